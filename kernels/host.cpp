@@ -1,0 +1,63 @@
+// The CPU entry points. The build compiles this file once for each vector width.
+
+#include <math.h>
+#ifdef __x86_64__
+#include <immintrin.h>
+#endif
+
+namespace {
+
+#include "team_host.h"
+#include "contract.cuh"
+#include "stencil.cuh"
+#include "kinks.cuh"
+#include "smoothing.cuh"
+#include "european.cuh"
+#include "exercise.cuh"
+#include "product_step.cuh"
+#include "coupled_step.cuh"
+#include "march.cuh"
+#include "tasks.cuh"
+
+template <int D, int Task>
+HOC_RARE void run(Team team, Job job, Arena arena) {
+  perform<D, Task>(team, job, 0, 1, arena);
+}
+
+template <int D>
+void dispatch(int task, Team team, Job job, Arena arena) {
+  if (task == MARCH_PRODUCT) run<D, MARCH_PRODUCT>(team, job, arena);
+  if (task == MARCH_COUPLED) run<D, MARCH_COUPLED>(team, job, arena);
+  if (task == EUROPEAN) run<D, EUROPEAN>(team, job, arena);
+  if (task == EUROPEAN_DERIVATIVES) run<D, EUROPEAN_DERIVATIVES>(team, job, arena);
+}
+
+}  // namespace
+
+// Doubles in the widest vector that this processor has and that a build exists for.
+extern "C" int hoc_vector_width() {
+#ifdef __x86_64__
+  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 2;
+  const bool wide = __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512vl") &&
+                    __builtin_cpu_supports("avx512dq");
+  return wide ? 8 : 4;
+#else
+  return 2;
+#endif
+}
+
+// Stops early, leaving `out` meaningless, once another thread sets *cancel.
+extern "C" void hoc_run(int dimensions, int task, const double* contracts, const double* stages,
+                        double* work, const int* cancel, double* out, int count, int stage_count,
+                        int keep) {
+#ifdef __x86_64__
+  // Values far out of the money decay into subnormals, which cost a hundred times more.
+  const unsigned mode = _mm_getcsr();
+  _mm_setcsr(mode | 0x8040);
+#endif
+  const Job job{(const Contract*)contracts, (const Stage*)stages, out, count, stage_count, keep};
+  (dimensions == 1 ? dispatch<1> : dimensions == 2 ? dispatch<2> : dispatch<3>)(task, Team{cancel}, job, Arena{work});
+#ifdef __x86_64__
+  _mm_setcsr(mode);
+#endif
+}

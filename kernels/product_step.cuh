@@ -1,0 +1,75 @@
+// One Crank-Nicolson step in principal axes, where the scheme is a product over the axes.
+// A node on an edge keeps its value in the factor across that edge.
+
+constexpr int NO_EXERCISE = -1;
+
+// taps[0][i] weighs the neighbours of node i along axis 0, and taps[1][i] the node itself.
+// Both carry the 1/6 of every other axis.
+template <int D>
+HOC void tabulate_taps(const Team& team, const Grid<D>& grid, double* taps) {
+  team.each(grid.pitch, [&](int i) {
+    const double unit = 1.0 / cube<D>(6);
+    taps[i] = grid.inner(i) ? unit : 0;
+    taps[grid.pitch + i] = unit * (grid.inner(i) ? 4 : i < grid.points ? 6 : 0);
+  });
+}
+
+// At dt = h^2 / 3 the implicit side is the identity, and a step is the filter (1, 4, 1) / 6
+// along each axis. American exercise rides on the same pass.
+template <int D, int Combine>
+HOC_RARE void filter_step(Team& team, const Grid<D> grid, const double* taps, const Obstacle<D> obstacle,
+                          const double* from, double* to) {
+  const double* own = taps + grid.pitch;
+  grid.each_row(team, [&](int j, int l) {
+    const double* row = from + grid.offset(j, l);
+    double* result = to + grid.offset(j, l);
+    const long across = grid.inner(j) ? grid.pitch : 0, deep = grid.inner(l) ? grid.plane : 0;
+    const Obstacle<D> exercise = Combine == NO_EXERCISE ? obstacle : obstacle.on_row(j, l);
+    const auto filtered = [&](const double* p) { return load(p - across) + load(p + across) + 4 * load(p); };
+    team.neighbours(
+        grid.points,
+        [&](long i) {
+          if constexpr (D == 1) return load(row + i);
+          else if constexpr (D == 2) return filtered(row + i);
+          else return filtered(row + i - deep) + filtered(row + i + deep) + 4 * filtered(row + i);
+        },
+        [&](long i, Pack sides, Pack centre) {
+          Pack value = load(taps + i) * sides + load(own + i) * centre;
+          // The operand order keeps a NaN in the solution visible.
+          if constexpr (Combine != NO_EXERCISE) value = larger(exercise.template at<Combine>(i), value);
+          store(result + i, value);
+        });
+  });
+  team.sync();
+}
+
+// A step of any other length: a tridiagonal solve along each axis in turn, in place.
+template <int D>
+HOC_RARE void tridiagonal_step(Team& team, const Grid<D>& grid, double dt, double* pivots, double* u) {
+  double mass, stiffness;
+  stencil_entry(grid.h, 0, 0, 0, 0, 1, 1, 0, mass, stiffness);
+  const double left = mass + dt / 2 * stiffness, right = mass - dt / 2 * stiffness;
+  const int n = grid.points;
+  team.each(1, [&](int) {
+    pivots[0] = 0;
+    for (int i = 1; i < n - 1; ++i) pivots[i] = 1 / (1 - 2 * left - left * left * pivots[i - 1]);
+  });
+  team.sync();
+  for (int axis = 0; axis < D; ++axis) {
+    const int step = grid.stride(axis), next = grid.stride(axis == 0 ? 1 : 0);
+    const int last = grid.stride(axis == 2 ? 1 : 2);
+    team.each(grid.rows(), [&](int index) {
+      double* line = u + index % n * next + index / n * last;
+      double before = line[0], carried = before;
+      for (int i = 1; i < n - 1; ++i) {
+        const double here = line[i * step];
+        const double rhs = here + right * (before + line[(i + 1) * step] - 2 * here);
+        line[i * step] = carried = rhs * pivots[i] - left * pivots[i] * carried;
+        before = here;
+      }
+      carried = line[(n - 1) * step];
+      for (int i = n - 2; i > 0; --i) line[i * step] = carried = line[i * step] - left * pivots[i] * carried;
+    });
+    team.sync();
+  }
+}

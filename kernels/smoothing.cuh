@@ -1,0 +1,134 @@
+// The payoff convolved with Phi4; gpu_hoc/scheme/smoothing.py is the twin and gives the method.
+
+HOC double spline(double x) {
+  const double far = fmax(2 - fabs(x), 0.0), near = fmax(1 - fabs(x), 0.0);
+  return (far * far * far - 4 * near * near * near) / 6;
+}
+
+HOC double phi4(double x) { return 4 * spline(x) / 3 - (spline(x - 1) + spline(x + 1)) / 6; }
+
+// Four-point Gauss-Legendre on [0, 1].
+HOC double gauss_node(int g) {
+  return g == 0 ? 0.06943184420297371 : g == 1 ? 0.33000947820757187
+       : g == 2 ? 0.66999052179242813 : 0.93056815579702629;
+}
+HOC double gauss_weight(int g) { return g == 0 || g == 3 ? 0.17392742256872693 : 0.32607257743127307; }
+
+HOC int lines_per_cell(double h, double spacing) { return (int)fmax(ceil(h / spacing), 1.0); }
+
+// Added on the grid's own lines, this makes the fourth moment of the rule that of Phi4.
+HOC double moment_fix(int offset, int lines) {
+  const double taps = offset == 0 ? 6 : offset * offset == 1 ? -4 : offset * offset == 4 ? 1 : 0;
+  const double squared = (double)lines * lines;
+  return -taps / (720 * squared * squared);
+}
+
+// A Gauss rule for a jump from its kink to the end of the cell, with the jump in the weights.
+struct RestOfCell {
+  double node[4], weight[4];
+
+  template <int D>
+  HOC RestOfCell(const Pencil<D>& pencil, const Jump<D>& jump, int cell, double fraction) {
+    for (int g = 0; g < 4; ++g) {
+      node[g] = fraction + (1 - fraction) * gauss_node(g);
+      weight[g] = jump.amount[D];
+    }
+    HOC_UNROLL
+    for (int k = 0; k < D; ++k) {
+      const double term = jump.amount[k] * pencil.power[k * pencil.pitch + cell];
+      if (pencil.small)
+        for (int g = 0; g < 4; ++g) weight[g] += term * cell_exp(pencil.slope[k] * node[g], true);
+      else
+        for (int g = 0; g < 4; ++g) weight[g] += term * exp(pencil.slope[k] * node[g]);
+    }
+    for (int g = 0; g < 4; ++g) weight[g] *= (1 - fraction) * gauss_weight(g);
+  }
+};
+
+// Fills `row` with the payoff along one line, smoothed along axis 0.
+// later[k][o] integrates term k from the end of a cell on, for the node o - 2 past the cell's start.
+template <int D>
+HOC void smooth_line(const Line<D>& line, const double* later, int points, double* row) {
+  const Pencil<D>& pencil = line.pencil;
+  for (int i = 0; i < points; ++i) row[i] = 0;
+  line.each_change(points / 2 + MARGIN, [&](int cell, double fraction, int before, int after) {
+    const Jump<D> jump(line, before, after);
+    // Clear of the kink the convolution only scales each term.
+    double scaled[D + 1];
+    HOC_UNROLL
+    for (int k = 0; k <= D; ++k) scaled[k] = jump.amount[k] * later[k * 8 + 6];
+    for (int i = cell + 1; i < points; ++i) {
+      double sum = scaled[D];
+      HOC_UNROLL
+      for (int k = 0; k < D; ++k) sum += scaled[k] * pencil.power[k * pencil.pitch + i + MARGIN];
+      row[i] += sum;
+    }
+    if (cell < 0) return;
+    const RestOfCell rest(pencil, jump, cell, fraction);
+    for (int o = 0; o < 6; ++o) {
+      const int i = cell + o - 2 - MARGIN;
+      if (i < 0 || i >= points) continue;
+      double sum = jump.amount[D] * later[D * 8 + o];
+      HOC_UNROLL
+      for (int k = 0; k < D; ++k)
+        sum += jump.amount[k] * pencil.power[k * pencil.pitch + cell] * later[k * 8 + o];
+      for (int g = 0; g < 4; ++g) sum += rest.weight[g] * phi4(rest.node[g] - (o - 2));
+      row[i] += sum;
+    }
+  });
+}
+
+// Writes the smoothed payoff to u. `scratch` needs a row for every cell across axis 0.
+template <int D>
+HOC_RARE void smooth_payoff(Team& team, const Contract& contract, const Grid<D>& grid, Arena arena,
+                            double* u, double* scratch) {
+  Pencil<D> pencil;
+  pencil.prepare(team, contract, grid, arena.take(D * grid.pitch));
+  double* later = arena.take(8 * (D + 1));
+  team.each(7 * (D + 1), [&](int entry) {
+    const int k = entry / 7, o = entry % 7, node = o < 6 ? o - 2 : 0;
+    const double slope = k < D ? contract.load[k][0] * grid.h : 0;
+    double sum = 0;
+    for (int cell = o < 6 ? 1 : -MARGIN; cell < node + MARGIN; ++cell)
+      for (int g = 0; g < 4; ++g) {
+        const double z = cell + gauss_node(g);
+        sum += gauss_weight(g) * phi4(z - node) * exp(slope * z);
+      }
+    later[k * 8 + o] = sum;
+  });
+  grid.each_row(team, [&](int j, int l) {
+    team.along(0, grid.pitch, [&](int i) { u[grid.offset(j, l) + i] = 0; });
+  });
+  team.sync();
+
+  const int lines1 = D > 1 ? lines_per_cell(grid.h, contract.spacing[0]) : 1;
+  const int lines2 = D > 2 ? lines_per_cell(grid.h, contract.spacing[1]) : 1;
+  const auto share = [](int offset, int line, int lines) {
+    return phi4((double)line / lines - offset) / lines + (line == 0 ? moment_fix(offset, lines) : 0);
+  };
+  // A line feeds six rows each way, so cells six apart never write to the same row.
+  const int spread = (pencil.cells + 5) / 6;
+  for (int colour = 0; colour < cube<D - 1>(6); ++colour) {
+    team.each(cube<D - 1>(spread), [&](int index) {
+      const int cell1 = index % spread * 6 + colour % 6, cell2 = index / spread * 6 + colour / 6;
+      if (cell1 >= pencil.cells || cell2 >= pencil.cells) return;
+      double* row = scratch + index * grid.pitch;
+      for (int number = 0; number < lines1 * lines2 && !team.cancelled(); ++number) {
+        const int line1 = number % lines1, line2 = number / lines1;
+        const double x1 = grid.x(cell1 - MARGIN + (double)line1 / lines1);
+        const double x2 = grid.x(cell2 - MARGIN + (double)line2 / lines2);
+        smooth_line(Line<D>(pencil, contract, x1, x2), later, grid.points, row);
+        for (int target = 0; target < cube<D - 1>(6); ++target) {
+          const int offset1 = target % 6 - 2, offset2 = target / 6 - 2;
+          const int j = D > 1 ? cell1 - MARGIN + offset1 : 0, l = D > 2 ? cell2 - MARGIN + offset2 : 0;
+          if (j < 0 || j >= grid.points || l < 0 || l >= grid.points) continue;
+          const double weight = (D > 1 ? share(offset1, line1, lines1) : 1) *
+                                (D > 2 ? share(offset2, line2, lines2) : 1);
+          double* to = u + grid.offset(j, l);
+          for (int i = 0; i < grid.points; ++i) to[i] += weight * row[i];
+        }
+      }
+    });
+    team.sync();
+  }
+}

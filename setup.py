@@ -1,0 +1,43 @@
+"""Compiles kernels/host.cpp once for each vector width. Without a compiler the install goes on."""
+
+import platform
+from pathlib import Path
+
+from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
+
+WIDTHS = {2: []}
+if platform.machine() == "x86_64":
+    WIDTHS[4] = ["-mavx2", "-mfma"]
+    WIDTHS[8] = ["-mavx512f", "-mavx512vl", "-mavx512dq", "-mfma", "-mprefer-vector-width=512"]
+
+
+class BuildKernels(build_ext):
+    """Builds plain shared libraries, which the package loads with ctypes."""
+
+    def get_export_symbols(self, ext):
+        return []
+
+    def build_extension(self, ext):
+        # The variants share one source, so each needs its own folder for the object file.
+        shared = self.build_temp
+        self.build_temp = str(Path(shared, ext.name))
+        try:
+            super().build_extension(ext)
+        finally:
+            self.build_temp = shared
+
+
+setup(
+    cmdclass={"build_ext": BuildKernels},
+    ext_modules=[
+        Extension(
+            f"gpu_hoc.backends._host{width}",
+            ["kernels/host.cpp"],
+            depends=sorted(path.as_posix() for path in Path("kernels").glob("*.*h")),
+            extra_compile_args=["-std=c++17", "-O3", "-g0", "-fno-math-errno", "-fno-wrapv", *flags],
+            optional=True,
+        )
+        for width, flags in WIDTHS.items()
+    ],
+)
