@@ -73,7 +73,7 @@ struct CoupledStep {
 
   // Advances u. `older` holds the step before, which gives the first guess.
   // Returns false if the true residual does not come down to rounding.
-  HOC_RARE bool advance(Team& team, const Grid<2> grid, int step, double*& u,
+  HOC_APART bool advance(Team& team, const Grid<2> grid, int step, double*& u,
                         double*& older, double*& spare, double* rhs, double* size) {
     const bool warm = step > 0, economise = step < 8 || step % 8 == 0;
     const auto plain = [](double v) { return v; };

@@ -1,5 +1,6 @@
 // The CUDA entry points. They share one signature; gpu_hoc/backends/launch.py fills it in.
 
+#include "macros_device.cuh"
 #include "team_device.cuh"
 #include "contract.cuh"
 #include "stencil.cuh"
@@ -7,6 +8,7 @@
 #include "smoothing.cuh"
 #include "european.cuh"
 #include "exercise.cuh"
+#include "ridge.cuh"
 #include "product_step.cuh"
 #include "coupled_step.cuh"
 #include "march.cuh"

@@ -22,7 +22,7 @@ HOC int degree(int result, int axis) {
 constexpr int CELL_FIELDS = 5;
 
 template <int D>
-HOC_RARE void march_weights(Team& team, const Grid<D>& grid, int steps, int degrees, Arena arena,
+HOC_APART void march_weights(Team& team, const Grid<D>& grid, int steps, int degrees, Arena arena,
                             double* cubics) {
   const int n = grid.points, pitch = grid.pitch;
   double *now = arena.take(pitch), *next = arena.take(pitch);

@@ -1,5 +1,7 @@
 // The value of exercising at a node; gpu_hoc/scheme/exercise.py is the twin.
 
+constexpr double OBLIQUE_WIDTH = 0.4;
+
 // Exponentials factor by axis: table[k][axis][node], padded with ones.
 template <int D>
 HOC void tabulate_terms(const Team& team, const Contract& contract, const Grid<D>& grid, double* table) {
@@ -96,10 +98,10 @@ HOC double exercise_value(const Contract& contract, const Obstacle<D>& row, int 
   return side * (second + soft_ramp(best - second, h * sqrt(squared))) + row.amount[D];
 }
 
-// A Bermudan date: the larger of waiting and exercising, with the new kink smoothed.
+// A Bermudan date: the larger of waiting and exercising, with the new kink smoothed over `width` cells.
 template <int D>
-HOC_RARE void exercise_on_date(Team& team, const Contract& contract, const Grid<D>& grid,
-                               const Obstacle<D>& obstacle, double* u, double* gain) {
+HOC_APART void exercise_on_date(Team& team, const Contract& contract, const Grid<D>& grid,
+                               const Obstacle<D>& obstacle, double width, double* u, double* gain) {
   grid.each_row(team, [&](int j, int l) {
     const Obstacle<D> row = obstacle.on_row(j, l);
     const int start = grid.offset(j, l);
@@ -118,7 +120,8 @@ HOC_RARE void exercise_on_date(Team& team, const Contract& contract, const Grid<
         const int gap = grid.inner(axis == 0 ? i : axis == 1 ? j : l) ? grid.stride(axis) : 0;
         squared += (here[gap] - here[-gap]) * (here[gap] - here[-gap]);
       }
-      u[start + i] += 4 * *here * *here < 9 * squared ? soft_ramp(*here, sqrt(squared) / 2) : fmax(*here, 0.0);
+      squared *= width * width / 4;
+      u[start + i] += *here * *here < 9 * squared ? soft_ramp(*here, sqrt(squared)) : fmax(*here, 0.0);
     });
   });
   team.sync();
@@ -126,7 +129,7 @@ HOC_RARE void exercise_on_date(Team& team, const Contract& contract, const Grid<
 
 // u = max(u, the value of exercising), node by node.
 template <int D>
-HOC_RARE void project(Team& team, const Contract& contract, const Grid<D>& grid,
+HOC_APART void project(Team& team, const Contract& contract, const Grid<D>& grid,
                       const Obstacle<D>& obstacle, double* u) {
   grid.each_row(team, [&](int j, int l) {
     const Obstacle<D> row = obstacle.on_row(j, l);

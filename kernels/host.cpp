@@ -14,13 +14,14 @@ namespace {
 #include "smoothing.cuh"
 #include "european.cuh"
 #include "exercise.cuh"
+#include "ridge.cuh"
 #include "product_step.cuh"
 #include "coupled_step.cuh"
 #include "march.cuh"
 #include "tasks.cuh"
 
 template <int D, int Task>
-HOC_RARE void run(Team team, Job job, Arena arena) {
+HOC_APART void run(Team team, Job job, Arena arena) {
   perform<D, Task>(team, job, 0, 1, arena);
 }
 

@@ -8,7 +8,7 @@ HOC void swap_grids(double*& a, double*& b) {
 
 // Moves u to the grid of the next stage, whose spacing is the same or half, one axis at a time.
 template <int D>
-HOC_RARE void regrid(Team& team, Grid<D>& grid, const Stage& stage, double*& u, double*& spare) {
+HOC_APART void regrid(Team& team, Grid<D>& grid, const Stage& stage, double*& u, double*& spare) {
   const int n = (int)stage.points, old = grid.points, halve = stage.h < grid.h;
   for (int axis = 0; axis < D; ++axis) {
     const int gap = grid.stride(axis);
@@ -96,15 +96,18 @@ HOC void march(Team& team, const Job& job, int first, int stride, Arena arena) {
       [[maybe_unused]] CoupledStep coupled;
       if constexpr (Kind == COUPLED) sound = coupled.prepare(team, contract, grid.h, stage.dt, taps);
       for (int step = 0; step < stage.steps && sound; ++step) {
-        const Obstacle<D> obstacle(contract, grid, terms, stage.start - (step + 1) * stage.dt);
+        const double t = stage.start - (step + 1) * stage.dt;
+        const Obstacle<D> obstacle(contract, grid, terms, t);
         if constexpr (Kind == COUPLED) {
           sound = coupled.advance(team, grid, step, u, older, spare, extra, extra + size);
           if (stage.exercise == EVERY_STEP) project(team, contract, grid, obstacle, u);
         } else {
           product_step(team, contract, grid, stage, obstacle, taps, u, spare);
         }
+        if (D > 1 && stage.exercise == EVERY_STEP && combination(contract) == MINIMUM)
+          lift_ridges(team, contract, grid, obstacle, t, stage.dt, u);
         if (stage.exercise == ON_DATE && step + 1 == stage.steps)
-          exercise_on_date(team, contract, grid, obstacle, u, spare);
+          exercise_on_date(team, contract, grid, obstacle, D > 1 && Kind == PRODUCT ? OBLIQUE_WIDTH : 1, u, spare);
         if (team.cancelled()) return;
       }
     }

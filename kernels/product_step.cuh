@@ -17,7 +17,7 @@ HOC void tabulate_taps(const Team& team, const Grid<D>& grid, double* taps) {
 // At dt = h^2 / 3 the implicit side is the identity, and a step is the filter (1, 4, 1) / 6
 // along each axis. American exercise rides on the same pass.
 template <int D, int Combine>
-HOC_RARE void filter_step(Team& team, const Grid<D> grid, const double* taps, const Obstacle<D> obstacle,
+HOC_APART void filter_step(Team& team, const Grid<D> grid, const double* taps, const Obstacle<D> obstacle,
                           const double* from, double* to) {
   const double* own = taps + grid.pitch;
   grid.each_row(team, [&](int j, int l) {
@@ -45,7 +45,7 @@ HOC_RARE void filter_step(Team& team, const Grid<D> grid, const double* taps, co
 
 // A step of any other length: a tridiagonal solve along each axis in turn, in place.
 template <int D>
-HOC_RARE void tridiagonal_step(Team& team, const Grid<D>& grid, double dt, double* pivots, double* u) {
+HOC_APART void tridiagonal_step(Team& team, const Grid<D>& grid, double dt, double* pivots, double* u) {
   double mass, stiffness;
   stencil_entry(grid.h, 0, 0, 0, 0, 1, 1, 0, mass, stiffness);
   const double left = mass + dt / 2 * stiffness, right = mass - dt / 2 * stiffness;

@@ -80,7 +80,7 @@ HOC void smooth_line(const Line<D>& line, const double* later, int points, doubl
 
 // Writes the smoothed payoff to u. `scratch` needs a row for every cell across axis 0.
 template <int D>
-HOC_RARE void smooth_payoff(Team& team, const Contract& contract, const Grid<D>& grid, Arena arena,
+HOC_APART void smooth_payoff(Team& team, const Contract& contract, const Grid<D>& grid, Arena arena,
                             double* u, double* scratch) {
   Pencil<D> pencil;
   pencil.prepare(team, contract, grid, arena.take(D * grid.pitch));

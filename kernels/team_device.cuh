@@ -1,9 +1,5 @@
 // A team on the GPU: one block, or several blocks when there are too few contracts to fill it.
 
-#define HOC __device__ __forceinline__
-#define HOC_RARE __device__ __forceinline__
-#define HOC_UNROLL _Pragma("unroll")
-
 typedef double Pack;
 HOC Pack load(const double* from) { return *from; }
 HOC void store(double* to, Pack value) { *to = value; }

@@ -2,7 +2,8 @@
 // team_device.cuh says what each member does.
 
 #define HOC inline __attribute__((always_inline))
-#define HOC_RARE inline __attribute__((noinline))
+// Compiled on its own, so that its loops have the registers to themselves.
+#define HOC_APART inline __attribute__((noinline))
 #define HOC_UNROLL _Pragma("GCC unroll 16")
 
 #if defined(__AVX512F__)

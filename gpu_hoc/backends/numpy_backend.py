@@ -1,0 +1,82 @@
+"""The CPU back end: NumPy and SciPy for "csr", and the compiled kernels for "fused"."""
+
+import os
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import numpy as np
+
+from ..checks import Array
+from ..errors import BackendError
+from ..scheme.records import Stage
+from ..scheme.stencil import coefficients
+from . import host
+from .interface import Cancel
+from .tasks import Task
+
+_NOT_BUILT = (
+    "the CPU kernels were not compiled when gpu-hoc was installed; "
+    "install a C++17 compiler (g++ or clang++), then reinstall gpu-hoc"
+)
+
+
+class NumpyBackend:
+    name = "numpy"
+    xp: Any = np
+    threaded = True
+    breadth = 1
+    batch_memory = 32 << 20
+
+    def __init__(self) -> None:
+        try:
+            self.memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 2
+        except (AttributeError, ValueError, OSError):
+            self.memory = 4 << 30
+
+    def describe(self) -> str:
+        import scipy
+
+        build = host.widest()
+        kernels = f"kernels built for {64 * build[0]}-bit vectors" if build else "no compiled kernels"
+        return f"CPU, NumPy {np.__version__}, SciPy {scipy.__version__}, {kernels}"
+
+    def why_not_fused(self) -> str | None:
+        return None if host.widest() else _NOT_BUILT
+
+    def activate(self) -> AbstractContextManager[Any]:
+        return nullcontext()
+
+    def to_device(self, array: Array) -> Any:
+        return np.ascontiguousarray(array)
+
+    def to_host(self, array: Any) -> Array:
+        return np.array(array)
+
+    def stencil(
+        self, h: float, correlation: Any, drift0: Any, drift1: Any, plane: float, compact: Any
+    ) -> tuple[Any, Any]:
+        return coefficients(h, correlation, drift0, drift1, plane, compact)
+
+    def smooth(self, contracts: Array, dimensions: int, stage: Stage) -> Any:
+        from ..scheme.smoothing import smoothed_payoff
+
+        return np.stack([smoothed_payoff(contract, dimensions, stage) for contract in contracts])
+
+    def csr_matrix(self, data: Any, indices: Any, indptr: Any) -> Any:
+        from scipy.sparse import csr_array
+
+        return csr_array((data, indices, indptr), shape=(len(indptr) - 1,) * 2)
+
+    def iterate(self, matrix: Any, rhs: Any, rtol: float) -> Any:
+        from scipy.sparse.linalg import bicgstab
+
+        return bicgstab(matrix, rhs, rtol=rtol, maxiter=2000)[0]
+
+    def fused(
+        self, task: Task, contracts: Array, dimensions: int, stages: Sequence[Stage], keep: int, cancel: Cancel
+    ) -> Array:
+        build = host.widest()
+        if build is None:
+            raise BackendError(_NOT_BUILT)
+        return host.run(build[1], task, contracts, dimensions, stages, keep, cancel)

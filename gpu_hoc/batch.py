@@ -1,0 +1,136 @@
+"""An option and a market, broadcast together and flattened to one contract a row."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from . import checks
+from .checks import Array
+from .contracts import Basket, Bermudan, Market, Max, Option
+from .errors import InputError
+from .scheme.records import Payoff
+
+MAX_CONTRACTS = 100_000_000
+_PER_CONTRACT = ("sign", "strike", "maturity", "rate", "weight", "spot", "vol", "dividend", "correlation")
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Valid contracts with one payoff, one number of assets and one exercise style."""
+
+    payoff: Payoff
+    exercise: str  # "european", "american" or "bermudan"
+    sign: Array  # (count,), +1 for a call and -1 for a put
+    strike: Array
+    maturity: Array
+    rate: Array
+    weight: Array  # (count, assets); ones for max and min
+    spot: Array
+    vol: Array
+    dividend: Array
+    correlation: Array  # (count, assets, assets)
+    times: tuple[float, ...] = ()  # Bermudan dates
+    times_in_years: bool = True  # or else as fractions of each contract's life
+
+    def __len__(self) -> int:
+        return len(self.spot)
+
+    @property
+    def assets(self) -> int:
+        return self.spot.shape[1]
+
+    @property
+    def scale(self) -> Array:
+        """What the tolerance is relative to."""
+        sizes = np.abs(self.weight) * self.spot
+        return sizes.sum(axis=1) if self.payoff == Payoff.BASKET else sizes.max(axis=1)
+
+    @property
+    def default_tol(self) -> float:
+        return (1e-6, 1e-5, 1e-4)[(self.exercise != "european") + (self.assets == 3)]
+
+    def take(self, index: Array | slice) -> "Batch":
+        return replace(self, **{name: getattr(self, name)[index] for name in _PER_CONTRACT})
+
+
+def flatten(option: Option, market: Market) -> tuple[Batch, tuple[int, ...]]:
+    """The batch and the shape that its results take."""
+    if not isinstance(option, Option) or not isinstance(market, Market):
+        got = f"{type(option).__name__} and {type(market).__name__}"
+        raise InputError(f"option and market must be an Option and a Market, in that order, not {got}")
+    per_asset = {"spot": market.spot, "vol": market.vol, "dividend": market.dividend}
+    if isinstance(option.payoff, Basket):
+        per_asset["weights"] = option.payoff.weights
+    assets = _count_assets(per_asset)
+    field, correlation = _correlation(market, assets)
+    sign = np.where(np.asarray(option.kind) == "call", 1.0, -1.0)
+    single = {"kind": sign, "strike": option.strike, "maturity": option.maturity, "rate": market.rate}
+    shapes = {name: array.shape for name, array in single.items()}
+    shapes |= {name: array.shape[:-1] for name, array in per_asset.items()} | {field: correlation.shape[:-2]}
+    shape = _common_shape(shapes)
+
+    full = {name: np.broadcast_to(array, shape) for name, array in single.items()}
+    full |= {name: np.broadcast_to(a, (*shape, assets)) for name, a in ({"weights": 1.0} | per_asset).items()}
+    for name, ok, remedy in checks.within_range(*(full[n] for n in ("vol", "rate", "dividend", "maturity"))):
+        checks.require(ok, name, full[name], remedy)
+
+    payoff, exercise = option.payoff, option.exercise
+    batch = Batch(
+        Payoff.BASKET if isinstance(payoff, Basket) else Payoff.MAX if isinstance(payoff, Max) else Payoff.MIN,
+        "bermudan" if isinstance(exercise, Bermudan) else exercise,
+        **{new: full[old].reshape(-1) for new, old in zip(_PER_CONTRACT[:4], single, strict=True)},
+        **{name: full[name].reshape(-1, assets) for name in ("spot", "vol", "dividend")},
+        weight=full["weights"].reshape(-1, assets),
+        correlation=np.broadcast_to(correlation, (*shape, assets, assets)).reshape(-1, assets, assets),
+        times=tuple(exercise.times.tolist()) if isinstance(exercise, Bermudan) else (),
+        times_in_years=True,
+    )
+    return batch, shape
+
+
+def _count_assets(per_asset: dict[str, Array]) -> int:
+    lengths = {name: array.shape[-1] for name, array in per_asset.items() if array.ndim}
+    assets = max(lengths.values(), default=1)
+    if any(length not in (1, assets) or length == 0 for length in lengths.values()):
+        listed = ", ".join(f"{name} has {length}" for name, length in lengths.items())
+        raise InputError(f"the last axis holds one value for each asset, but {listed}")
+    if assets > checks.MAX_ASSETS:
+        raise InputError(
+            f"{max(lengths, key=lengths.__getitem__)} has {assets} assets on its last axis, and at most "
+            f"{checks.MAX_ASSETS} are supported: a grid grows exponentially with the assets, so use Monte "
+            "Carlo or quadrature. For a batch of one-asset options, give the shape (..., 1)"
+        )
+    return assets
+
+
+def _correlation(market: Market, assets: int) -> tuple[str, Array]:
+    """The field that gave the correlations, and their matrices."""
+    if market.correlation_matrix is not None:
+        field, matrix = "correlation_matrix", market.correlation_matrix
+        if matrix.shape[-1] != assets:
+            raise InputError(f"{field} has shape {matrix.shape}, but there are {assets} assets")
+    elif market.correlation is not None:
+        field, matrix = "correlation", np.where(np.eye(assets), 1.0, market.correlation[..., None, None])
+    elif assets == 1:
+        return "correlation", np.ones((1, 1))
+    else:
+        raise InputError(f"{assets} assets need a correlation or a correlation_matrix: give one to Market")
+    if assets > 2:
+        least = np.asarray(checks.smallest_eigenvalue(matrix))
+        remedy = "the correlations must form a positive semi-definite matrix"
+        checks.require(least >= -checks.EIGENVALUE_SLACK, f"{field}: the smallest eigenvalue", least, remedy)
+    return field, matrix
+
+
+def _common_shape(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
+    try:
+        shape = np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
+        raise InputError(
+            f"the batch shapes do not broadcast: {listed}; add axes, as in x[:, None], to form a table"
+        ) from None
+    if math.prod(shape) > MAX_CONTRACTS:
+        raise InputError(f"the batch has shape {shape}: price at most {MAX_CONTRACTS:,} contracts a call")
+    return shape

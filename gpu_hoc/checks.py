@@ -1,0 +1,101 @@
+"""What counts as valid input, for the Python interface and for books alike."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .errors import InputError
+
+Array = NDArray[Any]
+
+MAX_ASSETS = 3
+MAX_DATES = 10_000
+MAX_DEVIATION = 12.0  # of vol * sqrt(maturity); beyond it the far nodes overflow
+MAX_GROWTH = 50.0  # of |rate| * maturity and |dividend| * maturity
+MIN_TOL, MAX_TOL = 1e-11, 0.1
+# Rounding alone can make a singular correlation matrix this indefinite.
+EIGENVALUE_SLACK = 1e-12
+
+
+class Rule(NamedTuple):
+    holds: Callable[[Array], Array]
+    remedy: str
+
+
+_FINITE = Rule(lambda x: np.abs(x) <= 1e100, "it must be a finite number, below 1e100 in size")
+_NOT_NEGATIVE = Rule(lambda x: (x >= 0) & (x <= 1e100), "it must be finite and not negative")
+_CORRELATION = Rule(lambda x: np.abs(x) <= 1 + 1e-14, "it must lie between -1 and 1")
+RULES = {
+    **dict.fromkeys(("strike", "weights", "rate", "dividend"), _FINITE),
+    **dict.fromkeys(("spot", "vol", "maturity", "times"), _NOT_NEGATIVE),
+    **dict.fromkeys(("correlation", "correlation_matrix"), _CORRELATION),
+}
+
+
+def first_position(mask: Array) -> tuple[int, ...]:
+    return tuple(int(i) for i in np.unravel_index(np.argmax(mask), mask.shape))
+
+
+def require(ok: Array, field: str, values: Array, remedy: str) -> None:
+    """Raises InputError for the first entry of `values` where `ok` is false."""
+    if not ok.all():
+        position = first_position(~ok)
+        where = f" at position {list(position)}" if position else ""
+        raise InputError(f"{field}{where} is {values[position].item()!r}: {remedy}")
+
+
+def numbers(field: str, value: Any) -> Array:
+    """A checked, read-only float64 copy on the host."""
+    if hasattr(value, "__cuda_array_interface__") and hasattr(value, "get"):
+        value = value.get()
+    try:
+        if np.ma.is_masked(value):
+            raise ValueError("it has masked entries")
+        if np.asarray(value).dtype.kind in "cmM":
+            raise ValueError("it is complex, a date or a duration")
+        array = np.array(value, dtype=np.float64)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(f"{field} must be a real number or a regular array of them: {error}") from None
+    rule = RULES[field]
+    require(rule.holds(array), field, array, rule.remedy)
+    array.flags.writeable = False
+    return array
+
+
+def whole_number(field: str, value: Any, least: int, most: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or not least <= value <= most:
+        raise InputError(f"{field} is {value!r}: it must be a whole number from {least} to {most:,}")
+    return int(value)
+
+
+def choice(field: str, value: Any, *allowed: str) -> str:
+    if not isinstance(value, str) or value not in allowed:
+        raise InputError(f"{field} is {value!r}: it must be one of {', '.join(map(repr, allowed))}")
+    return value
+
+
+def tolerance(tol: Any) -> float | None:
+    if tol is None:
+        return None
+    if not isinstance(tol, int | float | np.floating) or not MIN_TOL <= tol <= MAX_TOL:
+        raise InputError(f"tol is {tol!r}: it must be one number from {MIN_TOL:g} to {MAX_TOL:g}")
+    return float(tol)
+
+
+def smallest_eigenvalue(matrices: Array) -> Array:
+    return np.linalg.eigvalsh(matrices)[..., 0]
+
+
+def within_range(vol: Array, rate: Array, dividend: Array, maturity: Array) -> list[tuple[str, Array, str]]:
+    """Limits that involve the maturity, as (field, where it holds, remedy). Assets lie on the last axis."""
+    years = maturity[..., None]
+    hint = "give it as a fraction, 0.25 for 25%, and the maturity in years"
+    growth = f"times the maturity it must stay within ±{MAX_GROWTH:g}; {hint}"
+    return [
+        ("vol", vol * np.sqrt(years) <= MAX_DEVIATION,
+         f"times the root of the maturity it must not pass {MAX_DEVIATION:g}; {hint}"),
+        ("rate", np.abs(rate) * maturity <= MAX_GROWTH, growth),
+        ("dividend", np.abs(dividend) * years <= MAX_GROWTH, growth),
+    ]  # fmt: skip

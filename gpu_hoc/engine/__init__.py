@@ -1,0 +1,1 @@
+"""From a batch of contracts to prices: frames, grids, refinement and Greeks."""

@@ -1,0 +1,122 @@
+"""Cuts a batch into chunks and prices them on threads."""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from typing import TypeVar
+
+import numpy as np
+
+from ..batch import Batch
+from ..checks import Array
+from ..errors import InputError
+from ..scheme.records import Payoff
+from .greeks import with_greeks
+from .problem import Problem
+from .refine import fixed_plan, refine, solve_on
+from .settings import Settings
+from .solve import MAX_NODES, Engine
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+
+
+def price_batch(
+    batch: Batch, settings: Settings, engine: Engine, advance: Callable[[int], object]
+) -> dict[str, Array]:
+    """The fields of a Result, one row a contract. Failures are marked, not raised."""
+    count, n = len(batch), batch.assets
+    shapes: dict[str, tuple[int, ...]] = {"price": (), "error": ()}
+    if settings.greeks:
+        shapes |= {"delta": (n,), "gamma": (n, n), "vega": (n,), "cega": (n, n), "theta": (), "rho": ()}
+    columns: dict[str, Array] = {name: np.empty((count, *shape)) for name, shape in shapes.items()}
+    columns["converged"] = np.empty(count, dtype=bool)
+    threads = settings.thread_count() if engine.backend.threaded else 1
+    chunks = list(_chunks(batch, engine, threads))
+    if settings.fixed:
+        for index in chunks:
+            _check_fixed_grid(batch.take(index), settings, engine)
+
+    def work(index: Array) -> int:
+        for name, values in _price_chunk(batch.take(index), settings, engine).items():
+            columns[name][index] = values
+        return len(index)
+
+    for done in in_threads(work, chunks, engine, threads):
+        advance(done)
+    return columns
+
+
+def in_threads(
+    work: Callable[[Item], Outcome], items: Sequence[Item], engine: Engine, threads: int
+) -> Iterator[Outcome]:
+    """Yields outcomes as they come. The calling thread only waits, so Ctrl-C reaches it at once."""
+
+    def guarded(item: Item) -> Outcome:
+        # Overflow and NaN end up in `converged`, where the caller is told of them.
+        with engine.backend.activate(), np.errstate(all="ignore"):
+            return work(item)
+
+    pool = ThreadPoolExecutor(threads, thread_name_prefix="gpu-hoc")
+    try:
+        for future in as_completed([pool.submit(guarded, item) for item in items]):
+            yield future.result()
+    except BaseException:
+        engine.cancel.set()
+        raise
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _chunks(batch: Batch, engine: Engine, threads: int) -> Iterator[Array]:
+    """Rows that can share a Problem, in chunks that take a fraction of a second and balance the threads."""
+    if engine.solver == "csr" or engine.coupled or batch.exercise != "european":
+        most = 1 if batch.assets == 3 else 16 if engine.solver == "fused" else 4
+    else:
+        most = 64 if batch.assets == 3 else 4096
+    groups = [np.arange(len(batch))]
+    if batch.exercise == "bermudan" and batch.times_in_years:
+        groups = split_by(batch.maturity)
+    elif batch.exercise == "american" and batch.payoff != Payoff.BASKET:
+        groups = split_by(batch.sign)
+    for rows in groups:
+        pieces = -(-len(rows) // (most * engine.backend.breadth * threads)) * threads
+        pieces = min(pieces, -(-len(rows) // max(most // 64, 1)))
+        for first in range(pieces):
+            yield rows[first::pieces]
+
+
+def split_by(keys: Array) -> list[Array]:
+    """The indices of each distinct key, in their order."""
+    order = np.argsort(keys, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(keys) else []
+
+
+def _check_fixed_grid(batch: Batch, settings: Settings, engine: Engine) -> None:
+    problem = Problem.of(batch)[0]
+    plan = fixed_plan(problem, engine, settings.tol or batch.default_tol, settings.points, settings.steps)
+    for _, stages in plan.groups(problem, np.arange(len(problem)), plan.rung):
+        nodes, needed = stages[0].points ** batch.assets, engine.bytes_needed(stages)
+        if nodes > MAX_NODES or needed > engine.backend.memory:
+            field = "points" if settings.points else "steps"
+            raise InputError(
+                f"{field} is {getattr(settings, field)}: a grid of {nodes:,} nodes needs {needed / 1e9:,.1f} GB "
+                f"of memory, and the limits are {MAX_NODES:,} nodes and {engine.backend.memory / 1e9:.1f} GB; "
+                f"use fewer {field}"
+            )
+
+
+def _price_chunk(batch: Batch, settings: Settings, engine: Engine) -> dict[str, Array]:
+    problem, unit = Problem.of(batch)
+    tol = settings.tol or batch.default_tol
+    plan = fixed_plan(problem, engine, tol, settings.points, settings.steps) if settings.fixed else None
+    greeks: dict[str, Array] = {}
+    if settings.greeks:
+        value, error, greeks = with_greeks(batch, problem, unit, engine, tol, plan)
+    elif plan:
+        value, error = solve_on(problem, plan, engine)[:, 0], np.full(len(batch), np.nan)
+    else:
+        solution = refine(problem, engine, tol)
+        value, error = solution.results[:, 0], solution.error
+    value = np.maximum(value, problem.floor)
+    converged = (error <= tol) & np.isfinite(value)
+    return {"price": value * unit, "error": error * unit, "converged": converged, **greeks}

@@ -1,0 +1,106 @@
+"""One solve on one grid, by either solver, cut to fit memory."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..backends.interface import Backend, Cancel
+from ..backends.tasks import Task, output_shape, workspace
+from ..checks import Array
+from ..errors import BackendError
+from ..scheme.csr_march import march
+from ..scheme.matrices import StalledError
+from ..scheme.records import Exercise, Stage
+
+MAX_NODES = 1 << 26
+# Refinement stops short of a grid that needs more than this, in bytes and in fused node updates.
+_MOST_MEMORY = 1_700_000_000
+_MOST_WORK = 6e10
+
+# Weights of five nodes for the value and two derivatives. Three nodes do not ring at an exercise boundary.
+_FIVE_POINT = np.array([[0, 0, 12, 0, 0], [1, -8, 0, 8, -1], [-1, 16, -30, 16, -1]]) / 12
+_THREE_POINT = np.array([[0, 0, 1, 0, 0], [0, -0.5, 0, 0.5, 0], [0, 1, -2, 1, 0]])
+
+
+def derivative_degrees(dimensions: int) -> Array:
+    """The degree on each axis of the value, the gradient and the upper Hessian: (results, axes)."""
+    unit = np.eye(dimensions, dtype=int)
+    first, second = np.triu_indices(dimensions)
+    return np.vstack([0 * unit[0], unit, unit[first] + unit[second]])
+
+
+@dataclass(frozen=True)
+class Engine:
+    """A back end, a solver and a frame, for one call."""
+
+    backend: Backend
+    solver: str
+    dimensions: int
+    coupled: bool  # asset axes
+    cancel: Cancel = field(default_factory=Cancel)
+
+    @property
+    def _march_task(self) -> Task:
+        return Task.MARCH_COUPLED if self.coupled else Task.MARCH_PRODUCT
+
+    def transposes(self, stages: Sequence[Stage]) -> bool:
+        """Whether the spot's value can come from the transposed march, with no grid in memory."""
+        plain = len(stages) == 1 and stages[0].explicit and not stages[0].exercise
+        return plain and self.solver == "fused" and not self.coupled
+
+    def bytes_needed(self, stages: Sequence[Stage]) -> int:
+        """To march one contract."""
+        if self.solver == "fused":
+            return 8 * workspace(self._march_task, self.dimensions, stages, 1)
+        implicit = not all(stage.explicit for stage in stages)
+        per_node = 520 if self.coupled else 110 + self.dimensions * (140 if implicit else 45)
+        return per_node * max(stage.points for stage in stages) ** self.dimensions
+
+    def affords(self, stages: Sequence[Stage], whole_grid: bool = False, share: float = 1) -> bool:
+        """Whether refinement may take this march, with `share` of the usual allowance of work."""
+        if self.transposes(stages) and not whole_grid:
+            return True
+        updates = sum(stage.steps * stage.points**self.dimensions for stage in stages)
+        cost = (15 if self.coupled else 1) * (1 if self.solver == "fused" else 8)
+        fits = self.bytes_needed(stages) <= min(_MOST_MEMORY, self.backend.memory)
+        return fits and updates * cost <= share * _MOST_WORK
+
+    def window(self, contracts: Array, stages: Sequence[Stage], keep: int) -> Array:
+        """Today's values on the middle `keep` nodes of each axis; NaN where a solve stalls."""
+        return self._run(self._march_task, contracts, stages, keep)
+
+    def at_spot(self, contracts: Array, stages: Sequence[Stage], derivatives: bool) -> Array:
+        """The value and, if asked, its gradient and upper Hessian in x: (count, results)."""
+        if self.transposes(stages):
+            return self._run(Task.EUROPEAN_DERIVATIVES if derivatives else Task.EUROPEAN, contracts, stages, 0)
+        if not derivatives:
+            return self.window(contracts, stages, 1).reshape(-1, 1)
+        taps = _THREE_POINT if stages[-1].exercise == Exercise.EVERY_STEP else _FIVE_POINT
+        taps = taps / stages[-1].h ** np.arange(3)[:, None]
+        table = self.window(contracts, stages, 5)
+        for _ in range(self.dimensions):
+            table = np.moveaxis(table @ taps.T, -1, 1)
+        return table[(slice(None), *derivative_degrees(self.dimensions).T[::-1])]
+
+    def _run(self, task: Task, contracts: Array, stages: Sequence[Stage], keep: int) -> Array:
+        count = len(contracts)
+        if self.solver == "fused":
+            too_many = 8 * count * keep**self.dimensions > self.backend.batch_memory
+        else:
+            too_many = count * self.bytes_needed(stages) > self.backend.batch_memory
+        if count == 1 or not too_many:
+            try:
+                if self.solver == "fused":
+                    return self.backend.fused(task, contracts, self.dimensions, stages, keep, self.cancel)
+                return march(self.backend, contracts, self.dimensions, self.coupled, stages, keep, self.cancel)
+            except StalledError:
+                if count == 1:
+                    return np.full((1, *output_shape(task, self.dimensions, keep)), np.nan)
+            except MemoryError:
+                if count == 1:
+                    raise BackendError(
+                        f"the {self.backend.name} back end ran out of memory on one contract with "
+                        f"{stages[0].points} points an axis; free some memory, or raise tol"
+                    ) from None
+        return np.concatenate([self._run(task, half, stages, keep) for half in np.array_split(contracts, 2)])

@@ -1,0 +1,84 @@
+"""The figures. They are drawn without pyplot, so they need no display and leave no global state."""
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .checks import Array
+from .errors import InputError
+from .extras import require
+
+if TYPE_CHECKING:
+    from .study import Study
+    from .surfaces import Surface
+
+Target = str | os.PathLike[str] | None
+
+
+def check_target(path: str | os.PathLike[str]) -> None:
+    """Raises now what saving a figure would raise after the work."""
+    formats = _figure(1, 1).canvas.get_supported_filetypes()
+    if Path(path).suffix[1:].lower() not in formats:
+        raise InputError(f"cannot plot to {path}: end the name in .png, .svg or .pdf")
+    if not Path(path).parent.is_dir():
+        raise InputError(f"cannot plot to {path}: the folder {Path(path).parent} does not exist")
+
+
+def plot_sweep(correlation: Array, price: Array, error: Array, title: str, path: Target) -> Any:
+    figure = _figure(7, 5.5)
+    top, bottom = figure.subplots(2, sharex=True, height_ratios=(3, 1))
+    style = ".-" if len(price) < 60 else "-"
+    top.plot(correlation, price, style)
+    top.set(ylabel="price", title=title)
+    bottom.plot(correlation, error, style, color="tab:gray")
+    bottom.set(xlabel="correlation", ylabel="estimated error", ylim=(0, None))
+    for panel in (top, bottom):
+        panel.grid(alpha=0.3)
+    return _finish(figure, path)
+
+
+def plot_surface(surface: "Surface", path: Target) -> Any:
+    figure = _figure(13, 7.6)
+    fields = {"price": surface.price, "delta 1": surface.delta[..., 0], "delta 2": surface.delta[..., 1]}
+    fields |= {f"gamma {i + 1}{j + 1}": surface.gamma[..., i, j] for i, j in ((0, 0), (0, 1), (1, 1))}
+    grid, region = (surface.spot1, surface.spot2), surface.exercise.T.astype(float)
+    for panel, (name, values) in zip(figure.subplots(2, 3).flat, fields.items(), strict=True):
+        figure.colorbar(panel.contourf(*grid, np.ma.masked_invalid(values.T), levels=14), ax=panel)
+        if region.any():
+            panel.contourf(*grid, region, levels=[0.5, 1.5], colors="none", hatches=["//"]).set_edgecolor("white")
+        if region.any() and not region.all():
+            panel.contour(*grid, region, levels=[0.5], colors="red")
+        panel.set(title=name, xlabel="spot 1", ylabel="spot 2")
+    if region.any():
+        figure.suptitle("Hatched, inside the red line: exercise today")
+    return _finish(figure, path)
+
+
+def plot_study(study: "Study", path: Target) -> Any:
+    figure = _figure(11, 6.2)
+    styles = {"compact": "o-", "standard": "s--", "unsmoothed": "^:"}
+    correlations, orders = list(dict.fromkeys(rho for _, rho in study.series)), study.orders
+    for norm, panel in enumerate(figure.subplots(1, 2)):
+        for (scheme, rho), table in study.series.items():
+            label = f"{scheme}, ρ = {rho:g}: {orders[scheme, rho][norm]:.2f}"
+            colour = f"C{correlations.index(rho)}"
+            panel.loglog(table[:, 0], table[:, 1 + norm], styles[scheme], color=colour, label=label, ms=4)
+        panel.set_xticks(table[:, 0], [f"{n:.0f}" for n in table[:, 0]])
+        panel.set_xticks([], minor=True)
+        panel.set(xlabel="points an axis", title=("Absolute l∞ error", "Relative l² error")[norm])
+        panel.grid(alpha=0.3)
+        panel.legend(title="fitted order", ncols=3, fontsize=7, loc="upper center", bbox_to_anchor=(0.5, -0.12))
+    return _finish(figure, path)
+
+
+def _figure(width: float, height: float) -> Any:
+    return require("matplotlib.figure", "plot", "plotting").Figure((width, height), layout="constrained")
+
+
+def _finish(figure: Any, path: Target) -> Any:
+    if path is not None:
+        check_target(path)
+        figure.savefig(path, dpi=110)
+    return figure

@@ -1,0 +1,83 @@
+"""price(): from an option and a market to a Result."""
+
+import warnings
+
+import numpy as np
+
+from . import checks
+from .batch import flatten
+from .contracts import Market, Option
+from .engine.runner import price_batch
+from .engine.settings import Settings
+from .errors import ConvergenceError, GreeksWarning
+from .progress import progress_bar
+from .result import GREEKS, Result
+
+
+def price(
+    option: Option,
+    market: Market,
+    *,
+    tol: float | None = None,
+    greeks: bool = False,
+    backend: str = "auto",
+    solver: str = "auto",
+    axes: str = "auto",
+    points: int | None = None,
+    steps: int | None = None,
+    progress: bool = False,
+    threads: int | None = None,
+) -> Result:
+    """Prices a batch so that |price - true price| <= tol * scale.
+
+    The scale is the sum of |weight| * spot for a basket, and the largest spot for max and min.
+    `tol` defaults to 1e-6, times ten with early exercise, and times ten with three assets.
+    `backend` is "numpy" or "cupy", `solver` "csr" or "fused", and `axes` "assets" or "principal".
+    `points` an axis and time `steps` fix the grid instead, with no refinement and no error estimate.
+    `threads` defaults to GPU_HOC_THREADS, or else to every core.
+
+    Raises InputError before any work, BackendError if an explicit choice cannot run, and
+    ConvergenceError, which carries the whole result, if a contract misses its tolerance.
+    """
+    batch, shape = flatten(option, market)
+    settings = Settings(tol, greeks, backend, solver, axes, points, steps, threads)
+    engine = settings.engine_for(batch.assets)
+    with progress_bar(progress, len(batch)) as advance:
+        columns = price_batch(batch, settings, engine, advance)
+    shaped = {name: array.reshape((*shape, *array.shape[1:])) for name, array in columns.items()}
+    result = Result(
+        backend=engine.backend.name,
+        solver=engine.solver,
+        **{name: array[()] for name, array in shaped.items()},
+    )
+
+    failed = ~np.isfinite(shaped["price"]) if settings.fixed else ~shaped["converged"]
+    if failed.any():
+        position = checks.first_position(failed)
+        allowed = (settings.tol or batch.default_tol) * batch.scale.reshape(shape)[position]
+        reason = failure_reason(shaped["price"][position], shaped["error"][position], allowed)
+        raise ConvergenceError(
+            f"{failed.sum()} of {failed.size} contracts failed, the first at position {list(position)}: "
+            f"{reason}. The other prices are in this error's `result`",
+            result,
+        )
+    if greeks:
+        undefined = [name for name in GREEKS if np.isnan(shaped[name]).any()]
+        if undefined:
+            position = checks.first_position(np.isnan(shaped[undefined[0]]))
+            warnings.warn(
+                f"{', '.join(undefined)}: NaN where the price has a kink, so that no derivative exists or "
+                f"none can be resolved; first in {undefined[0]} at position {list(position)}",
+                GreeksWarning,
+                stacklevel=2,
+            )
+    return result
+
+
+def failure_reason(value: float, error: float, allowed: float) -> str:
+    if not np.isfinite(value):
+        return "the solver stalled or gave no finite price; try the other solver, or principal axes"
+    return (
+        f"not converged: the estimated error is {error:.2g} on the finest grid allowed, "
+        f"where the tolerance allows {allowed:.2g}; raise tol"
+    )

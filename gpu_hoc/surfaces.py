@@ -1,0 +1,143 @@
+"""surface(): one contract over a rectangle of its first two spots."""
+
+import os
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import checks
+from .batch import Batch, flatten
+from .checks import Array
+from .contracts import Market, Option
+from .engine.greeks import payoff_derivatives
+from .engine.problem import Problem
+from .engine.rectangle import solve_rectangle
+from .engine.runner import in_threads, price_batch
+from .engine.settings import Settings
+from .engine.solve import Engine
+from .errors import ConvergenceError, GreeksWarning, InputError
+from .progress import progress_bar
+
+DEFAULT_COUNT, MAX_COUNT = 41, 501
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Surface:
+    """Entry [i, j] belongs to spot1[i] and spot2[j]."""
+
+    spot1: Array
+    spot2: Array
+    price: Array
+    error: Array
+    converged: Array
+    delta: Array  # (..., n)
+    gamma: Array  # (..., n, n)
+    exercise: Array  # True where exercising today is best
+    backend: str
+    solver: str
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
+        """Returns a Matplotlib figure, and saves it if given a path."""
+        from .plots import plot_surface
+
+        return plot_surface(self, path)
+
+
+def surface(
+    option: Option,
+    market: Market,
+    *,
+    spot1: ArrayLike | None = None,
+    spot2: ArrayLike | None = None,
+    tol: float | None = None,
+    backend: str = "auto",
+    solver: str = "auto",
+    axes: str = "auto",
+    progress: bool = False,
+    threads: int | None = None,
+) -> Surface:
+    """Price, delta, gamma and the exercise region of one contract, with price()'s accuracy promise.
+
+    `spot1` and `spot2` are the increasing spots along each side. They default to 41 spots within three
+    standard deviations, and at most 50%, of the market's. A third asset stays at its spot.
+    """
+    one, shape = flatten(option, market)
+    if len(one) != 1 or one.assets < 2:
+        raise InputError(
+            f"a surface takes one contract on two or three assets, not a batch of shape {shape} "
+            f"on {one.assets}: use price() for those"
+        )
+    sides = [_side(one, asset, given) for asset, given in enumerate((spot1, spot2))]
+    shape = (len(sides[0]), len(sides[1]))
+    batch = one.take(np.zeros(shape[0] * shape[1], dtype=int))
+    batch.spot[:, :2] = np.stack(np.meshgrid(*sides, indexing="ij"), axis=-1).reshape(-1, 2)
+    settings = Settings(tol, False, backend, solver, axes, threads=threads)
+    engine = settings.engine_for(one.assets)
+    allowed = (settings.tol or batch.default_tol) * batch.scale
+
+    (columns,) = in_threads(lambda all_spots: _from_one_march(all_spots, allowed, engine), [batch], engine, 1)
+    rest = np.flatnonzero(~columns["converged"]) if columns else np.arange(len(batch))
+    with progress_bar(progress, len(rest)) as advance:
+        singly = price_batch(batch.take(rest), replace(settings, greeks=not columns), engine, advance)
+    if columns:
+        for name, values in singly.items():
+            columns[name][rest] = values
+    else:
+        columns = {name: singly[name] for name in ("price", "error", "converged", "delta", "gamma")}
+
+    problem, unit = Problem.of(batch)
+    intrinsic = problem.floor * unit
+    stop = columns["exercise"] = (intrinsic > 0) & (columns["price"] <= intrinsic + allowed / 100)
+    columns["price"] = np.where(stop, intrinsic, np.maximum(columns["price"], intrinsic))
+    first, columns["gamma"][stop] = payoff_derivatives(problem.take(stop))
+    columns["delta"][stop] = first * np.abs(one.weight)
+    shaped = {name: values.reshape(*shape, *values.shape[1:]) for name, values in columns.items()}
+    result = Surface(spot1=sides[0], spot2=sides[1], backend=engine.backend.name, solver=engine.solver, **shaped)
+    if not result.converged.all():
+        i, j = checks.first_position(~result.converged)
+        raise ConvergenceError(
+            f"{(~result.converged).sum()} spots missed the tolerance, the first at ({sides[0][i]:g}, "
+            f"{sides[1][j]:g}) with an estimated error of {result.error[i, j]:.2g}; raise tol",
+            result,
+        )
+    if np.isnan(result.gamma).any():
+        warnings.warn("delta and gamma are NaN where the price has a kink", GreeksWarning, stacklevel=2)
+    return result
+
+
+def default_range(one: Batch, asset: int) -> tuple[float, float]:
+    spot = one.spot[0, asset]
+    if spot == 0:
+        raise InputError(f"spot at position [{asset}] is 0, which suggests no range: give spot{asset + 1}")
+    width = np.clip(3 * one.vol[0, asset] * np.sqrt(one.maturity[0]), 0.02, 0.5)
+    return spot * (1 - width), spot * (1 + width)
+
+
+def _side(one: Batch, asset: int, given: ArrayLike | None) -> Array:
+    if given is None:
+        return np.linspace(*default_range(one, asset), DEFAULT_COUNT)
+    spots = checks.numbers("spot", given)
+    if spots.ndim != 1 or not 2 <= len(spots) <= MAX_COUNT or (np.diff(spots) <= 0).any():
+        raise InputError(f"spot{asset + 1} must be a list of 2 to {MAX_COUNT} increasing spots, not {spots}")
+    return spots
+
+
+def _from_one_march(batch: Batch, allowed: Array, engine: Engine) -> dict[str, Array]:
+    """Empty if the spots have to be priced one by one."""
+    middle = np.sqrt(batch.spot[:1] * batch.spot[-1:])
+    centre, unit = Problem.of(replace(batch.take(slice(1)), spot=middle))
+    weight = np.abs(batch.weight[0])
+    solved = solve_rectangle(centre, batch.spot * weight / unit, allowed / unit, engine)
+    if solved is None:
+        return {}
+    value, error, first, second = solved
+    return {
+        "price": value * unit,
+        "error": error * unit,
+        "converged": error * unit <= allowed,
+        "delta": first * weight,
+        "gamma": second * np.outer(weight, weight) / unit,
+    }
