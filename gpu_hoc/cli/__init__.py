@@ -1,0 +1,1 @@
+"""The gpu-hoc command. Only this package prints."""

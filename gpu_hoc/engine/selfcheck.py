@@ -1,5 +1,6 @@
 """Tiny solves that hold a back end and solver to NumPy's "csr" on the same grid."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from ..contracts import Basket, Bermudan, Market, Max, Min, Option
 from . import schedule
 from .frame import choose_frame, records
 from .problem import Problem
+from .refine import refine
 from .solve import Engine
 
 AGREEMENT = 1e-10
@@ -56,3 +58,11 @@ def disagreement(backend: Backend, solver: str, cases: tuple[Case, ...]) -> floa
                 results.append(Engine(on, by, case.assets, case.coupled).at_spot(contracts, stages, case.derivatives))
         gaps.append(np.abs(results[0] - results[1]).max())
     return float(np.max(gaps))
+
+
+def closed_form_error() -> float:
+    """Of NumPy's "csr" itself, on an option to exchange two equal assets whose ratio has volatility 0.5."""
+    option = Option(Basket([1, -1]), "call", strike=0, maturity=1)
+    problem = Problem.of(flatten(option, Market(spot=1, vol=[0.3, 0.4], correlation=0))[0])[0]
+    value = refine(problem, Engine(NumpyBackend(), "csr", 2, False), 1e-6).results[0, 0]
+    return float(abs(value - math.erf(0.25 / math.sqrt(2)) / 2))

@@ -8,6 +8,8 @@ from ..errors import BackendError, InputError
 from .choose import choose_backend
 from .solve import Engine
 
+UNSTABLE_AXES = "axes is 'assets', but with three assets the scheme is unstable in them: use 'principal' or 'auto'"
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -42,10 +44,7 @@ class Settings:
 
     def engine_for(self, assets: int) -> Engine:
         if self.axes == "assets" and assets > 2:
-            raise InputError(
-                "axes is 'assets', but with three assets the scheme is unstable in asset axes: "
-                "use axes='principal' or 'auto'"
-            )
+            raise InputError(UNSTABLE_AXES)
         backend = choose_backend(self.backend, self.solver)
         obstacle = backend.why_not_fused()
         if self.solver == "fused" and obstacle:

@@ -1,0 +1,61 @@
+"""The entry point: runs a command, and turns every expected failure into a message and an exit status."""
+
+import atexit
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from ..errors import BackendError, ConvergenceError, InputError
+from .arguments import parser
+from .output import say
+
+INTERRUPTED, CLOSED_PIPE = 130, 141
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = parser().parse_args(arguments)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            status = options.command(options)
+        sys.stdout.flush()
+    except (InputError, BackendError) as error:
+        say(f"error: {error}")
+        return 2
+    except ConvergenceError as error:
+        say(f"error: {error}")
+        return 1
+    except BrokenPipeError:
+        return CLOSED_PIPE
+    except OSError as error:
+        say(f"error: cannot write {error.filename or 'the output'}: {error.strerror or error}")
+        return 2
+    except MemoryError:
+        say("error: out of memory; price fewer contracts at once")
+        return 2
+    except KeyboardInterrupt:
+        say("interrupted")
+        return INTERRUPTED
+    return status
+
+
+def run() -> None:
+    # A scheduler stops a job with SIGTERM, which should clean up as Ctrl-C does.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    status = main()
+    try:
+        if status not in (INTERRUPTED, CLOSED_PIPE):
+            sys.stdout.flush()
+            sys.exit(status)
+    except OSError:
+        pass
+    # A normal exit would wait for a running GPU kernel, and flush to a pipe or disk that has failed.
+    atexit._run_exitfuncs()
+    os._exit(status)
+
+
+def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
+    say(f"note: {message}")
