@@ -70,8 +70,8 @@ def flatten(option: Option, market: Market) -> tuple[Batch, tuple[int, ...]]:
     shapes |= {name: array.shape[:-1] for name, array in per_asset.items()} | {field: correlation.shape[:-2]}
     shape = _common_shape(shapes)
 
-    full = {name: np.broadcast_to(array, shape) for name, array in single.items()}
-    full |= {name: np.broadcast_to(a, (*shape, assets)) for name, a in ({"weights": 1.0} | per_asset).items()}
+    full = {name: _spread(array, shape) for name, array in single.items()}
+    full |= {name: _spread(a, (*shape, assets)) for name, a in ({"weights": np.ones(assets)} | per_asset).items()}
     for name, ok, remedy in checks.within_range(*(full[n] for n in ("vol", "rate", "dividend", "maturity"))):
         checks.require(ok, name, full[name], remedy)
 
@@ -82,11 +82,15 @@ def flatten(option: Option, market: Market) -> tuple[Batch, tuple[int, ...]]:
         **{new: full[old].reshape(-1) for new, old in zip(_PER_CONTRACT[:4], single, strict=True)},
         **{name: full[name].reshape(-1, assets) for name in ("spot", "vol", "dividend")},
         weight=full["weights"].reshape(-1, assets),
-        correlation=np.broadcast_to(correlation, (*shape, assets, assets)).reshape(-1, assets, assets),
+        correlation=_spread(correlation, (*shape, assets, assets)).reshape(-1, assets, assets),
         times=tuple(exercise.times.tolist()) if isinstance(exercise, Bermudan) else (),
         times_in_years=True,
     )
     return batch, shape
+
+
+def _spread(array: Array, shape: tuple[int, ...]) -> Array:
+    return array if array.shape == shape else np.broadcast_to(array, shape)
 
 
 def _count_assets(per_asset: dict[str, Array]) -> int:
@@ -125,7 +129,8 @@ def _correlation(market: Market, assets: int) -> tuple[str, Array]:
 
 def _common_shape(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
     try:
-        shape = np.broadcast_shapes(*shapes.values())
+        distinct = set(shapes.values())
+        shape = np.broadcast_shapes(*distinct) if len(distinct) > 1 else distinct.pop()
     except ValueError:
         listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
         raise InputError(

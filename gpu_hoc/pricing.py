@@ -75,6 +75,8 @@ def price(
 
 
 def failure_reason(value: float, error: float, allowed: float) -> str:
+    if np.isinf(error):
+        return "not converged: even the coarsest useful grid is past the limits on work and memory"
     if not np.isfinite(value):
         return "the solver stalled or gave no finite price; try the other solver, or principal axes"
     return (

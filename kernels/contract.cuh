@@ -40,6 +40,14 @@ struct Arena {
   }
 };
 
+HOC void swap_grids(double*& a, double*& b) {
+  double* old = a;
+  a = b;
+  b = old;
+}
+
+HOC double positive(double value) { return value > 0 ? value : 0; }
+
 template <int D>
 HOC int cube(int n) {
   return D == 0 ? 1 : D == 1 ? n : D == 2 ? n * n : n * n * n;

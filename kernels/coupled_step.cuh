@@ -6,44 +6,64 @@ struct Operator {
   double inner[3][3];  // [offset on axis 1][offset on axis 0]
   double edge[2][3];
 
-  // Calls emit(node, this operator applied to f(x)) at every node. Corners are identity rows.
-  template <class F, class Emit>
-  HOC void apply(const Team& team, const Grid<2>& grid, const double* x, F f, Emit emit) const {
-    const int n = grid.points, pitch = grid.pitch;
-    const auto three = [&](const double* w, int at, int gap) {
-      return f(w[0]) * f(x[at - gap]) + f(w[1]) * f(x[at]) + f(w[2]) * f(x[at + gap]);
+  // Inside rows(): calls emit(node, this operator applied to x) along row j; with Sizes, both in
+  // absolute value. Corners are identity rows, and the row's padding gets zero.
+  template <bool Sizes, class Emit>
+  HOC void on_row(const Team& team, const Grid<2>& grid, const double* masks, const double* x, int j,
+                  Emit emit) const {
+    const auto f = [](auto v) { return Sizes ? (v < 0 ? -v : v) : v; };
+    const long start = j * grid.pitch, pitch = grid.pitch;
+    const double* row = x + start;
+    const auto finish = [&](long i, Pack inside, bool end, auto on_edge) {
+      if (end) inside = load(masks + i) * inside + load(masks + pitch + i) * on_edge();
+      emit(start + i, inside);
     };
-    team.rows(n - 2, 1, [&](int j, int) {
-      team.along((j + 1) * pitch + 1, (j + 1) * pitch + n - 1, [&](int at) {
-        emit(at, three(inner[0], at - pitch, 1) + three(inner[1], at, 1) + three(inner[2], at + pitch, 1));
-      });
-    });
-    team.each(n - 2, [&](int before) {
-      const int i = before + 1;
-      emit(i, three(edge[0], i, 1));
-      emit(grid.offset(n - 1, 0) + i, three(edge[0], grid.offset(n - 1, 0) + i, 1));
-      emit(i * pitch, three(edge[1], i * pitch, pitch));
-      emit(i * pitch + n - 1, three(edge[1], i * pitch + n - 1, pitch));
-    });
-    team.each(4, [&](int corner) {
-      const int at = (corner % 2 + corner / 2 * pitch) * (n - 1);
-      emit(at, f(x[at]));
-    });
+    const auto down = [&](long i, double above, double level, double below) {
+      return f(above) * f(load(row + i - pitch)) + f(level) * f(load(row + i)) + f(below) * f(load(row + i + pitch));
+    };
+    if (grid.inner(j))
+      team.neighbours(
+          grid.points,
+          [&](long i) {
+            return Column{down(i, inner[0][2], inner[1][2], inner[2][2]), down(i, inner[0][1], inner[1][1], inner[2][1]),
+                          down(i, inner[0][0], inner[1][0], inner[2][0])};
+          },
+          [&](long i, Pack sides, Pack own, bool end) {
+            finish(i, sides + own, end, [&] { return down(i, edge[1][0], edge[1][1], edge[1][2]); });
+          });
+    else
+      team.neighbours(
+          grid.points,
+          [&](long i) {
+            const Pack here = f(load(row + i));
+            return Column{f(edge[0][2]) * here, f(edge[0][1]) * here, f(edge[0][0]) * here};
+          },
+          [&](long i, Pack sides, Pack own, bool end) { finish(i, sides + own, end, [&] { return f(load(row + i)); }); });
   }
 };
 
+// Chebyshev rounds taken in one pass over the grid.
+constexpr int TILE_ROUNDS = 6;
+
 struct CoupledStep {
   const Operator* sides;  // implicit, then explicit
+  double* masks;          // a row that marks the inner nodes, a row that marks the two ends, then scratch
   double centre, ratio;   // of the spectrum, and its half-width over that
   int rounds;
 
   // Returns false if the implicit side is not positive, so that the iteration cannot converge.
-  HOC bool prepare(Team& team, const Contract& c, double h, double dt, double* memory) {
+  HOC bool prepare(Team& team, const Contract& c, const Grid<2>& grid, double dt, double* tables) {
+    masks = tables;
+    team.each(grid.pitch, [&](int i) {
+      masks[i] = grid.inner(i);
+      masks[grid.pitch + i] = i == 0 || i == grid.points - 1;
+    });
+    double* memory = tables + 3 * grid.pitch;
     sides = (const Operator*)memory;
     team.each(15, [&](int entry) {
       double mass, stiffness;
       const bool inside = entry < 9;
-      stencil_entry(h, c.correlation, c.drift[entry >= 12], c.drift[1], inside, c.compact,
+      stencil_entry(grid.h, c.correlation, c.drift[entry >= 12], c.drift[1], inside, c.compact,
                     entry % 3 - 1, inside ? entry / 3 - 1 : 0, mass, stiffness);
       memory[entry] = mass + dt / 2 * stiffness;
       memory[15 + entry] = mass - dt / 2 * stiffness;
@@ -74,49 +94,61 @@ struct CoupledStep {
   // Advances u. `older` holds the step before, which gives the first guess.
   // Returns false if the true residual does not come down to rounding.
   HOC_APART bool advance(Team& team, const Grid<2> grid, int step, double*& u,
-                        double*& older, double*& spare, double* rhs, double* size) {
-    const bool warm = step > 0, economise = step < 8 || step % 8 == 0;
-    const auto plain = [](double v) { return v; };
-    double *x = older, *other = spare;
+                        double*& older, double*& spare, double* rhs, double* bound) {
+    const bool warm = step > 0, review = step < 8 || step % 8 == 0;
+    const double* marks = masks;
+    double *x = older, *other = spare, *omegas = masks + 2 * grid.pitch;
+    const double *now = u, gain = 1 / centre, squared = ratio * ratio;
     {
       const Operator right = sides[1];
-      const double* now = u;
-      right.apply(team, grid, now, plain, [&](int at, double value) {
-        rhs[at] = value;
-        other[at] = x[at] = warm ? 2 * now[at] - x[at] : now[at];
+      grid.each_row(team, [&](int j, int) {
+        right.on_row<false>(team, grid, marks, now, j, [&](long at, Pack value) {
+          const Pack guess = warm ? 2 * load(now + at) - load(x + at) : load(now + at);
+          store(rhs + at, value);
+          store(x + at, guess);
+          store(other + at, guess);
+        });
       });
     }
-    team.sync();
     const Operator left = sides[0];
     // Values span many orders of magnitude, so each residual is held to the values around it.
-    if (economise) {
-      const double weight = 1 / fmax(centre, 1.0);
-      left.apply(team, grid, u, [](double v) { return fabs(v); },
-                 [&](int at, double value) { size[at] = 1 + weight * value; });
-      team.sync();
+    if (review) {
+      const double floor = fmax(centre, 1.0);
+      grid.each_row(team, [&](int j, int) {
+        left.on_row<true>(team, grid, marks, now, j,
+                          [&](long at, Pack value) { store(bound + at, 2e-14 * (floor + value)); });
+      });
     }
-    const double gain = 1 / centre, squared = ratio * ratio;
     const int most = 200 + (int)(100 / sqrt(1 - squared));
-    // Checking costs as much as two rounds, so start with what the last step needed.
-    if (economise && rounds > 1) --rounds;
+    // A check costs as much as a round, so start with what the last step needed.
+    if (review && rounds > 1) --rounds;
     double omega = 1;
     for (int done = 0;; rounds += 1 + rounds / 8) {
-      for (; done < rounds; ++done) {
-        left.apply(team, grid, x, plain, [&](int at, double value) {
-          other[at] += omega * (x[at] - other[at] + gain * (rhs[at] - value));
-        });
+      while (done < rounds) {
+        const int count = rounds - done < TILE_ROUNDS ? rounds - done : TILE_ROUNDS;
+        for (int round = 0; round < count; ++round, ++done) {
+          if (team.rank == 0) omegas[round] = omega;
+          omega = 1 / (1 - squared * (done == 0 ? 0.5 : omega / 4));
+        }
         team.sync();
-        double* newest = other;
-        other = x;
-        x = newest;
-        omega = 1 / (1 - squared * (done == 0 ? 0.5 : omega / 4));
+        team.sweeps(count, grid.points, 1, [&](int round, int j, int) {
+          const double *from = round & 1 ? other : x, weight = omegas[round];
+          double* to = round & 1 ? x : other;
+          left.on_row<false>(team, grid, marks, from, j, [&](long at, Pack value) {
+            const Pack old = load(to + at);
+            store(to + at, old + weight * (load(from + at) - old + gain * (load(rhs + at) - value)));
+          });
+        });
+        if (count & 1) swap_grids(x, other);
       }
-      long long misses = 0;
-      const double bound = 2e-14 * fmax(centre, 1.0);
-      left.apply(team, grid, x, plain, [&](int at, double value) {
-        misses += !(fabs(rhs[at] - value) <= bound * size[at]);
+      Pack misses = {};
+      grid.each_row(team, [&](int j, int) {
+        left.on_row<false>(team, grid, marks, x, j, [&](long at, Pack value) {
+          const Pack residual = load(rhs + at) - value;
+          misses = larger(residual, -residual) <= load(bound + at) ? misses : misses + 1;
+        });
       });
-      if (!team.any(misses > 0)) break;
+      if (!team.any(lane_sum(misses) > 0)) break;
       if (rounds > most || team.cancelled()) return false;
     }
     older = u;

@@ -6,6 +6,8 @@
 #include "stencil.cuh"
 #include "kinks.cuh"
 #include "smoothing.cuh"
+#include "weights.cuh"
+#include "line_sums.cuh"
 #include "european.cuh"
 #include "exercise.cuh"
 #include "ridge.cuh"

@@ -13,6 +13,10 @@ HOC void tabulate_terms(const Team& team, const Contract& contract, const Grid<D
   });
 }
 
+HOC double signed_amount(const Contract& contract, int k, double t) {
+  return contract.sign * contract.amount[k] * exp(contract.growth[k] * t);
+}
+
 // The terms at one time, with the sign of the call or put folded in. There is no floor at zero:
 // waiting is never worth less, and a floor would clip the smoothed payoff's negative lobes.
 template <int D>
@@ -24,8 +28,15 @@ struct Obstacle {
   HOC Obstacle(const Contract& contract, const Grid<D>& grid, const double* terms, double t)
       : table(terms), pitch(grid.pitch) {
     HOC_UNROLL
-    for (int k = 0; k <= D; ++k) amount[k] = contract.sign * contract.amount[k] * exp(contract.growth[k] * t);
+    for (int k = 0; k <= D; ++k) amount[k] = signed_amount(contract, k, t);
   }
+
+  HOC Obstacle(const double* amounts, const Grid<D>& grid, const double* terms) : table(terms), pitch(grid.pitch) {
+    HOC_UNROLL
+    for (int k = 0; k <= D; ++k) amount[k] = amounts[k];
+  }
+
+  Obstacle() = default;
 
   HOC Obstacle on_row(int j, int l) const {
     Obstacle row = *this;
@@ -59,11 +70,11 @@ HOC int combination(const Contract& contract) {
 
 // max(value, 0) convolved with Phi4 across its kink, where the value changes by `step` a cell.
 HOC double soft_ramp(double value, double step) {
-  const double sharp = fmax(value, 0.0);
+  const double sharp = positive(value);
   if (!(fabs(value) < 3 * step)) return sharp;
   const double distance = fabs(value) / step;
   const auto fifth = [&](double knot) {
-    const double d = fmax(knot - distance, 0.0);
+    const double d = positive(knot - distance);
     return d * d * d * d * d;
   };
   return sharp + step * (12 * fifth(2) - fifth(3) - 39 * fifth(1)) / 720;
@@ -121,7 +132,7 @@ HOC_APART void exercise_on_date(Team& team, const Contract& contract, const Grid
         squared += (here[gap] - here[-gap]) * (here[gap] - here[-gap]);
       }
       squared *= width * width / 4;
-      u[start + i] += *here * *here < 9 * squared ? soft_ramp(*here, sqrt(squared)) : fmax(*here, 0.0);
+      u[start + i] += *here * *here < 9 * squared ? soft_ramp(*here, sqrt(squared)) : positive(*here);
     });
   });
   team.sync();

@@ -3,13 +3,13 @@
 
 constexpr int MARGIN = 3;  // half the support of the smoothing kernel
 
-// exp(z); a short series serves the small arguments that arise within one cell.
-HOC double cell_exp(double z, bool small) {
-  if (!small) return exp(z);
-  const double z2 = z * z, z4 = z2 * z2;
-  const double low = (1 + z) + z2 * (1. / 2 + z * (1. / 6));
-  const double middle = (1. / 24 + z * (1. / 120)) + z2 * (1. / 720 + z * (1. / 5040));
-  const double high = (1. / 40320 + z * (1. / 362880)) + z2 * (1. / 3628800 + z * (1. / 39916800));
+// exp(z) for |z| < 0.3, which covers the change within one cell of all but the coarsest grids.
+template <class T>
+HOC T small_exp(T z) {
+  const T z2 = z * z, z4 = z2 * z2;
+  const T low = (1 + z) + z2 * (1. / 2 + z * (1. / 6));
+  const T middle = (1. / 24 + z * (1. / 120)) + z2 * (1. / 720 + z * (1. / 5040));
+  const T high = (1. / 40320 + z * (1. / 362880)) + z2 * (1. / 3628800 + z * (1. / 39916800));
   return low + z4 * (middle + z4 * high);
 }
 
@@ -17,7 +17,7 @@ HOC double cell_exp(double z, bool small) {
 template <int D>
 struct Pencil {
   int payoff, cells, pitch;
-  bool small;           // whether cell_exp may use its series
+  bool small;           // whether small_exp serves within a cell
   double sign;
   double amount[D + 1], level[D + 1];  // the terms at x = 0, and the logarithms of their sizes
   double slope[D];      // of each term's logarithm, per cell
@@ -42,7 +42,10 @@ struct Pencil {
       const double load = contract.load[k][0];
       slope[k] = load * grid.h;
       small = small && fabs(slope[k]) < 0.3;
-      team.each(cells + 1, [&](int z) { power[k * pitch + z] = exp(load * grid.x(z - MARGIN)); });
+      const Pack spread = by_lane([&](int lane) { return lane ? exp(slope[k] * lane) : 1; });
+      team.each(cells / PACK + 1, [&](int pack) {
+        store(power + k * pitch + pack * PACK, spread * exp(load * grid.x(pack * PACK - MARGIN)));
+      });
     }
   }
 };
@@ -87,8 +90,8 @@ struct Line {
     derivative = 0;
     HOC_UNROLL
     for (int k = 0; k < D; ++k) {
-      const double term = amount[k] * pencil.power[k * pencil.pitch + cell] *
-                          cell_exp(pencil.slope[k] * fraction, pencil.small);
+      const double z = pencil.slope[k] * fraction;
+      const double term = amount[k] * pencil.power[k * pencil.pitch + cell] * (pencil.small ? small_exp(z) : exp(z));
       sum += term;
       derivative += pencil.slope[k] * term;
     }

@@ -1,30 +1,28 @@
 // A contract's whole march, from its payoff to today; gpu_hoc/scheme/csr_march.py is the twin.
 
-HOC void swap_grids(double*& a, double*& b) {
-  double* old = a;
-  a = b;
-  b = old;
-}
-
 // Moves u to the grid of the next stage, whose spacing is the same or half, one axis at a time.
 template <int D>
 HOC_APART void regrid(Team& team, Grid<D>& grid, const Stage& stage, double*& u, double*& spare) {
-  const int n = (int)stage.points, old = grid.points, halve = stage.h < grid.h;
-  for (int axis = 0; axis < D; ++axis) {
-    const int gap = grid.stride(axis);
-    const double* from = u;
-    double* to = spare;
-    team.rows(D < 2 ? 1 : axis >= 1 ? n : old, D < 3 ? 1 : axis >= 2 ? n : old, [&](int j, int l) {
-      const auto resample = [&](int i, int node) {
-        const int fine = node - n / 2 + (old / 2 << halve);
-        const double* p = from + grid.offset(j, l) + i + ((fine >> halve) - node) * gap;
-        to[grid.offset(j, l) + i] = fine & halve ? (9 * (p[0] + p[gap]) - p[-gap] - p[2 * gap]) / 16 : p[0];
-      };
-      if (axis == 0)
-        team.along(0, n, [&](int i) { resample(i, i); });
+  const int n = (int)stage.points, old = grid.points;
+  const bool halve = stage.h < grid.h;
+  for (int axis = 0; axis < (halve ? D : 1); ++axis) {
+    // A plain crop moves all axes in one pass.
+    const int gap = grid.stride(axis), shift = old / 2 - n / 2, done = halve ? axis : D;
+    const int first = 2 * (old / 2) - n / 2;  // where node 0 lies on the old grid, in half cells
+    team.rows(D < 2 ? 1 : done >= 1 ? n : old, D < 3 ? 1 : done >= 2 ? n : old, [&](int j, int l) {
+      const double* from = u + grid.offset(j, l);
+      double* to = spare + grid.offset(j, l);
+      const auto between = [&](const double* p) { return (9 * (p[0] + p[gap]) - p[-gap] - p[2 * gap]) * (1. / 16); };
+      const int node = axis == 1 ? j : l, half = first + node;
+      if (!halve)
+        team.along(0, n, [&](int i) { to[i] = from[i + shift + grid.offset(D > 1, D > 2) * shift]; });
+      else if (axis == 0)
+        team.along(0, n, [&](int i) { to[i] = (first + i) & 1 ? between(from + (first + i) / 2) : from[(first + i) / 2]; });
+      else if (half & 1)
+        team.along(0, n, [&](int i) { to[i] = between(from + (half / 2 - node) * gap + i); });
       else
-        team.along(0, n, [&](int i) { resample(i, axis == 1 ? j : l); });
-      team.along(n, (n + 7) / 8 * 8, [&](int i) { to[grid.offset(j, l) + i] = 0; });
+        team.along(0, n, [&](int i) { to[i] = from[(half / 2 - node) * gap + i]; });
+      team.along(n, (n + 7) / 8 * 8, [&](int i) { to[i] = 0; });
     });
     team.sync();
     swap_grids(u, spare);
@@ -44,21 +42,25 @@ HOC void sample_payoff(Team& team, const Contract& contract, const Grid<D>& grid
   project(team, contract, grid, Obstacle<D>(contract, grid, terms, 1), u);
 }
 
+// Takes up to `most` steps of a stage back from time t, and returns how many.
 template <int D>
-HOC void product_step(Team& team, const Contract& contract, const Grid<D>& grid, const Stage& stage,
-                      const Obstacle<D>& obstacle, double* taps, double*& u, double*& spare) {
-  const bool exercise = stage.exercise == EVERY_STEP;
+HOC int product_steps(Team& team, const Contract& contract, const Grid<D>& grid, const Stage& stage, double t,
+                      int most, const double* terms, double* taps, double*& u, double*& spare) {
+  const int combine = stage.exercise == EVERY_STEP ? combination(contract) : NO_EXERCISE;
   if (fabs(3 * stage.dt - grid.h * grid.h) > 1e-14 * grid.h * grid.h) {
     tridiagonal_step(team, grid, stage.dt, taps + 2 * grid.pitch, u);
-    if (exercise) project(team, contract, grid, obstacle, u);
-    return;
+    if (combine != NO_EXERCISE) project(team, contract, grid, Obstacle<D>(contract, grid, terms, t - stage.dt), u);
+    return 1;
   }
-  const int combine = combination(contract);
-  if (!exercise) filter_step<D, NO_EXERCISE>(team, grid, taps, obstacle, u, spare);
-  else if (combine == BASKET) filter_step<D, BASKET>(team, grid, taps, obstacle, u, spare);
-  else if (combine == MAXIMUM) filter_step<D, MAXIMUM>(team, grid, taps, obstacle, u, spare);
-  else filter_step<D, MINIMUM>(team, grid, taps, obstacle, u, spare);
-  swap_grids(u, spare);
+  // A ridge needs attention after every step.
+  const int steps = combine == MINIMUM ? 1 : most < TILE_STEPS ? most : TILE_STEPS;
+  const double dt = stage.dt;
+  if (combine == NO_EXERCISE) filter_steps<D, NO_EXERCISE>(team, contract, grid, terms, taps, t, dt, steps, u, spare);
+  if (combine == BASKET) filter_steps<D, BASKET>(team, contract, grid, terms, taps, t, dt, steps, u, spare);
+  if (combine == MAXIMUM) filter_steps<D, MAXIMUM>(team, contract, grid, terms, taps, t, dt, steps, u, spare);
+  if (combine == MINIMUM) filter_steps<D, MINIMUM>(team, contract, grid, terms, taps, t, dt, steps, u, spare);
+  if (steps & 1) swap_grids(u, spare);
+  return steps;
 }
 
 enum Scheme { PAYOFF_ONLY, PRODUCT, COUPLED };
@@ -94,20 +96,20 @@ HOC void march(Team& team, const Job& job, int first, int stride, Arena arena) {
       if (Kind == PAYOFF_ONLY) break;
 
       [[maybe_unused]] CoupledStep coupled;
-      if constexpr (Kind == COUPLED) sound = coupled.prepare(team, contract, grid.h, stage.dt, taps);
-      for (int step = 0; step < stage.steps && sound; ++step) {
-        const double t = stage.start - (step + 1) * stage.dt;
-        const Obstacle<D> obstacle(contract, grid, terms, t);
-        if constexpr (Kind == COUPLED) {
-          sound = coupled.advance(team, grid, step, u, older, spare, extra, extra + size);
-          if (stage.exercise == EVERY_STEP) project(team, contract, grid, obstacle, u);
-        } else {
-          product_step(team, contract, grid, stage, obstacle, taps, u, spare);
-        }
+      if constexpr (Kind == COUPLED) sound = coupled.prepare(team, contract, grid, stage.dt, taps);
+      for (int done = 0; done < stage.steps && sound;) {
+        if constexpr (Kind == COUPLED)
+          sound = coupled.advance(team, grid, done++, u, older, spare, extra, extra + size);
+        else
+          done += product_steps(team, contract, grid, stage, stage.start - done * stage.dt,
+                                (int)stage.steps - done, terms, taps, u, spare);
+        const double t = stage.start - done * stage.dt;
+        const auto obstacle = [&] { return Obstacle<D>(contract, grid, terms, t); };
+        if (Kind == COUPLED && stage.exercise == EVERY_STEP) project(team, contract, grid, obstacle(), u);
         if (D > 1 && stage.exercise == EVERY_STEP && combination(contract) == MINIMUM)
-          lift_ridges(team, contract, grid, obstacle, t, stage.dt, u);
-        if (stage.exercise == ON_DATE && step + 1 == stage.steps)
-          exercise_on_date(team, contract, grid, obstacle, D > 1 && Kind == PRODUCT ? OBLIQUE_WIDTH : 1, u, spare);
+          lift_ridges(team, contract, grid, obstacle(), t, stage.dt, u);
+        if (stage.exercise == ON_DATE && done == stage.steps)
+          exercise_on_date(team, contract, grid, obstacle(), D > 1 && Kind == PRODUCT ? OBLIQUE_WIDTH : 1, u, spare);
         if (team.cancelled()) return;
       }
     }

@@ -2,6 +2,7 @@
 // A node on an edge keeps its value in the factor across that edge.
 
 constexpr int NO_EXERCISE = -1;
+constexpr int TILE_STEPS = 8;  // taken in one pass over the grid; their amounts fill 32 doubles at most
 
 // taps[0][i] weighs the neighbours of node i along axis 0, and taps[1][i] the node itself.
 // Both carry the 1/6 of every other axis.
@@ -14,33 +15,42 @@ HOC void tabulate_taps(const Team& team, const Grid<D>& grid, double* taps) {
   });
 }
 
-// At dt = h^2 / 3 the implicit side is the identity, and a step is the filter (1, 4, 1) / 6
-// along each axis. American exercise rides on the same pass.
+// At dt = h^2 / 3 the implicit side is the identity, and a step is the filter (1, 4, 1) / 6 along
+// each axis. American exercise rides on the same pass. Takes `steps` steps back from time t,
+// between the two grids in turn.
 template <int D, int Combine>
-HOC_APART void filter_step(Team& team, const Grid<D> grid, const double* taps, const Obstacle<D> obstacle,
-                          const double* from, double* to) {
+HOC_APART void filter_steps(Team& team, const Contract& contract, const Grid<D> grid, const double* terms,
+                            double* taps, double t, double dt, int steps, double* even, double* odd) {
   const double* own = taps + grid.pitch;
-  grid.each_row(team, [&](int j, int l) {
-    const double* row = from + grid.offset(j, l);
-    double* result = to + grid.offset(j, l);
+  double* amounts = taps + 3 * grid.pitch;
+  if (Combine != NO_EXERCISE) {
+    team.each(steps * (D + 1), [&](int entry) {
+      amounts[entry] = signed_amount(contract, entry % (D + 1), t - (entry / (D + 1) + 1) * dt);
+    });
+    team.sync();
+  }
+  team.sweeps(steps, D > 1 ? grid.points : 1, D > 2 ? grid.points : 1, [&](int step, int j, int l) {
+    const double* row = (step & 1 ? odd : even) + grid.offset(j, l);
+    double* result = (step & 1 ? even : odd) + grid.offset(j, l);
     const long across = grid.inner(j) ? grid.pitch : 0, deep = grid.inner(l) ? grid.plane : 0;
-    const Obstacle<D> exercise = Combine == NO_EXERCISE ? obstacle : obstacle.on_row(j, l);
+    [[maybe_unused]] Obstacle<D> exercise;
+    if constexpr (Combine != NO_EXERCISE) exercise = Obstacle<D>(amounts + step * (D + 1), grid, terms).on_row(j, l);
     const auto filtered = [&](const double* p) { return load(p - across) + load(p + across) + 4 * load(p); };
     team.neighbours(
         grid.points,
         [&](long i) {
-          if constexpr (D == 1) return load(row + i);
-          else if constexpr (D == 2) return filtered(row + i);
-          else return filtered(row + i - deep) + filtered(row + i + deep) + 4 * filtered(row + i);
+          Pack column = D == 1 ? load(row + i) : filtered(row + i);
+          if (D == 3) column = filtered(row + i - deep) + filtered(row + i + deep) + 4 * column;
+          return Column{column, column, column};
         },
-        [&](long i, Pack sides, Pack centre) {
-          Pack value = load(taps + i) * sides + load(own + i) * centre;
+        [&](long i, Pack sides, Pack centre, bool end) {
+          Pack value = end ? load(taps + i) * sides + load(own + i) * centre
+                           : (sides + 4 * centre) * (1.0 / cube<D>(6));
           // The operand order keeps a NaN in the solution visible.
           if constexpr (Combine != NO_EXERCISE) value = larger(exercise.template at<Combine>(i), value);
           store(result + i, value);
         });
   });
-  team.sync();
 }
 
 // A step of any other length: a tridiagonal solve along each axis in turn, in place.

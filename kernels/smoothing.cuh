@@ -1,11 +1,20 @@
 // The payoff convolved with Phi4; gpu_hoc/scheme/smoothing.py is the twin and gives the method.
 
-HOC double spline(double x) {
-  const double far = fmax(2 - fabs(x), 0.0), near = fmax(1 - fabs(x), 0.0);
-  return (far * far * far - 4 * near * near * near) / 6;
+// The sum of w(node) Phi4(t - node) for t in [0, 1], as the coefficients of a cubic.
+template <class Weight>
+HOC void phi4_cubic(Weight w, double* cubic) {
+  const auto control = [&](int o) { return w(o) * (4. / 3) - (w(o - 1) + w(o + 1)) * (1. / 6); };
+  const double a = control(-1), b = control(0), c = control(1), d = control(2);
+  cubic[0] = (a + 4 * b + c) * (1. / 6);
+  cubic[1] = (c - a) / 2;
+  cubic[2] = (a + c) / 2 - b;
+  cubic[3] = (d - a) * (1. / 6) + (b - c) / 2;
 }
 
-HOC double phi4(double x) { return 4 * spline(x) / 3 - (spline(x - 1) + spline(x + 1)) / 6; }
+template <class T>
+HOC T cubic_at(const double* cubic, T t) {
+  return cubic[0] + t * (cubic[1] + t * (cubic[2] + t * cubic[3]));
+}
 
 // Four-point Gauss-Legendre on [0, 1].
 HOC double gauss_node(int g) {
@@ -37,7 +46,7 @@ struct RestOfCell {
     for (int k = 0; k < D; ++k) {
       const double term = jump.amount[k] * pencil.power[k * pencil.pitch + cell];
       if (pencil.small)
-        for (int g = 0; g < 4; ++g) weight[g] += term * cell_exp(pencil.slope[k] * node[g], true);
+        for (int g = 0; g < 4; ++g) weight[g] += term * small_exp(pencil.slope[k] * node[g]);
       else
         for (int g = 0; g < 4; ++g) weight[g] += term * exp(pencil.slope[k] * node[g]);
     }
@@ -46,9 +55,10 @@ struct RestOfCell {
 };
 
 // Fills `row` with the payoff along one line, smoothed along axis 0.
-// later[k][o] integrates term k from the end of a cell on, for the node o - 2 past the cell's start.
+// later[k][o] integrates term k from the end of a cell on, for the node o - 2 past the cell's start;
+// pieces[o] is that node's kernel within the cell.
 template <int D>
-HOC void smooth_line(const Line<D>& line, const double* later, int points, double* row) {
+HOC void smooth_line(const Line<D>& line, const double* later, const double* pieces, int points, double* row) {
   const Pencil<D>& pencil = line.pencil;
   for (int i = 0; i < points; ++i) row[i] = 0;
   line.each_change(points / 2 + MARGIN, [&](int cell, double fraction, int before, int after) {
@@ -72,7 +82,7 @@ HOC void smooth_line(const Line<D>& line, const double* later, int points, doubl
       HOC_UNROLL
       for (int k = 0; k < D; ++k)
         sum += jump.amount[k] * pencil.power[k * pencil.pitch + cell] * later[k * 8 + o];
-      for (int g = 0; g < 4; ++g) sum += rest.weight[g] * phi4(rest.node[g] - (o - 2));
+      for (int g = 0; g < 4; ++g) sum += rest.weight[g] * cubic_at(pieces + 4 * o, rest.node[g]);
       row[i] += sum;
     }
   });
@@ -85,15 +95,17 @@ HOC_APART void smooth_payoff(Team& team, const Contract& contract, const Grid<D>
   Pencil<D> pencil;
   pencil.prepare(team, contract, grid, arena.take(D * grid.pitch));
   double* later = arena.take(8 * (D + 1));
+  double* pieces = arena.take(24);
+  team.each(6, [&](int o) { phi4_cubic([&](int node) { return node == o - 2 ? 1.0 : 0.0; }, pieces + 4 * o); });
+  team.sync();
   team.each(7 * (D + 1), [&](int entry) {
     const int k = entry / 7, o = entry % 7, node = o < 6 ? o - 2 : 0;
     const double slope = k < D ? contract.load[k][0] * grid.h : 0;
     double sum = 0;
     for (int cell = o < 6 ? 1 : -MARGIN; cell < node + MARGIN; ++cell)
-      for (int g = 0; g < 4; ++g) {
-        const double z = cell + gauss_node(g);
-        sum += gauss_weight(g) * phi4(z - node) * exp(slope * z);
-      }
+      for (int g = 0; g < 4; ++g)
+        sum += gauss_weight(g) * cubic_at(pieces + 4 * (node - cell + 2), gauss_node(g)) *
+               exp(slope * (cell + gauss_node(g)));
     later[k * 8 + o] = sum;
   });
   grid.each_row(team, [&](int j, int l) {
@@ -103,8 +115,9 @@ HOC_APART void smooth_payoff(Team& team, const Contract& contract, const Grid<D>
 
   const int lines1 = D > 1 ? lines_per_cell(grid.h, contract.spacing[0]) : 1;
   const int lines2 = D > 2 ? lines_per_cell(grid.h, contract.spacing[1]) : 1;
-  const auto share = [](int offset, int line, int lines) {
-    return phi4((double)line / lines - offset) / lines + (line == 0 ? moment_fix(offset, lines) : 0);
+  const auto share = [&](int offset, int line, int lines) {
+    const double gap = 1.0 / lines;
+    return cubic_at(pieces + 4 * (offset + 2), line * gap) * gap + (line == 0 ? moment_fix(offset, lines) : 0);
   };
   // A line feeds six rows each way, so cells six apart never write to the same row.
   const int spread = (pencil.cells + 5) / 6;
@@ -117,7 +130,7 @@ HOC_APART void smooth_payoff(Team& team, const Contract& contract, const Grid<D>
         const int line1 = number % lines1, line2 = number / lines1;
         const double x1 = grid.x(cell1 - MARGIN + (double)line1 / lines1);
         const double x2 = grid.x(cell2 - MARGIN + (double)line2 / lines2);
-        smooth_line(Line<D>(pencil, contract, x1, x2), later, grid.points, row);
+        smooth_line(Line<D>(pencil, contract, x1, x2), later, pieces, grid.points, row);
         for (int target = 0; target < cube<D - 1>(6); ++target) {
           const int offset1 = target % 6 - 2, offset2 = target / 6 - 2;
           const int j = D > 1 ? cell1 - MARGIN + offset1 : 0, l = D > 2 ? cell2 - MARGIN + offset2 : 0;

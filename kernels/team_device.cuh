@@ -1,10 +1,20 @@
 // A team on the GPU: one block, or several blocks when there are too few contracts to fill it.
 
 typedef double Pack;
+constexpr int PACK = 1;  // lanes in a Pack
 HOC Pack load(const double* from) { return *from; }
 HOC void store(double* to, Pack value) { *to = value; }
+HOC Pack gather(const double* table, Pack index) { return table[(int)index]; }
+HOC double lane_sum(Pack value) { return value; }
+template <class Value>
+HOC Pack by_lane(Value value) { return value(0); }
 HOC Pack larger(Pack a, Pack b) { return a > b ? a : b; }
 HOC Pack smaller(Pack a, Pack b) { return a < b ? a : b; }
+
+// What the nodes of one column give to the node before, to their own node, and to the next.
+struct Column {
+  Pack to_previous, own, to_next;
+};
 
 struct Team {
   int rank, size;
@@ -50,18 +60,29 @@ struct Team {
       body(row % across, row / across);
   }
 
+  // Calls body(step, j, l) for every row at each of `steps` steps. A row may read its neighbours
+  // of the step before, and may overwrite what the step before read.
+  template <class Body>
+  HOC void sweeps(int steps, int across, int deep, Body body) {
+    for (int step = 0; step < steps; ++step) {
+      rows(across, deep, [&](int j, int l) { body(step, j, l); });
+      sync();
+    }
+  }
+
   // Inside rows(): calls body(i) for the nodes first <= i < last of the row.
   template <class Body>
   HOC void along(int first, int last, Body body) const {
     for (int i = first + rank % lanes; i < last; i += lanes) body(i);
   }
 
-  // Inside rows(): calls emit(i, value(i - 1) + value(i + 1), value(i)) along a row.
-  // The sum is finite but meaningless at the row's two ends.
+  // Inside rows(): calls emit(i, what both neighbours give, its own part, end) along a row.
+  // `end` is true where the Pack holds an end of the row, at which the sum is finite but meaningless.
   template <class Value, class Emit>
   HOC void neighbours(int count, Value value, Emit emit) const {
     along(0, count, [&](int i) {
-      emit(i, value(i > 0 ? i - 1 : i) + value(i < count - 1 ? i + 1 : i), value(i));
+      emit(i, value(i > 0 ? i - 1 : i).to_next + value(i < count - 1 ? i + 1 : i).to_previous, value(i).own,
+           i == 0 || i == count - 1);
     });
   }
 };

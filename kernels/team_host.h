@@ -18,8 +18,30 @@
 #endif
 
 typedef double Pack __attribute__((vector_size(8 * HOC_WIDTH), aligned(8)));
+constexpr int PACK = HOC_WIDTH;
 HOC Pack load(const double* from) { return *(const Pack*)from; }
 HOC void store(double* to, Pack value) { *(Pack*)to = value; }
+
+template <class Value>
+HOC Pack by_lane(Value value) {
+  Pack result = {};
+  for (int lane = 0; lane < PACK; ++lane) result[lane] = value(lane);
+  return result;
+}
+
+HOC double lane_sum(Pack value) {
+  double sum = 0;
+  for (int lane = 0; lane < PACK; ++lane) sum += value[lane];
+  return sum;
+}
+
+HOC Pack gather(const double* table, Pack index) {
+#if defined(__AVX512F__)
+  return _mm512_mask_i64gather_pd(Pack{}, 0xff, _mm512_cvttpd_epi64(index), table, 8);
+#else
+  return by_lane([&](int lane) { return table[(int)index[lane]]; });
+#endif
+}
 
 #if defined(__AVX512F__)
 HOC Pack larger(Pack a, Pack b) { return _mm512_maskz_max_pd(0xff, a, b); }
@@ -35,13 +57,19 @@ HOC Pack smaller(Pack a, Pack b) { return a < b ? a : b; }
 // The lanes of a followed by those of b, starting at lane First.
 template <int First>
 HOC Pack window(Pack a, Pack b) {
-#ifdef __clang__
+#if defined(__AVX512F__)
+  return (Pack)_mm512_maskz_alignr_epi64(0xff, (__m512i)b, (__m512i)a, First);
+#elif defined(__clang__)
   return __builtin_shufflevector(a, b, HOC_LANES_FROM(First));
 #else
   typedef long long Lanes __attribute__((vector_size(8 * HOC_WIDTH)));
   return __builtin_shuffle(a, b, Lanes{HOC_LANES_FROM(First)});
 #endif
 }
+
+struct Column {
+  Pack to_previous, own, to_next;
+};
 
 struct Team {
   static constexpr int rank = 0, size = 1;
@@ -62,6 +90,15 @@ struct Team {
       for (int j = 0; j < across; ++j) body(j, l);
   }
 
+  // Each step trails the one before by a row, or a plane, so all of them work within the cache.
+  template <class Body>
+  HOC void sweeps(int steps, int across, int deep, Body body) {
+    const int slices = deep > 1 ? deep : across, width = deep > 1 ? across : 1;
+    for (int front = 0; front < slices + steps - 1; ++front)
+      for (int step = front < slices ? 0 : front - slices + 1; step < steps && step <= front; ++step)
+        for (int j = 0; j < width; ++j) body(step, deep > 1 ? j : front - step, deep > 1 ? front - step : 0);
+  }
+
   template <class Body>
   HOC void along(int first, int last, Body body) const {
 #ifndef __clang__
@@ -70,17 +107,20 @@ struct Team {
     for (int i = first; i < last; ++i) body(i);
   }
 
-  // Each value is computed once and shifted in registers. Runs on into the row's padding.
+  // Each column is computed once and shifted in registers. Runs on into the row's padding.
   template <class Value, class Emit>
   HOC void neighbours(int count, Value value, Emit emit) const {
-    Pack here = value(0), before = here;
-    long i = 0;
-    for (; i + HOC_WIDTH < count; i += HOC_WIDTH) {
-      const Pack after = value(i + HOC_WIDTH);
-      emit(i, window<HOC_WIDTH - 1>(before, here) + window<1>(here, after), here);
-      before = here;
-      here = after;
-    }
-    emit(i, window<HOC_WIDTH - 1>(before, here) + window<1>(here, here), here);
+    Column here = value(0);
+    Pack before = here.to_next;
+    const auto advance = [&](long i, const Column& next, bool end) __attribute__((always_inline)) {
+      emit(i, window<PACK - 1>(before, here.to_next) + window<1>(here.to_previous, next.to_previous), here.own, end);
+      before = here.to_next;
+      here = next;
+    };
+    const long last = (count - 1) / PACK * PACK;
+    if (last > 0) advance(0, value(PACK), true);
+#pragma GCC unroll 2
+    for (long i = PACK; i < last; i += PACK) advance(i, value(i + PACK), false);
+    advance(last, here, true);
   }
 };

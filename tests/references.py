@@ -208,3 +208,31 @@ def bermudan_put(spot, strike, vol, rate, dividend, dates, nodes=2**16):
         density = np.exp(-((x + (rate - dividend - vol * vol / 2) * gap) ** 2) / (2 * vol * vol * gap))
         value = fftconvolve(np.maximum(value, payoff), density / density.sum(), "same") * np.exp(-rate * gap)
     return value[nodes // 2]
+
+
+def bermudan(terms, count, nodes=401):
+    """`count` equally spaced dates: blur a fine grid with the exact Gaussian from one to the next."""
+    from scipy.ndimage import gaussian_filter
+
+    n, sign, years = len(terms.spot), 1 if terms.kind == "call" else -1, terms.maturity
+    vol, axis = np.array(terms.vol), np.linspace(-6, 6, nodes)
+    # An arbitrary turn keeps the kinks off the grid lines.
+    turn = np.linalg.qr(np.random.default_rng(5).normal(size=(n, n)))[0]
+    load = (vol * np.sqrt(years))[:, None] * np.linalg.cholesky(terms.matrix) @ turn
+    noise = np.exp(np.tensordot(load, np.meshgrid(*[axis] * n), axes=1))
+    drift, value = terms.rate - np.array(terms.dividend) - vol**2 / 2, 0
+    for date in years * np.arange(count, 0, -1) / count:
+        spots = (noise.T * (terms.spot * np.exp(drift * date))).T
+        if terms.payoff == "basket":
+            underlying = np.tensordot(terms.weights, spots, axes=1)
+        else:
+            underlying = getattr(spots, terms.payoff)(axis=0)
+        value = np.maximum(value, sign * (underlying - terms.strike) * np.exp(-terms.rate * date))
+        value = gaussian_filter(value, count**-0.5 / (axis[1] - axis[0]), mode="nearest", truncate=6.5)
+    return float(value[(nodes // 2,) * n])
+
+
+def american_limit(terms, counts=(32, 64, 128), nodes=401, powers=(1, 1.5)):
+    """The limit of Bermudan prices, whose shortfall goes as these powers of the gap between dates."""
+    basis = np.array(counts, dtype=float)[:, None] ** -np.array([0, *powers])
+    return float(np.linalg.solve(basis, [bermudan(terms, count, nodes) for count in counts])[0])

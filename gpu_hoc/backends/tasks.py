@@ -33,7 +33,7 @@ def workspace(task: Task, dimensions: int, stages: Sequence[Stage], threads: int
         return tables * pitch + _round_up(output_shape(task, dimensions, 0)[0] * threads)
     grids = 5 if task == Task.MARCH_COUPLED else 2
     tables = dimensions**2 + 3 + dimensions
-    return (grids * points ** (dimensions - 1) + tables) * pitch + 32 + 8 * (dimensions + 1)
+    return (grids * points ** (dimensions - 1) + tables) * pitch + 32 + 24 + 8 * (dimensions + 1)
 
 
 def _round_up(count: int) -> int:

@@ -28,8 +28,7 @@ def spot_bumps(problem: Problem, plan: Plan, engine: Engine) -> tuple[Array, Arr
     count, n = len(problem), problem.assets
     small = (problem.spot < _SMALL_HOLDING) & (problem.side != 0)
     unit = np.where(small, 1.0, problem.spot)
-    widest = problem.deviation.max(axis=1)
-    step = np.where(problem.certain, 1e-3, np.clip(widest / 4, 1e-3, 0.08))
+    step = np.where(problem.certain, 1e-3, np.clip(problem.widest / 4, 1e-3, 0.08))
     # An exercise boundary leaves noise in the price that smaller bumps would only magnify.
     rounds = np.where(problem.early & ~problem.certain, 6, np.floor(np.log2(step / 1e-5)))
     # Shifting the stencil upwards leaves an error of first order, which is extrapolated away first.

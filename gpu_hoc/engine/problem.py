@@ -29,7 +29,7 @@ class Problem:
     def of(cls, batch: Batch) -> tuple["Problem", Array]:
         """The problem and its unit of money. Bermudan dates must be the same fractions throughout."""
         scale = batch.scale
-        unit = np.where(scale > 0, scale, np.where(batch.strike != 0, np.abs(batch.strike), 1))
+        unit = scale if scale.all() else np.where(scale > 0, scale, np.abs(batch.strike) + (batch.strike == 0))
         deviation = batch.vol * np.sqrt(batch.maturity)[:, None]
         dates: tuple[float, ...] = ()
         if batch.times and (life := batch.maturity[0] if batch.times_in_years else 1) > 0:
@@ -75,18 +75,30 @@ class Problem:
 
     @cached_property
     def deviation(self) -> Array:
-        return np.sqrt(np.einsum("nii->ni", self.covariance))
+        """Of each log spot at maturity. Stored by columns, like `forward`, for fast sums over the assets."""
+        return np.sqrt(self.covariance.diagonal(axis1=1, axis2=2), order="F")
+
+    @cached_property
+    def widest(self) -> Array:
+        return self.deviation.max(axis=1)
+
+    @cached_property
+    def largest(self) -> Array:
+        """The largest holding's forward value, and at least 1."""
+        return np.abs(self.forward[:, :-1]).max(axis=1, initial=1)
 
     @cached_property
     def forward(self) -> Array:
         """What each holding, and last the strike, is expected to pay at maturity, in today's money."""
-        strike = -self.strike * np.exp(-self.interest)
-        return np.concatenate([self.side * self.spot * np.exp(-self.payout), strike[:, None]], axis=1)
+        forward = np.empty((len(self), self.assets + 1), order="F")
+        forward[:, :-1] = self.side * self.spot * np.exp(-self.payout)
+        forward[:, -1] = -self.strike * np.exp(-self.interest)
+        return forward
 
     @property
     def certain(self) -> Array:
         """Where nothing that the payoff depends on is random."""
-        return ~(self.deviation * self.spot).any(axis=1)
+        return ~(self.deviation * self.forward[:, :-1]).any(axis=1)
 
     def underlying(self, spot: Array) -> Array:
         """The basket, maximum or minimum of `spot`, of shape (..., count, assets)."""

@@ -11,7 +11,7 @@ from ..scheme.records import Stage
 from . import schedule
 from .frame import records
 from .greeks import grid_holds_derivatives, spot_derivatives
-from .ladder import unseen_error
+from .ladder import GRIDS, unseen_error
 from .problem import Problem
 from .refine import Plan
 from .solve import Engine, derivative_degrees
@@ -47,7 +47,7 @@ def solve_rectangle(
 
     wanted = int(plan.zooms[0])
     choices = range(min(wanted, _MOST_ZOOMS), -1, -1) if centre.american else [wanted]
-    zooms = next((z for z in choices if engine.affords(stages(first + ladder.span, z), True, share=0.1)), None)
+    zooms = next((z for z in choices if engine.affords(stages(first + GRIDS - 1, z), True, share=0.1)), None)
     if zooms is None:
         return None
 
@@ -55,13 +55,13 @@ def solve_rectangle(
     unseen = unseen_error(replace(centre.take(np.zeros(len(spots), dtype=int)), spot=spots), tol)
     for rung in range(first, len(ladder.levels)):
         march = stages(rung, zooms)
-        if len(history) > ladder.span and not engine.affords(march, True, share=0.1):
+        if len(history) >= GRIDS and not engine.affords(march, True, share=0.1):
             break
         h = march[-1].h
         keep = min(2 * math.ceil(reach / h) + 7, march[-1].points)
         history.append(_read(engine.window(contract, march, keep)[0], x / h, h, centre.american))
-        if len(history) > ladder.span:
-            results, changes = ladder.estimate(np.stack(history[-1 - ladder.span :], axis=1), np.full(len(x), rung))
+        if len(history) >= GRIDS:
+            results, changes = ladder.estimate(np.stack(history[-GRIDS:], axis=1), np.full(len(x), rung))
             error = np.abs(changes[:, 0]) + unseen
             if np.mean(error > allowed) <= _STRAGGLERS:
                 break

@@ -10,7 +10,7 @@ from ..scheme.records import Stage
 from . import schedule
 from .certain import certain_value
 from .frame import Frame, choose_frame, records
-from .ladder import Ladder, unseen_error, zooms
+from .ladder import GRIDS, Ladder, unseen_error, zooms
 from .problem import Problem
 from .solve import Engine
 
@@ -27,24 +27,25 @@ class Plan:
 
     @classmethod
     def first(cls, problem: Problem, engine: Engine, tol: float) -> "Plan":
-        ladder = Ladder.for_problem(problem)
+        ladder = Ladder.for_problem(problem, engine.coupled)
         rung = ladder.first_rung(problem, engine.coupled, tol)
         return cls(choose_frame(problem, engine.coupled, tol), ladder, rung, zooms(problem, tol))
 
     def take(self, index: Array) -> "Plan":
         return replace(self, frame=self.frame.take(index), rung=self.rung[index], zooms=self.zooms[index])
 
-    def groups(self, problem: Problem, index: Array, rung: Array) -> Iterator[tuple[Array, list[Stage]]]:
-        """Sorts the contracts at `index` by the march that they need on their `rung`."""
-        keys = (self.frame.radius[index] * 4 * 32 + self.zooms[index]) * 32 + rung[index]
-        for key in set(keys.tolist()):
-            members = index[keys == key]
-            one = members[0]
-            radius = float(self.frame.radius[one])
-            if self.fixed:
-                yield members, schedule.fixed(problem, radius, *self.fixed)
-            else:
-                yield members, schedule.adaptive(problem, self.ladder.levels[rung[one]], radius, self.zooms[one])
+    def groups(self, index: Array) -> Iterator[Array]:
+        """Sorts the contracts at `index` by the march that they need."""
+        keys = ((self.frame.radius * 4 * 32 + self.zooms) * 32 + self.rung)[index]
+        return (index[keys == key] for key in set(keys.tolist()))
+
+    def stages(self, problem: Problem, member: int, ahead: int = 0) -> list[Stage]:
+        """One contract's march, `ahead` rungs from its own."""
+        radius = float(self.frame.radius[member])
+        if self.fixed:
+            return schedule.fixed(problem, radius, *self.fixed)
+        level = self.ladder.levels[self.rung[member] + ahead]
+        return schedule.adaptive(problem, level, radius, int(self.zooms[member]))
 
 
 @dataclass(frozen=True)
@@ -72,38 +73,44 @@ def refine(
         plan = replace(plan, zooms=plan.zooms + 3)
     ladder, rung, count = plan.ladder, plan.rung, len(problem)
     contracts, unseen = records(problem, plan.frame), unseen_error(problem, tol)
-    width = (problem.assets + 1) * (problem.assets + 2) // 2 if derivatives else 1
-    history = np.full((count, ladder.span + 1, width), np.nan)
-    results, error = np.zeros((count, width)), np.full(count, np.inf)
+    history = np.full((count, GRIDS, _width(problem, derivatives)), np.nan)
+    results, error = np.zeros_like(history[:, 0]), np.zeros(count)
     certain = problem.certain
     if certain.any():
         results[certain, 0] = history[certain, -1, 0] = certain_value(problem.take(certain))
         error[certain] = unseen_error(problem.take(certain), 0)
 
-    going, extra = ~certain, np.zeros(count, dtype=int)
+    index, extra, new = (~certain).nonzero()[0], np.zeros(count, dtype=int), GRIDS
     rung -= 1
-    for solved in range(1, len(ladder.levels) + 1):
-        going &= rung + 1 < len(ladder.levels)
-        for members, stages in plan.groups(problem, np.flatnonzero(going), rung + 1):
-            # The first grid is always solved, so that a failure still comes with a rough price.
-            if solved > 1 and not engine.affords(stages):
-                going[members] = False
+    while len(index):
+        stuck = np.zeros(count, dtype=bool)
+        for members in plan.groups(index):
+            marches = [plan.stages(problem, members[0], ahead + 1) for ahead in range(new)]
+            if not engine.affords(marches[-1]):
+                stuck[members] = True
                 continue
-            history[members, :-1] = history[members, 1:]
-            history[members, -1] = results[members] = engine.at_spot(contracts[members], stages, derivatives)
-            rung[members] += 1
-        index = np.flatnonzero(going)
-        if solved > ladder.span and len(index):
-            results[index], errors = ladder.estimate(history[index], rung[index])
-            error[index] = np.abs(errors[:, 0]) + unseen[index]
-            done = np.abs(errors[:, 0]) <= np.maximum(tol - unseen[index], tol / 10)
-            if settled:
-                extra[index] += done
-                done &= (extra[index] > 2) | settled(plan.frame.take(index), results[index], errors)
-            going[index[done]] = False
-        going &= np.isfinite(results[:, 0])
-        if not going.any():
-            break
+            group, values = contracts[members], np.roll(history[members], -1, axis=1) if new == 1 else history[members]
+            for place, stages in enumerate(marches, GRIDS - new):
+                values[:, place] = engine.at_spot(group, stages, derivatives)
+            history[members] = values
+            rung[members] += new
+        results[index], errors = ladder.estimate(history[index], rung[index])
+        seen = np.abs(errors[:, 0])
+        error[index] = seen + unseen[index]
+        # NaN counts as done: a finer grid would not cure it.
+        going = seen > np.maximum(tol - unseen[index], tol / 10)
+        if settled:
+            extra[index] += ~going
+            going |= (extra[index] <= 2) & ~settled(plan.frame.take(index), results[index], errors) & (seen >= 0)
+        if new == GRIDS and stuck.any():
+            # Not even the first grids are affordable.
+            results[stuck], error[stuck], rung[stuck] = np.nan, np.inf, 1
+        index, new = index[going & ~stuck[index] & (rung[index] + 1 < len(ladder.levels))], 1
+    if derivatives and problem.american:
+        # Where two grids put the spot on different sides of the boundary, extrapolation would overshoot.
+        coarse, fine = history[:, -2:, problem.assets + 1 :].swapaxes(0, 1)
+        astride = np.abs(fine - coarse).max(axis=1) > 0.05 * np.abs(fine).max(axis=1)
+        results[astride, 1:] = history[astride, -1, 1:]
     return Solution(results, error, history[:, -1, 0], plan)
 
 
@@ -115,14 +122,17 @@ def fixed_plan(problem: Problem, engine: Engine, tol: float, points: int | None,
 def solve_on(problem: Problem, plan: Plan, engine: Engine, derivatives: bool = False) -> Array:
     """The results on the plan's final grids, with no refinement: (count, results)."""
     contracts, certain = records(problem, plan.frame), problem.certain
-    span = 1 if plan.fixed else plan.ladder.span
-    width = (problem.assets + 1) * (problem.assets + 2) // 2 if derivatives else 1
-    values = np.zeros((len(problem), span, width))
-    for back in range(span):
-        rung = np.maximum(plan.rung - back, 0)
-        for members, stages in plan.groups(problem, np.flatnonzero(~certain), rung):
-            values[members, -1 - back] = engine.at_spot(contracts[members], stages, derivatives)
-    results = values[:, 0] if plan.fixed else plan.ladder.extrapolate(values, np.maximum(plan.rung, span - 1))
+    values = np.zeros((len(problem), 1 if plan.fixed else 2, _width(problem, derivatives)))
+    for members in plan.groups(np.flatnonzero(~certain)):
+        for back in range(values.shape[1]):
+            stages = plan.stages(problem, members[0], -back)
+            affordable = plan.fixed or engine.affords(stages)
+            values[members, -1 - back] = engine.at_spot(contracts[members], stages, derivatives) if affordable else np.nan
+    results = values[:, 0] if plan.fixed else plan.ladder.extrapolate(values, plan.rung)
     if certain.any():
         results[certain, 0] = certain_value(problem.take(certain))
     return results
+
+
+def _width(problem: Problem, derivatives: bool) -> int:
+    return (problem.assets + 1) * (problem.assets + 2) // 2 if derivatives else 1

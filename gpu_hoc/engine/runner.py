@@ -37,11 +37,12 @@ def price_batch(
             _check_fixed_grid(batch.take(index), settings, engine)
 
     def work(index: Array) -> int:
-        for name, values in _price_chunk(batch.take(index), settings, engine).items():
+        for name, values in _price_chunk(batch.take(index) if len(chunks) > 1 else batch, settings, engine).items():
             columns[name][index] = values
         return len(index)
 
-    for done in in_threads(work, chunks, engine, threads):
+    brief = 0 < count <= 16 and n < 3 and _is_cheap(batch, engine) and not (settings.fixed or settings.greeks)
+    for done in [_guarded(work, engine, chunks[0])] if brief else in_threads(work, chunks, engine, threads):
         advance(done)
     return columns
 
@@ -50,15 +51,9 @@ def in_threads(
     work: Callable[[Item], Outcome], items: Sequence[Item], engine: Engine, threads: int
 ) -> Iterator[Outcome]:
     """Yields outcomes as they come. The calling thread only waits, so Ctrl-C reaches it at once."""
-
-    def guarded(item: Item) -> Outcome:
-        # Overflow and NaN end up in `converged`, where the caller is told of them.
-        with engine.backend.activate(), np.errstate(all="ignore"):
-            return work(item)
-
     pool = ThreadPoolExecutor(threads, thread_name_prefix="gpu-hoc")
     try:
-        for future in as_completed([pool.submit(guarded, item) for item in items]):
+        for future in as_completed([pool.submit(_guarded, work, engine, item) for item in items]):
             yield future.result()
     except BaseException:
         engine.cancel.set()
@@ -67,10 +62,21 @@ def in_threads(
         pool.shutdown(wait=False, cancel_futures=True)
 
 
+def _guarded(work: Callable[[Item], Outcome], engine: Engine, item: Item) -> Outcome:
+    # Overflow and NaN end up in `converged`, where the caller is told of them.
+    with engine.backend.activate(), np.errstate(all="ignore"):
+        return work(item)
+
+
+def _is_cheap(batch: Batch, engine: Engine) -> bool:
+    """Whether the transposed march serves, so that no kernel call is long."""
+    return engine.solver == "fused" and not engine.coupled and batch.exercise == "european"
+
+
 def _chunks(batch: Batch, engine: Engine, threads: int) -> Iterator[Array]:
     """Rows that can share a Problem, in chunks that take a fraction of a second and balance the threads."""
-    if engine.solver == "csr" or engine.coupled or batch.exercise != "european":
-        most = 1 if batch.assets == 3 else 16 if engine.solver == "fused" else 4
+    if not _is_cheap(batch, engine):
+        most = 1 if batch.assets == 3 else 64 if engine.solver == "fused" and not engine.coupled else 4
     else:
         most = 64 if batch.assets == 3 else 4096
     groups = [np.arange(len(batch))]
@@ -80,7 +86,7 @@ def _chunks(batch: Batch, engine: Engine, threads: int) -> Iterator[Array]:
         groups = split_by(batch.sign)
     for rows in groups:
         pieces = -(-len(rows) // (most * engine.backend.breadth * threads)) * threads
-        pieces = min(pieces, -(-len(rows) // max(most // 64, 1)))
+        pieces = min(pieces, -(-len(rows) // (128 if most > 1024 else 1)))
         for first in range(pieces):
             yield rows[first::pieces]
 
@@ -94,7 +100,8 @@ def split_by(keys: Array) -> list[Array]:
 def _check_fixed_grid(batch: Batch, settings: Settings, engine: Engine) -> None:
     problem = Problem.of(batch)[0]
     plan = fixed_plan(problem, engine, settings.tol or batch.default_tol, settings.points, settings.steps)
-    for _, stages in plan.groups(problem, np.arange(len(problem)), plan.rung):
+    for members in plan.groups(np.arange(len(problem))):
+        stages = plan.stages(problem, members[0])
         nodes, needed = stages[0].points ** batch.assets, engine.bytes_needed(stages)
         if nodes > MAX_NODES or needed > engine.backend.memory:
             field = "points" if settings.points else "steps"

@@ -1,0 +1,92 @@
+"""The geometry of a payoff's kinks: which direction crosses them, and how closely lines must follow it.
+
+Contracts lie on the last axis here, where NumPy handles short vectors fastest.
+"""
+
+from itertools import combinations
+
+import numpy as np
+
+from ..checks import Array
+from ..scheme.records import Payoff
+from .problem import Problem
+
+_PAIRS = {n: np.array(list(combinations(range(n + 1), 2))).T for n in (2, 3)}
+
+
+def unit(vectors: Array) -> Array:
+    """Scales (..., axes, count) to length one; zero stays zero."""
+    return vectors / np.maximum(np.sqrt((vectors * vectors).sum(axis=-2, keepdims=True)), 1e-300)
+
+
+def kink_normals(problem: Problem, load: Array) -> Array:
+    """Unit vectors that span the normals of the kinks, (pairs, axes, count), from load[asset, axis].
+
+    Two terms balance on a plane, normal to the difference of their loads. Those planes are the kinks of
+    a max or min. A basket's kink is curved, but its normal is a positive mix of the normals from each
+    negative term to each positive one. A pair that makes no kink gives zero.
+    """
+    first, second = _PAIRS[problem.assets]
+    load = np.concatenate([load, 0 * load[:1]])
+    normals = load[first] - load[second]
+    keep = np.abs(normals).max(axis=1) > 1e-13 * problem.widest
+    if problem.payoff == Payoff.BASKET:
+        side = np.sign(problem.forward.T)
+        keep = keep * side[first] * (side[first] == -side[second])
+    return unit(normals * keep[:, None])
+
+
+def least_cosine(problem: Problem, normals: Array, directions: Array) -> Array:
+    """Between directions[..., axes, count] and any kink's normal; 0 if a kink can lie along them."""
+    cosine = (normals * directions[..., None, :, :]).sum(axis=-2)
+    absent = ~normals.any(axis=1)
+    if problem.payoff != Payoff.BASKET:
+        return (np.abs(cosine) + absent).min(axis=-2)
+    return np.maximum(np.maximum((absent + cosine).min(axis=-2), (absent - cosine).min(axis=-2)), 0)
+
+
+def best_direction(problem: Problem, normals: Array) -> Array:
+    """The direction that crosses all kinks most squarely: (axes, count)."""
+    if problem.payoff != Payoff.BASKET:
+        fan = _FAN[problem.assets]
+        return fan[least_cosine(problem, normals, fan[:, :, None]).argmax(axis=0)].T
+    if problem.assets == 2:
+        return unit(normals.sum(axis=0))
+    # The centre of the narrowest cone around the normals is equally far from two or three of them.
+    a, b = normals[np.array(list(combinations(range(len(normals)), 2))).T]
+    p, q, r = normals[np.array(list(combinations(range(len(normals)), 3))).T]
+    centres = unit(np.concatenate([a + b, np.cross(q - p, r - p, axis=1)]))
+    return centres[least_cosine(problem, normals, centres).argmax(axis=0), :, np.arange(len(problem))].T
+
+
+def line_spacing(problem: Problem, load: Array, cosine: Array | float, budget: float) -> Array:
+    """How far apart quadrature lines may lie on axes 1 and up, for the trapezoid rule to meet `budget`."""
+    size = np.abs(problem.forward.T[:-1])
+    # At worst a kink runs along the lines, and the error is spacing²/12 times its jump in slope.
+    jump = (size[:, None] * np.abs(load[:, 1:])).sum(axis=0)
+    worst_case = np.sqrt(12 * budget / 0.4 / (jump + 1e-30))
+    # Where the lines cross the kink, the error falls like a Gaussian in cosine / spacing, and
+    # exponentially in the distance over which the kink bends.
+    digits = np.log(problem.largest * (0.05 / min(budget, 1e-6)))
+    crossing, widest = 2**0.5 * np.pi * cosine / np.sqrt(digits), problem.widest + 1e-30
+    if problem.payoff == Payoff.BASKET:
+        crossing = np.minimum(crossing, 1.6 * np.pi / (digits * widest))
+    else:
+        # Where kinks meet, the second derivative across the lines jumps.
+        crossing = np.minimum(crossing, np.cbrt(200 * budget * cosine / (problem.largest * widest)))
+    return np.minimum(np.maximum(np.maximum(worst_case, crossing), 1e-6), 1)
+
+
+def _fan(count: int, spiral: int = 0) -> Array:
+    """Directions on the half circle of the two major axes, and a spiral of them on the half sphere."""
+    angle = np.pi * np.arange(count) / count
+    flat = np.stack([np.cos(angle), np.sin(angle)], axis=1)
+    if not spiral:
+        return flat
+    height, angle = (np.arange(spiral) + 0.5) / spiral, np.pi * (3 - 5**0.5) * np.arange(spiral)
+    ring = np.sqrt(1 - height**2)
+    dome = np.stack([ring * np.cos(angle), ring * np.sin(angle), height], axis=1)
+    return np.vstack([np.pad(flat, ((0, 0), (0, 1))), dome])
+
+
+_FAN = {2: _fan(32), 3: _fan(32, 128)}
