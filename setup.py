@@ -1,5 +1,6 @@
 """Compiles kernels/host.cpp once for each vector width. Without a compiler the install goes on."""
 
+import copy
 import platform
 from pathlib import Path
 
@@ -15,17 +16,18 @@ if platform.machine() == "x86_64":
 class BuildKernels(build_ext):
     """Builds plain shared libraries, which the package loads with ctypes."""
 
+    def finalize_options(self):
+        super().finalize_options()
+        self.parallel = self.parallel or len(WIDTHS)
+
     def get_export_symbols(self, ext):
         return []
 
     def build_extension(self, ext):
         # The variants share one source, so each needs its own folder for the object file.
-        shared = self.build_temp
-        self.build_temp = str(Path(shared, ext.name))
-        try:
-            super().build_extension(ext)
-        finally:
-            self.build_temp = shared
+        builder = copy.copy(self)
+        builder.build_temp = str(Path(self.build_temp, ext.name))
+        build_ext.build_extension(builder, ext)
 
 
 setup(

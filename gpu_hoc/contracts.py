@@ -52,9 +52,7 @@ class Bermudan:
     def __init__(self, times: ArrayLike) -> None:
         array = np.atleast_1d(checks.numbers("times", times))
         if array.ndim != 1 or not 1 <= array.size <= checks.MAX_DATES:
-            raise InputError(
-                f"times has shape {array.shape}: it must be one list of 1 to {checks.MAX_DATES:,} times"
-            )
+            raise InputError(f"times has shape {array.shape}: it must be one list of 1 to {checks.MAX_DATES:,} times")
         _assign(self, times=array)
 
 
@@ -84,9 +82,7 @@ class Option:
         kinds.flags.writeable = False
         named = isinstance(exercise, str) and exercise in ("european", "american")
         if not named and not isinstance(exercise, Bermudan):
-            raise InputError(
-                f"exercise is {exercise!r}: it must be 'european', 'american' or Bermudan(times)"
-            )
+            raise InputError(f"exercise is {exercise!r}: it must be 'european', 'american' or Bermudan(times)")
         years = checks.numbers("maturity", maturity)
         if isinstance(exercise, Bermudan):
             last = exercise.times.max()

@@ -12,6 +12,6 @@ def require(module: str, extra: str, purpose: str) -> Any:
     except ImportError as error:
         package = module.partition(".")[0]
         raise InputError(
-            f'{purpose} needs {package}, which failed to load ({error}): run pip install {package}, '
+            f"{purpose} needs {package}, which failed to load ({error}): run pip install {package}, "
             f'or pip install ".[{extra}]" in a clone of gpu-hoc'
         ) from None

@@ -46,9 +46,7 @@ def price(
         columns = price_batch(batch, settings, engine, advance)
     shaped = {name: array.reshape((*shape, *array.shape[1:])) for name, array in columns.items()}
     result = Result(
-        backend=engine.backend.name,
-        solver=engine.solver,
-        **{name: array[()] for name, array in shaped.items()},
+        backend=engine.backend.name, solver=engine.solver, **{name: array[()] for name, array in shaped.items()}
     )
 
     failed = ~np.isfinite(shaped["price"]) if settings.fixed else ~shaped["converged"]

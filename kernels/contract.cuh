@@ -1,7 +1,7 @@
 // The records that Python hands to every kernel; gpu_hoc/scheme/records.py is their twin.
 
-constexpr int BASKET = 0, MAXIMUM = 1, MINIMUM = 2;
-constexpr int EVERY_STEP = 1, ON_DATE = 2;
+HOC_CONSTANT int BASKET = 0, MAXIMUM = 1, MINIMUM = 2;
+HOC_CONSTANT int EVERY_STEP = 1, ON_DATE = 2;
 
 // With t the fraction of the life that has passed, term k is worth
 // amount[k] exp(growth[k] t + load[k] . x), discounted to today. Term D is minus the strike.
@@ -14,7 +14,7 @@ struct Contract {
   double spacing[2];   // widest gap between quadrature lines on axes 1 and 2; 0 turns smoothing off
   double correlation;  // what is left in x; asset axes only, like the next two
   double drift[2];
-  double compact;      // 1 for the compact scheme, 0 for the standard one
+  double compact;  // 1 for the compact scheme, 0 for the standard one
 };
 
 // A run of equal time steps on one grid of points^D nodes, with x = 0 at node points / 2.

@@ -9,8 +9,7 @@ struct Operator {
   // Inside rows(): calls emit(node, this operator applied to x) along row j; with Sizes, both in
   // absolute value. Corners are identity rows, and the row's padding gets zero.
   template <bool Sizes, class Emit>
-  HOC void on_row(const Team& team, const Grid<2>& grid, const double* masks, const double* x, int j,
-                  Emit emit) const {
+  HOC void on_row(const Team& team, const Grid<2>& grid, const double* masks, const double* x, int j, Emit emit) const {
     const auto f = [](auto v) { return Sizes ? (v < 0 ? -v : v) : v; };
     const long start = j * grid.pitch, pitch = grid.pitch;
     const double* row = x + start;
@@ -25,7 +24,8 @@ struct Operator {
       team.neighbours(
           grid.points,
           [&](long i) {
-            return Column{down(i, inner[0][2], inner[1][2], inner[2][2]), down(i, inner[0][1], inner[1][1], inner[2][1]),
+            return Column{down(i, inner[0][2], inner[1][2], inner[2][2]),
+                          down(i, inner[0][1], inner[1][1], inner[2][1]),
                           down(i, inner[0][0], inner[1][0], inner[2][0])};
           },
           [&](long i, Pack sides, Pack own, bool end) {
@@ -38,12 +38,14 @@ struct Operator {
             const Pack here = f(load(row + i));
             return Column{f(edge[0][2]) * here, f(edge[0][1]) * here, f(edge[0][0]) * here};
           },
-          [&](long i, Pack sides, Pack own, bool end) { finish(i, sides + own, end, [&] { return f(load(row + i)); }); });
+          [&](long i, Pack sides, Pack own, bool end) {
+            finish(i, sides + own, end, [&] { return f(load(row + i)); });
+          });
   }
 };
 
 // Chebyshev rounds taken in one pass over the grid.
-constexpr int TILE_ROUNDS = 6;
+HOC_CONSTANT int TILE_ROUNDS = 6;
 
 struct CoupledStep {
   const Operator* sides;  // implicit, then explicit
@@ -63,8 +65,8 @@ struct CoupledStep {
     team.each(15, [&](int entry) {
       double mass, stiffness;
       const bool inside = entry < 9;
-      stencil_entry(grid.h, c.correlation, c.drift[entry >= 12], c.drift[1], inside, c.compact,
-                    entry % 3 - 1, inside ? entry / 3 - 1 : 0, mass, stiffness);
+      stencil_entry(grid.h, c.correlation, c.drift[entry >= 12], c.drift[1], inside, c.compact, entry % 3 - 1,
+                    inside ? entry / 3 - 1 : 0, mass, stiffness);
       memory[entry] = mass + dt / 2 * stiffness;
       memory[15 + entry] = mass - dt / 2 * stiffness;
     });
@@ -93,8 +95,8 @@ struct CoupledStep {
 
   // Advances u. `older` holds the step before, which gives the first guess.
   // Returns false if the true residual does not come down to rounding.
-  HOC_APART bool advance(Team& team, const Grid<2> grid, int step, double*& u,
-                        double*& older, double*& spare, double* rhs, double* bound) {
+  HOC_APART bool advance(Team& team, const Grid<2> grid, int step, double*& u, double*& older, double*& spare,
+                         double* rhs, double* bound) {
     const bool warm = step > 0, review = step < 8 || step % 8 == 0;
     const double* marks = masks;
     double *x = older, *other = spare, *omegas = masks + 2 * grid.pitch;

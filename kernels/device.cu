@@ -20,8 +20,8 @@
 // or the block's shared memory if that is 0.
 template <int D, int Task>
 __global__ void __launch_bounds__(256, 1)
-    run(const double* contracts, const double* stages, double* work, unsigned* signals, double* out,
-        int count, int stage_count, int keep, int blocks, long long work_size) {
+    run(const double* contracts, const double* stages, double* work, unsigned* signals, double* out, int count,
+        int stage_count, int keep, int blocks, long long work_size) {
   extern __shared__ double shared[];
   const int index = blockIdx.x / blocks, size = blocks * blockDim.x;
   const int lanes = D == 1 ? size : blockDim.x < 32 ? blockDim.x : 32;

@@ -12,9 +12,9 @@ HOC void add_up(Team& team, const double (&totals)[Results], double* partial, do
   team.sync();
   for (int gap = 1; gap < team.size; gap *= 16) {
     if (team.rank % (16 * gap) == 0)
-      for (int r = 0; r < Results; ++r)
-        for (int other = team.rank + gap; other < team.rank + 16 * gap && other < team.size; other += gap)
-          partial[r * team.size + team.rank] += partial[r * team.size + other];
+      for (int r = 0; r < Results; ++r) HOC_ROLLED
+    for (int other = team.rank + gap; other < team.rank + 16 * gap && other < team.size; other += gap)
+      partial[r * team.size + team.rank] += partial[r * team.size + other];
     team.sync();
   }
   team.each(Results, [&](int r) { out[r] = partial[r * team.size]; });

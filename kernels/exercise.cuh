@@ -1,6 +1,6 @@
 // The value of exercising at a node; gpu_hoc/scheme/exercise.py is the twin.
 
-constexpr double OBLIQUE_WIDTH = 0.4;
+HOC_CONSTANT double OBLIQUE_WIDTH = 0.4;
 
 // Exponentials factor by axis: table[k][axis][node], padded with ones.
 template <int D>
@@ -8,8 +8,7 @@ HOC void tabulate_terms(const Team& team, const Contract& contract, const Grid<D
   const int width = (grid.points + 7) / 8 * 8;
   team.each(D * D * width, [&](int entry) {
     const int row = entry / width, node = entry % width;
-    table[row * grid.pitch + node] =
-        node < grid.points ? exp(contract.load[row / D][row % D] * grid.x(node)) : 1;
+    table[row * grid.pitch + node] = node < grid.points ? exp(contract.load[row / D][row % D] * grid.x(node)) : 1;
   });
 }
 
@@ -97,8 +96,10 @@ HOC double exercise_value(const Contract& contract, const Obstacle<D>& row, int 
   HOC_UNROLL
   for (int k = 1; k < D; ++k) {
     const double value = side * row.term(k, i);
-    if (value > best) second = best, runner = leader, best = value, leader = k;
-    else if (value > second) second = value, runner = k;
+    if (value > best)
+      second = best, runner = leader, best = value, leader = k;
+    else if (value > second)
+      second = value, runner = k;
   }
   double squared = 0;
   HOC_UNROLL
@@ -111,14 +112,13 @@ HOC double exercise_value(const Contract& contract, const Obstacle<D>& row, int 
 
 // A Bermudan date: the larger of waiting and exercising, with the new kink smoothed over `width` cells.
 template <int D>
-HOC_APART void exercise_on_date(Team& team, const Contract& contract, const Grid<D>& grid,
-                               const Obstacle<D>& obstacle, double width, double* u, double* gain) {
+HOC_APART void exercise_on_date(Team& team, const Contract& contract, const Grid<D>& grid, const Obstacle<D>& obstacle,
+                                double width, double* u, double* gain) {
   grid.each_row(team, [&](int j, int l) {
     const Obstacle<D> row = obstacle.on_row(j, l);
     const int start = grid.offset(j, l);
-    team.along(0, grid.points, [&](int i) {
-      gain[start + i] = exercise_value(contract, row, i, grid.h) - u[start + i];
-    });
+    team.along(0, grid.points,
+               [&](int i) { gain[start + i] = exercise_value(contract, row, i, width * grid.h) - u[start + i]; });
   });
   team.sync();
   grid.each_row(team, [&](int j, int l) {
@@ -140,8 +140,8 @@ HOC_APART void exercise_on_date(Team& team, const Contract& contract, const Grid
 
 // u = max(u, the value of exercising), node by node.
 template <int D>
-HOC_APART void project(Team& team, const Contract& contract, const Grid<D>& grid,
-                      const Obstacle<D>& obstacle, double* u) {
+HOC_APART void project(Team& team, const Contract& contract, const Grid<D>& grid, const Obstacle<D>& obstacle,
+                       double* u) {
   grid.each_row(team, [&](int j, int l) {
     const Obstacle<D> row = obstacle.on_row(j, l);
     double* to = u + grid.offset(j, l);

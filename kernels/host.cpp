@@ -41,8 +41,8 @@ void dispatch(int task, Team team, Job job, Arena arena) {
 extern "C" int hoc_vector_width() {
 #ifdef __x86_64__
   if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 2;
-  const bool wide = __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512vl") &&
-                    __builtin_cpu_supports("avx512dq");
+  const bool wide =
+      __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512dq");
   return wide ? 8 : 4;
 #else
   return 2;
@@ -50,9 +50,8 @@ extern "C" int hoc_vector_width() {
 }
 
 // Stops early, leaving `out` meaningless, once another thread sets *cancel.
-extern "C" void hoc_run(int dimensions, int task, const double* contracts, const double* stages,
-                        double* work, const int* cancel, double* out, int count, int stage_count,
-                        int keep) {
+extern "C" void hoc_run(int dimensions, int task, const double* contracts, const double* stages, double* work,
+                        const int* cancel, double* out, int count, int stage_count, int keep) {
 #ifdef __x86_64__
   // Values far out of the money decay into subnormals, which cost a hundred times more.
   const unsigned mode = _mm_getcsr();

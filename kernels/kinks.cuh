@@ -1,7 +1,7 @@
 // Where the payoff changes formula along a line parallel to axis 0.
 // The position z counts cells from MARGIN nodes before the grid's first node.
 
-constexpr int MARGIN = 3;  // half the support of the smoothing kernel
+HOC_CONSTANT int MARGIN = 3;  // half the support of the smoothing kernel
 
 // exp(z) for |z| < 0.3, which covers the change within one cell of all but the coarsest grids.
 template <class T>
@@ -17,11 +17,11 @@ HOC T small_exp(T z) {
 template <int D>
 struct Pencil {
   int payoff, cells, pitch;
-  bool small;           // whether small_exp serves within a cell
+  bool small;  // whether small_exp serves within a cell
   double sign;
   double amount[D + 1], level[D + 1];  // the terms at x = 0, and the logarithms of their sizes
-  double slope[D];      // of each term's logarithm, per cell
-  double* power;        // [k][z]: how term k varies along the line
+  double slope[D];                     // of each term's logarithm, per cell
+  double* power;                       // [k][z]: how term k varies along the line
 
   HOC void prepare(const Team& team, const Contract& contract, const Grid<D>& grid, double* table) {
     payoff = (int)contract.payoff;
@@ -127,15 +127,17 @@ struct Line {
     if constexpr (D == 3) {
       // Rolle: divided by its last term, the derivative has one turning point of its own.
       const double a = s[0] - s[2], b = s[1] - s[2];
-      const auto rising = [&](double z) {
-        return rate[0] * exp(a * z) + rate[1] * exp(b * z) + rate[2] > 0;
-      };
+      const auto rising = [&](double z) { return rate[0] * exp(a * z) + rate[1] * exp(b * z) + rate[2] > 0; };
       const auto turn = [&](double low, double high) {
         const bool start = rising(low);
         if (start == rising(high)) return low;
+        HOC_ROLLED
         while (high - low > 1e-5) {
           const double middle = (low + high) / 2;
-          if (rising(middle) == start) low = middle; else high = middle;
+          if (rising(middle) == start)
+            low = middle;
+          else
+            high = middle;
         }
         return low;
       };
@@ -146,10 +148,10 @@ struct Line {
   }
 
   // The root between two points where the basket has opposite signs: bisect the nodes, then Newton.
-  HOC void root(double low, double high, double at_low, double at_high, int& cell,
-                double& fraction) const {
+  HOC void root(double low, double high, double at_low, double at_high, int& cell, double& fraction) const {
     const bool start = at_low > 0;
     int left = (int)low, right = (int)high + (high > (int)high);
+    HOC_ROLLED
     while (right - left > 1) {
       const int middle = (left + right) / 2;
       const bool same = (at_node(middle) > 0) == start;
@@ -162,10 +164,14 @@ struct Line {
     low -= cell;
     high -= cell;
     fraction = low + (high - low) * at_low / (at_low - at_high);
+    HOC_ROLLED
     for (int round = 0; round < 60; ++round) {
       double derivative;
       const double value = in_cell(cell, fraction, derivative), step = value / derivative;
-      if ((value > 0) == start) low = fraction; else high = fraction;
+      if ((value > 0) == start)
+        low = fraction;
+      else
+        high = fraction;
       const bool safe = fraction - step >= low && fraction - step <= high;
       fraction = safe ? fraction - step : (low + high) / 2;
       // The payoff is continuous, so a root's error enters squared; Newton squares it again.
@@ -180,6 +186,7 @@ struct Line {
     turning_points(first, second);
     int formula = (at_low > 0) == (pencil.sign > 0) ? ALL : 0;
     change(-1, 0.0, 0, formula);
+    HOC_ROLLED
     for (int part = 0; part < 3; ++part) {
       const double high = part == 0 ? first : part == 1 ? second : pencil.cells;
       if (high <= low) continue;
@@ -210,6 +217,7 @@ struct Line {
       }
     }
     int formula = 0;
+    HOC_ROLLED
     for (double low = 0, high; low < pencil.cells; low = high) {
       high = pencil.cells;
       HOC_UNROLL
@@ -237,7 +245,6 @@ struct Jump {
 
   HOC Jump(const Line<D>& line, int before, int after) {
     HOC_UNROLL
-    for (int k = 0; k <= D; ++k)
-      amount[k] = ((after >> k & 1) - (before >> k & 1)) * line.pencil.sign * line.amount[k];
+    for (int k = 0; k <= D; ++k) amount[k] = ((after >> k & 1) - (before >> k & 1)) * line.pencil.sign * line.amount[k];
   }
 };

@@ -72,7 +72,7 @@ struct LineSums {
     }
   }
 
-  HOC void add_general(const Team& team, double (&totals)[Results]) const {
+  HOC_APART void add_general(const Team& team, double (&totals)[Results]) const {
     const Rule one = rule(1), two = rule(2);
     team.each(one.count * two.count, [&](int index) {
       if (team.cancelled()) return;
@@ -105,7 +105,7 @@ struct LineSums {
   }
 
   // The usual basket has at most one kink a line, so lines need no branch and can share a vector.
-  HOC void add_monotone(const Team& team, double (&totals)[Results]) const {
+  HOC_APART void add_monotone(const Team& team, double (&totals)[Results]) const {
     const Rule one = rule(1), two = rule(2);
     const int packs = (one.count + PACK - 1) / PACK;
     const Pack zero = {}, lanes = by_lane([](int lane) { return (double)lane; });
@@ -164,6 +164,7 @@ struct LineSums {
     Pack cell = zero, derivative;
     int step = 1;
     while (2 * step < pencil.cells) step *= 2;
+    HOC_ROLLED
     for (; step > 0; step /= 2) {
       const Pack probe = smaller(cell + (double)step, last);
       cell = at_node(probe) * left > zero ? probe : cell;
@@ -171,6 +172,7 @@ struct LineSums {
     // The basket bends so little within a cell that two Newton steps from the chord reach rounding.
     const Pack high = at_node(cell + 1), low = at_node(cell);
     Pack root = left == right ? one : low / (low - high);
+    HOC_ROLLED
     for (int round = 0; round < 2; ++round) {
       const Pack value = in_cell(root, derivative);
       root = left == right ? one : smaller(larger(root - value / derivative, zero), one);

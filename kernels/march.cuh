@@ -9,21 +9,31 @@ HOC_APART void regrid(Team& team, Grid<D>& grid, const Stage& stage, double*& u,
     // A plain crop moves all axes in one pass.
     const int gap = grid.stride(axis), shift = old / 2 - n / 2, done = halve ? axis : D;
     const int first = 2 * (old / 2) - n / 2;  // where node 0 lies on the old grid, in half cells
-    team.rows(D < 2 ? 1 : done >= 1 ? n : old, D < 3 ? 1 : done >= 2 ? n : old, [&](int j, int l) {
-      const double* from = u + grid.offset(j, l);
-      double* to = spare + grid.offset(j, l);
-      const auto between = [&](const double* p) { return (9 * (p[0] + p[gap]) - p[-gap] - p[2 * gap]) * (1. / 16); };
-      const int node = axis == 1 ? j : l, half = first + node;
-      if (!halve)
-        team.along(0, n, [&](int i) { to[i] = from[i + shift + grid.offset(D > 1, D > 2) * shift]; });
-      else if (axis == 0)
-        team.along(0, n, [&](int i) { to[i] = (first + i) & 1 ? between(from + (first + i) / 2) : from[(first + i) / 2]; });
-      else if (half & 1)
-        team.along(0, n, [&](int i) { to[i] = between(from + (half / 2 - node) * gap + i); });
-      else
-        team.along(0, n, [&](int i) { to[i] = from[(half / 2 - node) * gap + i]; });
-      team.along(n, (n + 7) / 8 * 8, [&](int i) { to[i] = 0; });
-    });
+    team.rows(D < 2       ? 1
+              : done >= 1 ? n
+                          : old,
+              D < 3       ? 1
+              : done >= 2 ? n
+                          : old,
+              [&](int j, int l) {
+                const double* from = u + grid.offset(j, l);
+                double* to = spare + grid.offset(j, l);
+                const auto between = [&](const double* p) {
+                  return (9 * (p[0] + p[gap]) - p[-gap] - p[2 * gap]) * (1. / 16);
+                };
+                const int node = axis == 1 ? j : l, half = first + node;
+                if (!halve)
+                  team.along(0, n, [&](int i) { to[i] = from[i + shift + grid.offset(D > 1, D > 2) * shift]; });
+                else if (axis == 0)
+                  team.along(0, n, [&](int i) {
+                    to[i] = (first + i) & 1 ? between(from + (first + i) / 2) : from[(first + i) / 2];
+                  });
+                else if (half & 1)
+                  team.along(0, n, [&](int i) { to[i] = between(from + (half / 2 - node) * gap + i); });
+                else
+                  team.along(0, n, [&](int i) { to[i] = from[(half / 2 - node) * gap + i]; });
+                team.along(n, (n + 7) / 8 * 8, [&](int i) { to[i] = 0; });
+              });
     team.sync();
     swap_grids(u, spare);
   }
@@ -33,19 +43,16 @@ HOC_APART void regrid(Team& team, Grid<D>& grid, const Stage& stage, double*& u,
 
 // The payoff as it stands, for the study of what smoothing gains.
 template <int D>
-HOC void sample_payoff(Team& team, const Contract& contract, const Grid<D>& grid, const double* terms,
-                       double* u) {
-  grid.each_row(team, [&](int j, int l) {
-    team.along(0, grid.pitch, [&](int i) { u[grid.offset(j, l) + i] = 0; });
-  });
+HOC void sample_payoff(Team& team, const Contract& contract, const Grid<D>& grid, const double* terms, double* u) {
+  grid.each_row(team, [&](int j, int l) { team.along(0, grid.pitch, [&](int i) { u[grid.offset(j, l) + i] = 0; }); });
   team.sync();
   project(team, contract, grid, Obstacle<D>(contract, grid, terms, 1), u);
 }
 
 // Takes up to `most` steps of a stage back from time t, and returns how many.
 template <int D>
-HOC int product_steps(Team& team, const Contract& contract, const Grid<D>& grid, const Stage& stage, double t,
-                      int most, const double* terms, double* taps, double*& u, double*& spare) {
+HOC int product_steps(Team& team, const Contract& contract, const Grid<D>& grid, const Stage& stage, double t, int most,
+                      const double* terms, double* taps, double*& u, double*& spare) {
   const int combine = stage.exercise == EVERY_STEP ? combination(contract) : NO_EXERCISE;
   if (fabs(3 * stage.dt - grid.h * grid.h) > 1e-14 * grid.h * grid.h) {
     tridiagonal_step(team, grid, stage.dt, taps + 2 * grid.pitch, u);
@@ -65,6 +72,33 @@ HOC int product_steps(Team& team, const Contract& contract, const Grid<D>& grid,
 
 enum Scheme { PAYOFF_ONLY, PRODUCT, COUPLED };
 
+// Returns false if a solve stalls or the work is cancelled. Only the coupled scheme uses `older`,
+// and the two grids of `size` at `extra`.
+template <int D, int Kind>
+HOC bool run_stage(Team& team, const Contract& contract, const Grid<D>& grid, const Stage& stage, const double* terms,
+                   double* taps, double*& u, double*& spare, [[maybe_unused]] double*& older,
+                   [[maybe_unused]] double* extra, [[maybe_unused]] long long size) {
+  bool sound = true;
+  [[maybe_unused]] CoupledStep coupled;
+  if constexpr (Kind == COUPLED) sound = coupled.prepare(team, contract, grid, stage.dt, taps);
+  for (int done = 0; done < stage.steps && sound;) {
+    if constexpr (Kind == COUPLED)
+      sound = coupled.advance(team, grid, done++, u, older, spare, extra, extra + size);
+    else
+      done += product_steps(team, contract, grid, stage, stage.start - done * stage.dt, (int)stage.steps - done, terms,
+                            taps, u, spare);
+    const double t = stage.start - done * stage.dt;
+    const auto obstacle = [&] { return Obstacle<D>(contract, grid, terms, t); };
+    if (Kind == COUPLED && stage.exercise == EVERY_STEP) project(team, contract, grid, obstacle(), u);
+    if (D > 1 && stage.exercise == EVERY_STEP && combination(contract) == MINIMUM)
+      lift_ridges(team, contract, grid, obstacle(), t, stage.dt, u);
+    if (stage.exercise == ON_DATE && done == stage.steps)
+      exercise_on_date(team, contract, grid, obstacle(), D > 1 && Kind == PRODUCT ? OBLIQUE_WIDTH : 1, u, spare);
+    sound = sound && !team.cancelled();
+  }
+  return sound;
+}
+
 // Marches the contracts first, first + stride, ... and writes the middle keep^D nodes of each.
 // A contract whose solve stalls comes back as NaN.
 template <int D, int Kind>
@@ -75,7 +109,7 @@ HOC void march(Team& team, const Job& job, int first, int stride, Arena arena) {
   const long long size = (long long)pitch * cube<D - 1>(widest);
   double *u = arena.take(size), *spare = arena.take(size);
   double* extra = arena.take(Kind == COUPLED ? 3 * size : 0);
-  double* older = extra + (Kind == COUPLED ? 2 * size : 0);
+  [[maybe_unused]] double* older = extra + (Kind == COUPLED ? 2 * size : 0);
   double *terms = arena.take(D * D * pitch), *taps = arena.take(3 * pitch + 32);
 
   for (int number = first; number < job.count; number += stride) {
@@ -93,26 +127,10 @@ HOC void march(Team& team, const Job& job, int first, int stride, Arena arena) {
       }
       if (s == 0 && contract.spacing[0] > 0) smooth_payoff(team, contract, grid, arena, u, spare);
       if (s == 0 && contract.spacing[0] == 0) sample_payoff(team, contract, grid, terms, u);
-      if (Kind == PAYOFF_ONLY) break;
-
-      [[maybe_unused]] CoupledStep coupled;
-      if constexpr (Kind == COUPLED) sound = coupled.prepare(team, contract, grid, stage.dt, taps);
-      for (int done = 0; done < stage.steps && sound;) {
-        if constexpr (Kind == COUPLED)
-          sound = coupled.advance(team, grid, done++, u, older, spare, extra, extra + size);
-        else
-          done += product_steps(team, contract, grid, stage, stage.start - done * stage.dt,
-                                (int)stage.steps - done, terms, taps, u, spare);
-        const double t = stage.start - done * stage.dt;
-        const auto obstacle = [&] { return Obstacle<D>(contract, grid, terms, t); };
-        if (Kind == COUPLED && stage.exercise == EVERY_STEP) project(team, contract, grid, obstacle(), u);
-        if (D > 1 && stage.exercise == EVERY_STEP && combination(contract) == MINIMUM)
-          lift_ridges(team, contract, grid, obstacle(), t, stage.dt, u);
-        if (stage.exercise == ON_DATE && done == stage.steps)
-          exercise_on_date(team, contract, grid, obstacle(), D > 1 && Kind == PRODUCT ? OBLIQUE_WIDTH : 1, u, spare);
-        if (team.cancelled()) return;
-      }
+      if constexpr (Kind != PAYOFF_ONLY)
+        sound = run_stage<D, Kind>(team, contract, grid, stage, terms, taps, u, spare, older, extra, size);
     }
+    if (team.cancelled()) return;
     const int keep = job.keep, corner = grid.points / 2 - keep / 2;
     double* out = job.out + (long long)number * cube<D>(keep);
     team.rows(D > 1 ? keep : 1, D > 2 ? keep : 1, [&](int j, int l) {

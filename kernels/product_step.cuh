@@ -1,8 +1,8 @@
 // One Crank-Nicolson step in principal axes, where the scheme is a product over the axes.
 // A node on an edge keeps its value in the factor across that edge.
 
-constexpr int NO_EXERCISE = -1;
-constexpr int TILE_STEPS = 8;  // taken in one pass over the grid; their amounts fill 32 doubles at most
+HOC_CONSTANT int NO_EXERCISE = -1;
+HOC_CONSTANT int TILE_STEPS = 8;  // taken in one pass over the grid; their amounts fill 32 doubles at most
 
 // taps[0][i] weighs the neighbours of node i along axis 0, and taps[1][i] the node itself.
 // Both carry the 1/6 of every other axis.
@@ -19,8 +19,8 @@ HOC void tabulate_taps(const Team& team, const Grid<D>& grid, double* taps) {
 // each axis. American exercise rides on the same pass. Takes `steps` steps back from time t,
 // between the two grids in turn.
 template <int D, int Combine>
-HOC_APART void filter_steps(Team& team, const Contract& contract, const Grid<D> grid, const double* terms,
-                            double* taps, double t, double dt, int steps, double* even, double* odd) {
+HOC_APART void filter_steps(Team& team, const Contract& contract, const Grid<D> grid, const double* terms, double* taps,
+                            double t, double dt, int steps, double* even, double* odd) {
   const double* own = taps + grid.pitch;
   double* amounts = taps + 3 * grid.pitch;
   if (Combine != NO_EXERCISE) {
@@ -44,8 +44,8 @@ HOC_APART void filter_steps(Team& team, const Contract& contract, const Grid<D> 
           return Column{column, column, column};
         },
         [&](long i, Pack sides, Pack centre, bool end) {
-          Pack value = end ? load(taps + i) * sides + load(own + i) * centre
-                           : (sides + 4 * centre) * (1.0 / cube<D>(6));
+          Pack value =
+              end ? load(taps + i) * sides + load(own + i) * centre : (sides + 4 * centre) * (1.0 / cube<D>(6));
           // The operand order keeps a NaN in the solution visible.
           if constexpr (Combine != NO_EXERCISE) value = larger(exercise.template at<Combine>(i), value);
           store(result + i, value);
@@ -62,15 +62,18 @@ HOC_APART void tridiagonal_step(Team& team, const Grid<D>& grid, double dt, doub
   const int n = grid.points;
   team.each(1, [&](int) {
     pivots[0] = 0;
+    HOC_ROLLED
     for (int i = 1; i < n - 1; ++i) pivots[i] = 1 / (1 - 2 * left - left * left * pivots[i - 1]);
   });
   team.sync();
+  HOC_ROLLED
   for (int axis = 0; axis < D; ++axis) {
     const int step = grid.stride(axis), next = grid.stride(axis == 0 ? 1 : 0);
     const int last = grid.stride(axis == 2 ? 1 : 2);
     team.each(grid.rows(), [&](int index) {
       double* line = u + index % n * next + index / n * last;
       double before = line[0], carried = before;
+      HOC_ROLLED
       for (int i = 1; i < n - 1; ++i) {
         const double here = line[i * step];
         const double rhs = here + right * (before + line[(i + 1) * step] - 2 * here);
@@ -78,6 +81,7 @@ HOC_APART void tridiagonal_step(Team& team, const Grid<D>& grid, double dt, doub
         before = here;
       }
       carried = line[(n - 1) * step];
+      HOC_ROLLED
       for (int i = n - 2; i > 0; --i) line[i * step] = carried = line[i * step] - left * pivots[i] * carried;
     });
     team.sync();

@@ -1,11 +1,11 @@
 // Exercise on the ridge of a call on the minimum or a put on the maximum.
 // gpu_hoc/scheme/ridge.py is the twin and gives the method.
 
-constexpr int RIDGE_MARGIN = 5;  // the furthest node that the interpolation reads
+HOC_CONSTANT int RIDGE_MARGIN = 5;  // the furthest node that the interpolation reads
 
 template <int D>
-HOC void lift_ridge(Team& team, const Contract& contract, const Grid<D>& grid, const Obstacle<D>& obstacle,
-                    int first, int second, double t, double dt, double* u) {
+HOC void lift_ridge(Team& team, const Contract& contract, const Grid<D>& grid, const Obstacle<D>& obstacle, int first,
+                    int second, double t, double dt, double* u) {
   const double *one = contract.load[first], *other = contract.load[second];
   if (!(contract.amount[first] > 0 && contract.amount[second] > 0)) return;
   double normal[3] = {0, 0, 0}, steepest = 0, width = 0;
@@ -53,9 +53,10 @@ HOC void lift_ridge(Team& team, const Contract& contract, const Grid<D>& grid, c
 }
 
 template <int D>
-HOC_APART void lift_ridges(Team& team, const Contract& contract, const Grid<D>& grid,
-                           const Obstacle<D>& obstacle, double t, double dt, double* u) {
-  for (int first = 0; first < D; ++first)
-    for (int second = first + 1; second < D; ++second)
-      lift_ridge(team, contract, grid, obstacle, first, second, t, dt, u);
+HOC_APART void lift_ridges(Team& team, const Contract& contract, const Grid<D>& grid, const Obstacle<D>& obstacle,
+                           double t, double dt, double* u) {
+  HOC_ROLLED
+  for (int first = 0; first < D; ++first) HOC_ROLLED
+  for (int second = first + 1; second < D; ++second)
+    lift_ridge(team, contract, grid, obstacle, first, second, t, dt, u);
 }

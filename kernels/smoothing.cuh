@@ -18,8 +18,10 @@ HOC T cubic_at(const double* cubic, T t) {
 
 // Four-point Gauss-Legendre on [0, 1].
 HOC double gauss_node(int g) {
-  return g == 0 ? 0.06943184420297371 : g == 1 ? 0.33000947820757187
-       : g == 2 ? 0.66999052179242813 : 0.93056815579702629;
+  return g == 0   ? 0.06943184420297371
+         : g == 1 ? 0.33000947820757187
+         : g == 2 ? 0.66999052179242813
+                  : 0.93056815579702629;
 }
 HOC double gauss_weight(int g) { return g == 0 || g == 3 ? 0.17392742256872693 : 0.32607257743127307; }
 
@@ -60,6 +62,7 @@ struct RestOfCell {
 template <int D>
 HOC void smooth_line(const Line<D>& line, const double* later, const double* pieces, int points, double* row) {
   const Pencil<D>& pencil = line.pencil;
+  HOC_ROLLED
   for (int i = 0; i < points; ++i) row[i] = 0;
   line.each_change(points / 2 + MARGIN, [&](int cell, double fraction, int before, int after) {
     const Jump<D> jump(line, before, after);
@@ -67,6 +70,7 @@ HOC void smooth_line(const Line<D>& line, const double* later, const double* pie
     double scaled[D + 1];
     HOC_UNROLL
     for (int k = 0; k <= D; ++k) scaled[k] = jump.amount[k] * later[k * 8 + 6];
+    HOC_ROLLED
     for (int i = cell + 1; i < points; ++i) {
       double sum = scaled[D];
       HOC_UNROLL
@@ -75,13 +79,13 @@ HOC void smooth_line(const Line<D>& line, const double* later, const double* pie
     }
     if (cell < 0) return;
     const RestOfCell rest(pencil, jump, cell, fraction);
+    HOC_ROLLED
     for (int o = 0; o < 6; ++o) {
       const int i = cell + o - 2 - MARGIN;
       if (i < 0 || i >= points) continue;
       double sum = jump.amount[D] * later[D * 8 + o];
       HOC_UNROLL
-      for (int k = 0; k < D; ++k)
-        sum += jump.amount[k] * pencil.power[k * pencil.pitch + cell] * later[k * 8 + o];
+      for (int k = 0; k < D; ++k) sum += jump.amount[k] * pencil.power[k * pencil.pitch + cell] * later[k * 8 + o];
       for (int g = 0; g < 4; ++g) sum += rest.weight[g] * cubic_at(pieces + 4 * o, rest.node[g]);
       row[i] += sum;
     }
@@ -90,8 +94,8 @@ HOC void smooth_line(const Line<D>& line, const double* later, const double* pie
 
 // Writes the smoothed payoff to u. `scratch` needs a row for every cell across axis 0.
 template <int D>
-HOC_APART void smooth_payoff(Team& team, const Contract& contract, const Grid<D>& grid, Arena arena,
-                            double* u, double* scratch) {
+HOC_APART void smooth_payoff(Team& team, const Contract& contract, const Grid<D>& grid, Arena arena, double* u,
+                             double* scratch) {
   Pencil<D> pencil;
   pencil.prepare(team, contract, grid, arena.take(D * grid.pitch));
   double* later = arena.take(8 * (D + 1));
@@ -102,15 +106,14 @@ HOC_APART void smooth_payoff(Team& team, const Contract& contract, const Grid<D>
     const int k = entry / 7, o = entry % 7, node = o < 6 ? o - 2 : 0;
     const double slope = k < D ? contract.load[k][0] * grid.h : 0;
     double sum = 0;
+    HOC_ROLLED
     for (int cell = o < 6 ? 1 : -MARGIN; cell < node + MARGIN; ++cell)
       for (int g = 0; g < 4; ++g)
         sum += gauss_weight(g) * cubic_at(pieces + 4 * (node - cell + 2), gauss_node(g)) *
                exp(slope * (cell + gauss_node(g)));
     later[k * 8 + o] = sum;
   });
-  grid.each_row(team, [&](int j, int l) {
-    team.along(0, grid.pitch, [&](int i) { u[grid.offset(j, l) + i] = 0; });
-  });
+  grid.each_row(team, [&](int j, int l) { team.along(0, grid.pitch, [&](int i) { u[grid.offset(j, l) + i] = 0; }); });
   team.sync();
 
   const int lines1 = D > 1 ? lines_per_cell(grid.h, contract.spacing[0]) : 1;
@@ -121,23 +124,27 @@ HOC_APART void smooth_payoff(Team& team, const Contract& contract, const Grid<D>
   };
   // A line feeds six rows each way, so cells six apart never write to the same row.
   const int spread = (pencil.cells + 5) / 6;
+  HOC_ROLLED
   for (int colour = 0; colour < cube<D - 1>(6); ++colour) {
     team.each(cube<D - 1>(spread), [&](int index) {
       const int cell1 = index % spread * 6 + colour % 6, cell2 = index / spread * 6 + colour / 6;
       if (cell1 >= pencil.cells || cell2 >= pencil.cells) return;
       double* row = scratch + index * grid.pitch;
+      HOC_ROLLED
       for (int number = 0; number < lines1 * lines2 && !team.cancelled(); ++number) {
         const int line1 = number % lines1, line2 = number / lines1;
         const double x1 = grid.x(cell1 - MARGIN + (double)line1 / lines1);
         const double x2 = grid.x(cell2 - MARGIN + (double)line2 / lines2);
         smooth_line(Line<D>(pencil, contract, x1, x2), later, pieces, grid.points, row);
+        HOC_ROLLED
         for (int target = 0; target < cube<D - 1>(6); ++target) {
           const int offset1 = target % 6 - 2, offset2 = target / 6 - 2;
           const int j = D > 1 ? cell1 - MARGIN + offset1 : 0, l = D > 2 ? cell2 - MARGIN + offset2 : 0;
           if (j < 0 || j >= grid.points || l < 0 || l >= grid.points) continue;
-          const double weight = (D > 1 ? share(offset1, line1, lines1) : 1) *
-                                (D > 2 ? share(offset2, line2, lines2) : 1);
+          const double weight =
+              (D > 1 ? share(offset1, line1, lines1) : 1) * (D > 2 ? share(offset2, line2, lines2) : 1);
           double* to = u + grid.offset(j, l);
+          HOC_ROLLED
           for (int i = 0; i < grid.points; ++i) to[i] += weight * row[i];
         }
       }

@@ -8,13 +8,12 @@ HOC double difference(int degree, int offset, double h) {
 }
 
 // M and K at the node (i, j) of the stencil. With plane = 0 they are the scheme along axis 0 alone.
-HOC void stencil_entry(double h, double correlation, double drift0, double drift1, double plane,
-                       double compact, int i, int j, double& mass, double& stiffness) {
+HOC void stencil_entry(double h, double correlation, double drift0, double drift1, double plane, double compact, int i,
+                       int j, double& mass, double& stiffness) {
   const double c = compact * h * h, rho = plane * correlation, b0 = drift0, b1 = plane * drift1;
   // Entry [p][q] multiplies p derivatives along axis 0 and q along axis 1.
   const double generator[3][3] = {{0, -b1, plane / 2}, {-b0, rho, 0}, {0.5, 0, 0}};
-  const double weight[3][3] = {
-      {1, -c * b1 / 6, c * plane / 12}, {-c * b0 / 6, c * rho / 6, 0}, {c / 12, 0, 0}};
+  const double weight[3][3] = {{1, -c * b1 / 6, c * plane / 12}, {-c * b0 / 6, c * rho / 6, 0}, {c / 12, 0, 0}};
   mass = stiffness = 0;
   HOC_UNROLL
   for (int p = 0; p < 3; ++p) {

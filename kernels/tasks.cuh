@@ -1,6 +1,6 @@
 // What a launch can be asked to do; Task in gpu_hoc/backends/tasks.py has the same numbers.
 
-constexpr int SMOOTH = 0, MARCH_PRODUCT = 1, MARCH_COUPLED = 2, EUROPEAN = 3, EUROPEAN_DERIVATIVES = 4;
+HOC_CONSTANT int SMOOTH = 0, MARCH_PRODUCT = 1, MARCH_COUPLED = 2, EUROPEAN = 3, EUROPEAN_DERIVATIVES = 4;
 
 template <int D, int Task>
 HOC void perform(Team& team, const Job& job, int first, int stride, Arena arena) {

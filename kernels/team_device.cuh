@@ -1,13 +1,19 @@
 // A team on the GPU: one block, or several blocks when there are too few contracts to fill it.
 
+// Inlined, each exp keeps its coefficients in registers, and the three-asset kernels spill.
+HOC_APART double exp_apart(double x) { return exp(x); }
+#define exp exp_apart
+
 typedef double Pack;
-constexpr int PACK = 1;  // lanes in a Pack
+HOC_CONSTANT int PACK = 1;  // lanes in a Pack
 HOC Pack load(const double* from) { return *from; }
 HOC void store(double* to, Pack value) { *to = value; }
 HOC Pack gather(const double* table, Pack index) { return table[(int)index]; }
 HOC double lane_sum(Pack value) { return value; }
 template <class Value>
-HOC Pack by_lane(Value value) { return value(0); }
+HOC Pack by_lane(Value value) {
+  return value(0);
+}
 HOC Pack larger(Pack a, Pack b) { return a > b ? a : b; }
 HOC Pack smaller(Pack a, Pack b) { return a < b ? a : b; }
 
@@ -18,7 +24,7 @@ struct Column {
 
 struct Team {
   int rank, size;
-  int lanes;          // threads that share one row
+  int lanes;  // threads that share one row
   int blocks;
   unsigned* signals;  // arrivals at the barrier, and the last vote that was carried
   unsigned arrivals, votes;
@@ -51,19 +57,21 @@ struct Team {
 
   template <class Body>
   HOC void each(int count, Body body) const {
+    HOC_ROLLED
     for (int i = rank; i < count; i += size) body(i);
   }
 
   template <class Body>
   HOC void rows(int across, int deep, Body body) const {
-    for (int row = rank / lanes; row < across * deep; row += size / lanes)
-      body(row % across, row / across);
+    HOC_ROLLED
+    for (int row = rank / lanes; row < across * deep; row += size / lanes) body(row % across, row / across);
   }
 
   // Calls body(step, j, l) for every row at each of `steps` steps. A row may read its neighbours
   // of the step before, and may overwrite what the step before read.
   template <class Body>
   HOC void sweeps(int steps, int across, int deep, Body body) {
+    HOC_ROLLED
     for (int step = 0; step < steps; ++step) {
       rows(across, deep, [&](int j, int l) { body(step, j, l); });
       sync();
@@ -73,6 +81,7 @@ struct Team {
   // Inside rows(): calls body(i) for the nodes first <= i < last of the row.
   template <class Body>
   HOC void along(int first, int last, Body body) const {
+    HOC_ROLLED
     for (int i = first + rank % lanes; i < last; i += lanes) body(i);
   }
 

@@ -4,6 +4,8 @@
 #define HOC inline __attribute__((always_inline))
 // Compiled on its own, so that its loops have the registers to themselves.
 #define HOC_APART inline __attribute__((noinline))
+#define HOC_CONSTANT constexpr
+#define HOC_ROLLED
 #define HOC_UNROLL _Pragma("GCC unroll 16")
 
 #if defined(__AVX512F__)

@@ -1,11 +1,10 @@
 // The weights that the transposed march gives to the payoff; european.cuh says why.
 
 // For each degree and cell, the weights convolved with Phi4 as a cubic, then their fourth difference.
-constexpr int CELL_FIELDS = 5;
+HOC_CONSTANT int CELL_FIELDS = 5;
 
 template <int D>
-HOC_APART void march_weights(Team& team, const Grid<D>& grid, int steps, int degrees, Arena arena,
-                            double* cubics) {
+HOC_APART void march_weights(Team& team, const Grid<D>& grid, int steps, int degrees, Arena arena, double* cubics) {
   const int n = grid.points, pitch = grid.pitch;
   double *now = arena.take(pitch), *next = arena.take(pitch);
   for (int order = 0; order < degrees; ++order) {
@@ -43,8 +42,8 @@ HOC_APART void march_weights(Team& team, const Grid<D>& grid, int steps, int deg
 
 // tails[degree][k][cell]: term k times the weights, integrated from the cell's start onwards.
 template <int D>
-HOC void integrate_tails(const Team& team, const Contract& contract, const Pencil<D>& pencil, double h,
-                         int degrees, const double* cubics, double* tails) {
+HOC void integrate_tails(const Team& team, const Contract& contract, const Pencil<D>& pencil, double h, int degrees,
+                         const double* cubics, double* tails) {
   team.each(degrees * (D + 1), [&](int entry) {
     const int order = entry / (D + 1), k = entry % (D + 1);
     double moment[4] = {0, 0, 0, 0};
@@ -58,6 +57,7 @@ HOC void integrate_tails(const Team& team, const Contract& contract, const Penci
     }
     double *tail = tails + entry * pencil.pitch, sum = 0;
     tail[pencil.cells] = 0;
+    HOC_ROLLED
     for (int cell = pencil.cells - 1; cell >= 0; --cell) {
       const double* c = cubics + (order * pencil.pitch + cell) * CELL_FIELDS;
       const double part = c[0] * moment[0] + c[1] * moment[1] + c[2] * moment[2] + c[3] * moment[3];

@@ -45,11 +45,7 @@ class Terms:
         return (
             hoc.Option(payoff, self.kind, strike=self.strike, maturity=self.maturity, exercise=self.exercise),
             hoc.Market(
-                spot=self.spot,
-                vol=self.vol,
-                rate=self.rate,
-                dividend=self.dividend,
-                correlation_matrix=self.matrix,
+                spot=self.spot, vol=self.vol, rate=self.rate, dividend=self.dividend, correlation_matrix=self.matrix
             ),
         )
 

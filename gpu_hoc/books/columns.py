@@ -12,7 +12,7 @@ from typing import Any
 from ..errors import InputError
 from . import limits
 
-FAMILIES = {stem: ("1", "2", "3") for stem in ("spot", "vol", "weight", "dividend")} | {"corr": ("12", "13", "23")}
+FAMILIES = dict.fromkeys(("spot", "vol", "weight", "dividend"), ("1", "2", "3")) | {"corr": ("12", "13", "23")}
 NUMERIC = ["strike", "maturity", "rate", "exercise_count"] + [s + n for s, ends in FAMILIES.items() for n in ends]
 KNOWN = {name.replace("_", ""): name for name in ("kind", "payoff", "exercise", "expiry", *NUMERIC)}
 # Other words for the optional columns, whose silent absence would change a price.
@@ -109,10 +109,12 @@ def _near(key: str, present: Collection[str]) -> str | None:
         typo = abs(len(stem) - len(target)) <= 2 and (
             SequenceMatcher(None, stem, target).ratio() >= 0.8 or sorted(stem) == sorted(target)
         )
-        longer = stem.startswith(target) and (bool(digits) or target in ("dividend", "vol", "corr")) and stem != "volume"
+        longer = (
+            stem.startswith(target) and (bool(digits) or target in ("dividend", "vol", "corr")) and stem != "volume"
+        )
         if loose and (typo or longer or re.fullmatch(_SYNONYMS.get(target, "(?!)"), stem)):
             return name
     for known, name in KNOWN.items():
-        if len(known) > 5 and len(key) <= len(known) + 1 and SequenceMatcher(None, key, known).ratio() > 0.85:
+        if len(known) > 5 and len(key) <= len(known) + 1 and SequenceMatcher(None, key, known).ratio() > 0.82:
             return name
     return f"{stem}{FAMILIES[stem][0]}" if stem in FAMILIES and digits else None

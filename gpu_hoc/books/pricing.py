@@ -202,5 +202,5 @@ def flat_columns(fields: Mapping[str, Array], names: Sequence[str], assets: int)
         field = name.rstrip("123")
         index = [int(digit) - 1 for digit in name[len(field) :]]
         if field in fields and all(i < assets for i in index):
-            columns[name] = fields[field][(slice(None), *index)]
+            columns[name] = np.moveaxis(fields[field], 0, -1)[tuple(index)]
     return columns

@@ -107,9 +107,9 @@ class Rows:
             except CellError as error:
                 values[cell], errors[cell] = np.nan, error
         for position in range(self._count if errors else 0):
-            error = errors.get(texts[position])
-            if error and (needed[position] or not isinstance(error, NotAvailableError)):
-                self._fault(position, name, error)
+            fault = errors.get(texts[position])
+            if fault and (needed[position] or not isinstance(fault, NotAvailableError)):
+                self._fault(position, name, fault)
         return np.array([values.get(cell, np.nan) for cell in texts], dtype=np.float64)
 
     def _word(self, name: str, meanings: dict[str, int], remedy: str) -> Array:
@@ -169,10 +169,14 @@ class Rows:
     def _exercise(self) -> tuple[Array, Array]:
         """The index into _STYLES, and the number of Bermudan dates."""
         style = self._word("exercise", {s: n for n, s in enumerate(_STYLES)}, "write european, american or bermudan")
-        self._reject(np.isnan(style) & (self._raw("exercise_count") > 1), "exercise", "an exercise_count needs bermudan")
+        self._reject(
+            np.isnan(style) & (self._raw("exercise_count") > 1), "exercise", "an exercise_count needs bermudan"
+        )
         count = self._number("exercise_count", "strike", style == 2)
         valid = (count >= 1) & (count <= checks.MAX_DATES) & (count == np.round(count))
-        self._reject((style == 2) & ~valid, "exercise_count", f"it must be a whole number from 1 to {checks.MAX_DATES:,}")
+        self._reject(
+            (style == 2) & ~valid, "exercise_count", f"it must be a whole number from 1 to {checks.MAX_DATES:,}"
+        )
         return np.nan_to_num(style), np.where(valid, count, 0)
 
     def _maturity(self) -> Array:

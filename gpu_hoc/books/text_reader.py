@@ -80,7 +80,19 @@ def _guess_code_page(block: bytes) -> str:
     # Digits say nothing of a code page, so the library sees only the cells that do.
     cells = [cell for cell in re.split(rb"[,;\t\r\n]", block) if not cell.isascii()]
     sample = b" ".join(cells[:2000])
-    usual = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gb18030", "cp949", "big5", "cp850", "mac_roman"]
+    usual = [
+        "cp1252",
+        "cp1250",
+        "cp1251",
+        "cp1253",
+        "cp1254",
+        "cp932",
+        "gb18030",
+        "cp949",
+        "big5",
+        "cp850",
+        "mac_roman",
+    ]
     matches = from_bytes(sample, cp_isolation=usual)
     best = matches.best()
     western = [m for m in matches if "cp1252" in m.could_be_from_charset]

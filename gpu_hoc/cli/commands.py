@@ -39,7 +39,9 @@ def sweep(options: Namespace) -> int:
 
     names, good = result_columns(assets, options.greeks), result.converged
     found = {name: np.where(good, values, np.nan) for name, values in flat_columns(vars(result), names, assets).items()}
-    status = ["ok" if ok else f"not converged: estimated error {e:.2g}" for ok, e in zip(good, result.error, strict=True)]
+    status = [
+        "ok" if ok else f"not converged: estimated error {e:.2g}" for ok, e in zip(good, result.error, strict=True)
+    ]
     emit({"correlation": correlation} | {name: found.get(name, status) for name in names}, options.output, thin=True)
     if options.plot:
         title = f"{options.exercise.title()} {options.payoff} {options.kind}, strike {options.strike:g}"
@@ -53,7 +55,9 @@ def sweep(options: Namespace) -> int:
 
 def price(options: Namespace) -> int:
     _prepare(options, local=not options.scheduler)
-    settings = Settings(options.tol, options.greeks, options.backend, options.solver, options.axes, threads=options.threads)
+    settings = Settings(
+        options.tol, options.greeks, options.backend, options.solver, options.axes, threads=options.threads
+    )
     reading = Reading(
         options.valuation_date, options.date_order, options.decimal, options.encoding, options.sheet, options.keep
     )
@@ -77,15 +81,18 @@ def surface(options: Namespace) -> int:
     if len(given) not in (1, 3):
         raise InputError(f"--correlation has {len(given)} values: give one, or three for the pairs 12, 13 and 23")
     a, b, c = given * (3 // len(given))
-    pairs: dict[str, Any] = {"correlation_matrix": [[1, a, b], [a, 1, c], [b, c, 1]]} if given[1:] else {"correlation": a}
+    pairs: dict[str, Any] = (
+        {"correlation_matrix": [[1, a, b], [a, 1, c], [b, c, 1]]} if given[1:] else {"correlation": a}
+    )
     market = Market(**terms, **pairs)
-    one, count = flatten(option, market)[0], checks.whole_number("--count", options.count, 2, surfaces.MAX_COUNT)
-    sides = {}
+    one, count = (flatten(option, market)[0], checks.whole_number("--count", options.count, 2, surfaces.MAX_COUNT))
+    sides: dict[str, Any] = {}
     for asset, name in enumerate(("spot1", "spot2")[: one.assets]):
         ends = getattr(options, name) or surfaces.default_range(one, asset)
         if len(ends) != 2:
             raise InputError(f"--{name} has {len(ends)} values: give the lowest and the highest spot")
-        sides[name] = np.linspace(*checks.numbers("spot", ends), count)
+        low, high = checks.numbers("spot", ends)
+        sides[name] = np.linspace(low, high, count)
     result = surfaces.surface(option, market, **sides, **_how(options))
 
     if options.plot:
@@ -106,8 +113,14 @@ def convergence(options: Namespace) -> int:
     result = study.convergence(**terms, progress=sys.stderr.isatty())
     emit(dict(zip(study.Errors._fields, zip(*result.errors, strict=True), strict=True)), options.output)
     orders = [(*key, round(linf, 2), round(l2, 2)) for key, (linf, l2) in result.orders.items()]
-    _report("least-squares orders; unsmoothed is compact on the raw payoff", ("scheme", "correlation", "l∞", "l²"), orders)
-    _report(f"stability; peak is the largest |u| after {study.STABILITY_STEPS} steps", study.Stability._fields, result.stability)
+    _report(
+        "least-squares orders; unsmoothed is compact on the raw payoff", ("scheme", "correlation", "l∞", "l²"), orders
+    )
+    _report(
+        f"stability; peak is the largest |u| after {study.STABILITY_STEPS} steps",
+        study.Stability._fields,
+        result.stability,
+    )
     if options.plot:
         result.plot(options.plot)
     return 0
@@ -144,8 +157,15 @@ def _contract(options: Namespace) -> tuple[Option, dict[str, Any]]:
     if exercise == "bermudan":
         count = checks.whole_number("--exercise-count", options.exercise_count, 1, checks.MAX_DATES)
         exercise = Bermudan(checks.numbers("maturity", options.maturity) * np.arange(1, count + 1) / count)
-    payoffs: dict[str, Any] = {"basket": Basket(options.weights or [0.35, 0.65]), "spread": Spread(), "max": Max(), "min": Min()}
-    option = Option(payoffs[options.payoff], options.kind, strike=options.strike, maturity=options.maturity, exercise=exercise)
+    payoffs: dict[str, Any] = {
+        "basket": Basket(options.weights or [0.35, 0.65]),
+        "spread": Spread(),
+        "max": Max(),
+        "min": Min(),
+    }
+    option = Option(
+        payoffs[options.payoff], options.kind, strike=options.strike, maturity=options.maturity, exercise=exercise
+    )
     market = {"spot": options.spot or 10.0, "vol": options.vol or [0.25, 0.35], "dividend": options.dividend or 0.0}
     return option, market | {"rate": options.rate}
 

@@ -1,7 +1,10 @@
 """Derivatives by solving again with bumped inputs, always on the grids of the unbumped contract."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from itertools import combinations, combinations_with_replacement
+from functools import partial
+from itertools import combinations
+from typing import Any
 
 import numpy as np
 
@@ -46,16 +49,16 @@ def spot_bumps(problem: Problem, plan: Plan, engine: Engine) -> tuple[Array, Arr
         new_twice = (4 * new_once - once[going]) / 3
         # On a straight piece the plain differences are already exact, and agree first.
         for estimate, change in ((new, new - raw[going]), (new_twice, new_twice - twice[going])):
-            miss = np.abs(change) / allowance(estimate)
+            miss = 3 * np.abs(change) / allowance(estimate)
             better = (miss < doubt[going]) | (miss < 1)
-            best[going], doubt[going] = np.where(better, estimate, best[going]), np.where(better, miss, doubt[going])
+            best[going], doubt[going] = (np.where(better, estimate, best[going]), np.where(better, miss, doubt[going]))
         raw[going], once[going], twice[going] = new, new_once, new_twice
         step /= 2
         unsettled = (doubt[going] > 1).any(axis=1) | (doubling[going] > 0).any(axis=1)
         going = going[unsettled & (number < rounds[going])]
         if not len(going):
             break
-    best[(doubling >= 3) | (doubt > 100)] = np.nan
+    best[(doubling >= 3) | (doubt > 300)] = np.nan
     first, second = best[:, :n], best[:, n:].reshape(count, n, n)
     kinked = np.einsum("nii->ni", doubling[:, n:].reshape(count, n, n)) >= 3
     first[kinked] = second[kinked[:, :, None] & kinked[:, None, :]] = np.nan
@@ -83,32 +86,44 @@ def _differences(problem: Problem, plan: Plan, engine: Engine, bump: Array, upwa
     return np.hstack([(up - down)[:, :n] / 2, second.reshape(count, -1)])
 
 
-def parameter_bumps(problem: Problem, solution: Solution, engine: Engine, small: bool) -> tuple[Array, Array]:
-    """Derivatives in each entry of the covariance, (count, n, n), and in the interest.
-
-    The covariance is bumped by v vᵀ, which keeps it valid at any correlation. With `small`, one tiny
-    bump serves. Otherwise a bump may open a direction that the grid lacks, and has to span many nodes.
-    """
+def parameter_bumps(
+    problem: Problem, correlation: Array, solution: Solution, engine: Engine, full_rank: bool
+) -> tuple[Array, Array, Array]:
+    """Derivatives in each deviation (count, n), each pair's covariance (count, n, n), and the interest."""
     count, n, plan = len(problem), problem.assets, solution.plan
+    # Without volatility the first two are zero, or count for nothing.
+    widest, axis = problem.widest * ~problem.certain, np.eye(n)
 
-    def slope(name: str, direction: Array | float, size: Array) -> Array:
-        def change(multiple: int) -> Array:
-            values = getattr(problem, name)
-            step = multiple * size.reshape(-1, *[1] * (values.ndim - 1)) * direction
-            bumped = replace(problem, **{name: values + step})  # type: ignore[arg-type]
-            moved = replace(plan, frame=plan.frame.following(bumped))
-            return solve_on(bumped, moved, engine)[:, 0] - solution.results[:, 0]
+    def change(**fields: Any) -> Array:
+        bumped = replace(problem, **fields)
+        moved = replace(plan, frame=plan.frame.following(bumped))
+        return solve_on(bumped, moved, engine)[:, 0] - solution.results[:, 0]
 
-        return np.where(size > 0, change(1) if small else 2 * change(1) - change(2) / 2, 0) / np.where(size > 0, size, 1)
+    def slope(covariance_at: Callable[[Array], Array], size: Array) -> Array:
+        """One tiny bump serves at full rank. Otherwise a bump may open a direction that the grid
+        lacks, and must span many nodes; a second one then removes the error of first order."""
+        rise = change(covariance=covariance_at(size[:, None, None]))
+        if not full_rank:
+            rise = 2 * rise - change(covariance=covariance_at(2 * size[:, None, None])) / 2
+        return np.where(size > 0, rise / size, 0)
 
-    variances = np.linalg.eigvalsh(problem.covariance)
-    # Without volatility, vega is zero whatever these derivatives are.
-    size = (1e-4 * variances[:, 0] if small else 1e-3 * variances[:, -1]) * ~problem.certain
-    covariance = np.empty((count, n, n))
-    for i, j in combinations_with_replacement(range(n), 2):
-        v = np.isin(range(n), (i, j))
-        covariance[:, i, j] = covariance[:, j, i] = slope("covariance", np.outer(v, v), size)
-    own = np.einsum("nii->ni", covariance)
-    covariance = np.where(np.eye(n), covariance, (covariance - own[:, :, None] - own[:, None, :]) / 2)
-    interest_step = np.where(problem.certain, 1e-7, 1e-5 * np.sqrt(variances[:, -1]))
-    return covariance, slope("interest", 1.0, interest_step)
+    def with_deviation(direction: Array, size: Array) -> Array:
+        deviation = problem.deviation[:, None, :] + size * direction
+        return correlation * deviation * deviation.swapaxes(1, 2)
+
+    def along(direction: Array, size: Array) -> Array:
+        return slope(lambda step: problem.covariance + step * direction, size)
+
+    size = widest * (1e-5 if full_rank else 1e-3)
+    by_deviation = np.stack([slope(partial(with_deviation, direction), size) for direction in axis], axis=1)
+    by_pair = np.zeros((count, n, n))
+    for i, j in combinations(range(n), 2):
+        together, apart = (np.outer(v, v) for v in (axis[i] + axis[j], axis[i] - axis[j]))
+        if full_rank:
+            pair = along((together - apart) / 2, 1e-4 * np.linalg.eigvalsh(problem.covariance)[:, 0])
+        else:
+            # Adding v vᵀ keeps a covariance valid at any correlation.
+            pair = (along(together, 7e-4 * widest**2) - along(apart, 7e-4 * widest**2)) / 2
+        by_pair[:, i, j] = by_pair[:, j, i] = pair
+    step = np.maximum(1e-5 * widest, 1e-7)
+    return by_deviation, by_pair, change(interest=problem.interest + step) / step

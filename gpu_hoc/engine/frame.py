@@ -83,7 +83,7 @@ def records(problem: Problem, frame: Frame) -> Array:
     out["amount"][:, :n], out["amount"][:, n] = problem.side * problem.spot, -problem.strike
     out["growth"][:, :n], out["growth"][:, n] = -problem.payout - deviation**2 / 2, -problem.interest
     out["load"][:, :n, :n] = frame.load
-    out["payoff"], out["sign"], out["spacing"], out["compact"] = problem.payoff, problem.sign, frame.spacing, 1
+    out["payoff"], out["sign"], out["spacing"], out["compact"] = (problem.payoff, problem.sign, frame.spacing, 1)
     if frame.rotation is None:
         out["correlation"] = pair_correlation(problem)
     return out

@@ -26,7 +26,7 @@ def with_greeks(
     """The value and its error in the problem's units, and the Greeks in the batch's."""
     count, n = len(problem), problem.assets
     value, error, interest = np.empty((3, count))
-    first, second, covariance = np.empty((count, n)), np.empty((count, n, n)), np.empty((count, n, n))
+    (first, by_deviation), (second, by_pair) = np.empty((2, count, n)), np.empty((2, count, n, n))
     exercised = np.zeros(count, dtype=bool)
     readable = grid_holds_derivatives(problem)
     for on_grid in (True, False):
@@ -43,7 +43,8 @@ def with_greeks(
         else:
             first[rows], second[rows] = spot_bumps(part, solution.plan, engine)
         if part.early:
-            covariance[rows], interest[rows] = parameter_bumps(part, solution, engine, small=on_grid)
+            bumped = parameter_bumps(part, batch.correlation[rows], solution, engine, full_rank=on_grid)
+            by_deviation[rows], by_pair[rows], interest[rows] = bumped
 
     stopped = exercised & readable
     first[stopped], second[stopped] = payoff_derivatives(problem.take(stopped))
@@ -52,11 +53,14 @@ def with_greeks(
     cash_delta = _product(problem.spot, first)
     cash_gamma = _product(problem.spot[:, :, None] * problem.spot[:, None, :], second)
     if not problem.early:
-        covariance, interest = cash_gamma / 2, cash_delta.sum(axis=1) - value
-    kinked = np.isnan(cash_gamma)
-    covariance = np.where(kinked, np.nan, np.where(exercised[:, None, None], 0, covariance))
-    interest = np.where(exercised, 0, interest)
-    covariance[unused] = covariance.swapaxes(1, 2)[unused] = 0
+        by_deviation = _product(batch.correlation * problem.deviation[:, None, :], cash_gamma).sum(axis=2)
+        by_pair, interest = cash_gamma, cash_delta.sum(axis=1) - value
+    by_deviation[exercised] = by_pair[exercised] = interest[exercised] = 0
+    # A price that has a kink in a spot has one in its volatility too.
+    kinked = np.isnan(cash_gamma) & ~exercised[:, None, None]
+    by_deviation[kinked.diagonal(axis1=1, axis2=2)] = np.nan
+    by_pair = np.where(kinked, np.nan, by_pair)
+    by_deviation[unused] = by_pair[unused] = by_pair.swapaxes(1, 2)[unused] = 0
 
     vols, years = batch.vol[:, :, None] * batch.vol[:, None, :], batch.maturity
     theta = batch.rate * value - _product(batch.rate[:, None] - batch.dividend, cash_delta).sum(axis=1)
@@ -65,14 +69,12 @@ def with_greeks(
         # An American option never gains from having less time; at expiry this is the only sign of it.
         theta = np.minimum(theta, 0)
         exercised &= years > 0
-    per_variance = _product((2 * years * unit)[:, None, None], covariance)
-    vega = _product(batch.correlation * batch.vol[:, None, :], per_variance).sum(axis=2)
     weight = np.abs(batch.weight)
     greeks = {
         "delta": first * weight,
         "gamma": second * weight[:, :, None] * weight[:, None, :] / unit[:, None, None],
-        "vega": np.where(np.isnan(np.einsum("nii->ni", per_variance)), np.nan, vega),
-        "cega": _product(vols * (1 - np.eye(n)), per_variance),
+        "vega": _product((np.sqrt(years) * unit)[:, None], by_deviation),
+        "cega": _product(vols * (1 - np.eye(n)) * (years * unit)[:, None, None], by_pair),
         "theta": np.where(exercised, 0, theta) * unit,
         "rho": _product(years * unit, interest),
     }
@@ -115,20 +117,19 @@ def _in_log_spots(inverse: Array, results: Array) -> tuple[Array, Array]:
 def _settled(frame: Frame, results: Array, changes: Array) -> Array:
     inverse = np.linalg.inv(frame.load)
     (delta, gamma), (delta_change, gamma_change) = (_in_log_spots(inverse, r) for r in (results, changes))
-    return (np.abs(delta_change) <= allowance(delta)).all(axis=1) & (
-        np.abs(gamma_change) <= allowance(gamma)
-    ).all(axis=(1, 2))
+    delta_miss, gamma_miss = np.abs(delta_change) / allowance(delta), np.abs(gamma_change) / allowance(gamma)
+    return np.maximum(delta_miss.max(axis=1), gamma_miss.max(axis=(1, 2))) <= 1
 
 
 def _solve(problem: Problem, engine: Engine, tol: float, plan: Plan | None, on_grid: bool) -> Solution:
     if plan:
         results = solve_on(problem, plan, engine, on_grid)
         return Solution(results, np.full(len(problem), np.nan), results[:, 0], plan)
-    if problem.early or on_grid:
-        return refine(problem, engine, tol, on_grid, _settled if on_grid and not problem.american else None)
-    # Second differences magnify the error, so they get a finer grid than the price needs.
-    finer = tol if engine.coupled else min(tol, 1e-9 if problem.assets < 3 else 1e-7)
-    return refine(problem, engine, finer)
+    if on_grid:
+        return refine(problem, engine, tol, True, None if problem.american else _settled)
+    # Differences magnify the error, so they get a finer grid than the price needs where that is cheap.
+    finer = (2e-6, 1e-4) if problem.early else (1e-9, 1e-7)
+    return refine(problem, engine, tol if engine.coupled else min(tol, finer[problem.assets == 3]))
 
 
 def _product(factor: Array, value: Array) -> Array:

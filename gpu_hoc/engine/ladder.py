@@ -79,7 +79,7 @@ _AMERICAN_LEVELS = (4, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 7
 _EUROPEAN = Ladder(_SMOOTH_LEVELS, 4, 1.0, 1.0, 2)
 # Close dates, or a strong correlation in asset axes, can hold the order near two. This floor covers that.
 _BERMUDAN = Ladder(_SMOOTH_LEVELS, 4, 2.0, 2.5, 0)
-_AMERICAN = Ladder(_AMERICAN_LEVELS, 2, 1.0, 1.0, 1)
+_AMERICAN = Ladder(_AMERICAN_LEVELS, 2, 1.5, 1.5, 1)
 # A ridge, or a boundary that follows the grid lines, leaves a larger and less regular h³ term.
 _RIDGED = Ladder(_AMERICAN_LEVELS, 2, 1.5, 8.0, 1)
 # An implicit step reaches past the nodes that a ridge lifts, which leaves some error of first order.

@@ -98,7 +98,7 @@ class Problem:
     @property
     def certain(self) -> Array:
         """Where nothing that the payoff depends on is random."""
-        return ~(self.deviation * self.forward[:, :-1]).any(axis=1)
+        return np.abs(self.deviation * self.forward[:, :-1]).max(axis=1) == 0
 
     def underlying(self, spot: Array) -> Array:
         """The basket, maximum or minimum of `spot`, of shape (..., count, assets)."""

@@ -24,7 +24,7 @@ _SPLINE = np.zeros((6, 6))
 _SPLINE[:4, 1:5] = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
 _MOST_ZOOMS = 3
 # Below this share of unsettled spots, pricing them one by one is cheaper than a finer march.
-_STRAGGLERS = 0.02
+_STRAGGLERS = 0.05
 
 
 def solve_rectangle(
@@ -51,7 +51,7 @@ def solve_rectangle(
     if zooms is None:
         return None
 
-    history = []
+    history: list[Array] = []
     unseen = unseen_error(replace(centre.take(np.zeros(len(spots), dtype=int)), spot=spots), tol)
     for rung in range(first, len(ladder.levels)):
         march = stages(rung, zooms)

@@ -71,6 +71,9 @@ def refine(
     if derivatives and problem.american:
         # Gamma jumps at the exercise boundary, so the last grid must tell which side the spot is on.
         plan = replace(plan, zooms=plan.zooms + 3)
+    elif derivatives:
+        # Derivatives along a narrow direction magnify what the edges leave.
+        plan = replace(plan, frame=replace(plan.frame, radius=plan.frame.radius + (0.25 if problem.early else 1)))
     ladder, rung, count = plan.ladder, plan.rung, len(problem)
     contracts, unseen = records(problem, plan.frame), unseen_error(problem, tol)
     history = np.full((count, GRIDS, _width(problem, derivatives)), np.nan)
@@ -89,7 +92,10 @@ def refine(
             if not engine.affords(marches[-1]):
                 stuck[members] = True
                 continue
-            group, values = contracts[members], np.roll(history[members], -1, axis=1) if new == 1 else history[members]
+            group, values = (
+                contracts[members],
+                np.roll(history[members], -1, axis=1) if new == 1 else history[members],
+            )
             for place, stages in enumerate(marches, GRIDS - new):
                 values[:, place] = engine.at_spot(group, stages, derivatives)
             history[members] = values
@@ -127,7 +133,9 @@ def solve_on(problem: Problem, plan: Plan, engine: Engine, derivatives: bool = F
         for back in range(values.shape[1]):
             stages = plan.stages(problem, members[0], -back)
             affordable = plan.fixed or engine.affords(stages)
-            values[members, -1 - back] = engine.at_spot(contracts[members], stages, derivatives) if affordable else np.nan
+            values[members, -1 - back] = (
+                engine.at_spot(contracts[members], stages, derivatives) if affordable else np.nan
+            )
     results = values[:, 0] if plan.fixed else plan.ladder.extrapolate(values, plan.rung)
     if certain.any():
         results[certain, 0] = certain_value(problem.take(certain))

@@ -20,9 +20,7 @@ Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
 
-def price_batch(
-    batch: Batch, settings: Settings, engine: Engine, advance: Callable[[int], object]
-) -> dict[str, Array]:
+def price_batch(batch: Batch, settings: Settings, engine: Engine, advance: Callable[[int], object]) -> dict[str, Array]:
     """The fields of a Result, one row a contract. Failures are marked, not raised."""
     count, n = len(batch), batch.assets
     shapes: dict[str, tuple[int, ...]] = {"price": (), "error": ()}

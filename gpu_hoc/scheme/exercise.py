@@ -36,8 +36,8 @@ class Obstacle:
             for k, load in enumerate(self._loads):
                 self._terms[k] = self._terms[k] * self._xp.exp(load[axis] * x)
 
-    def value(self, t: float, smooth: bool = False) -> Any:
-        """At time t. `smooth` rounds the ridge between the two leading terms of a max or min."""
+    def value(self, t: float, width: float = 0) -> Any:
+        """At time t. The ridge between the two leading terms of a max or min is rounded over `width` cells."""
         xp = self._xp
         *assets, strike = (term * xp.exp(g * t) for term, g in zip(self._terms, self._growth, strict=True))
         if self._payoff == Payoff.BASKET:
@@ -47,7 +47,7 @@ class Obstacle:
         leader = runner = self._loads[0]
         for asset, load in zip(assets[1:], self._loads[1:], strict=True):
             value = side * asset
-            if smooth:
+            if width:
                 leads, follows = value > best, value > second
                 runner = [
                     xp.where(leads, old, xp.where(follows, new, kept))
@@ -56,15 +56,15 @@ class Obstacle:
                 leader = [xp.where(leads, new, old) for old, new in zip(leader, load, strict=True)]
                 second = xp.maximum(xp.minimum(best, value), second)
             best = xp.maximum(best, value)
-        if smooth:
+        if width:
             slope = xp.sqrt(sum((best * a - second * b) ** 2 for a, b in zip(leader, runner, strict=True)))
-            best = second + soft_ramp(xp, best - second, self._h * slope)
+            best = second + soft_ramp(xp, best - second, width * self._h * slope)
         return self._sign * (side * best + strike)
 
     def exercise_on_date(self, u: Any, t: float, width: float) -> Any:
         """The larger of waiting and exercising, with the new kink smoothed over `width` cells."""
         xp = self._xp
-        gain = self.value(t, smooth=True) - u
+        gain = self.value(t, width) - u
         squared = xp.zeros_like(gain)
         for axis in range(1, gain.ndim):
             before = (slice(None),) * axis

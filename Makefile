@@ -1,0 +1,47 @@
+# Each target makes the virtual environment that it needs.
+PYTHON ?= python3
+BIN := .venv/bin
+# CuPy lives apart, so that the other targets see the machine as a user without it does.
+KERNEL_BIN := .venv-kernels/bin
+SOURCES := pyproject.toml setup.py $(wildcard kernels/*.*)
+
+.PHONY: run test lint check-kernels check-install bench clean
+
+run: .venv/base.done
+	$(BIN)/gpu-hoc sweep
+
+test: .venv/test.done
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile
+
+lint: .venv/lint.done
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+check-kernels: .venv-kernels/done
+	$(KERNEL_BIN)/coverage run --include=gpu_hoc/backends/cupy_backend.py -m pytest -q -m kernels
+	$(KERNEL_BIN)/coverage report --show-missing --fail-under=100
+
+check-install:
+	PYTHON=$(PYTHON) bash tests/check_install.sh
+
+bench: .venv/bench.done
+	$(BIN)/python bench/run.py $(PARTS)
+
+clean:
+	rm -rf .venv .venv-kernels build dist *.egg-info gpu_hoc/backends/*.so
+
+$(BIN)/python $(KERNEL_BIN)/python:
+	$(PYTHON) -m venv $(@:/bin/python=)
+
+.venv/base.done: $(SOURCES) | $(BIN)/python
+	$(BIN)/pip install --quiet -e .
+	touch $@
+
+.venv/%.done: $(SOURCES) | $(BIN)/python
+	$(BIN)/pip install --quiet -e ".[$*]"
+	touch $@ .venv/base.done
+
+.venv-kernels/done: $(SOURCES) | $(KERNEL_BIN)/python
+	$(KERNEL_BIN)/pip install --quiet -e ".[kernel-checks]"
+	touch $@

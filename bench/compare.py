@@ -1,0 +1,102 @@
+"""gpu-hoc against each peer, at the peer's cheapest settings that reach the same error."""
+
+import itertools
+import time
+
+import numpy as np
+
+import peers
+from workloads import AMERICAN, PUT, THREE_ASSETS, UNRELATED, best_time, duration, table
+
+POINTS = np.unique(np.round(10 * 2 ** np.arange(0, 6.1, 0.25))).astype(int).tolist()
+STEPS = np.unique(np.round(4 * 2 ** np.arange(0, 10.1, 0.5))).astype(int).tolist()
+FINENESS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
+LONGEST = 30.0  # seconds that a peer may take for one price
+HEADER = (
+    "Workload",
+    "Peer",
+    "Its settings",
+    "Its error",
+    "Its time",
+    "Our error",
+    "Our time",
+    "Ratio",
+    "Ours, all cores",
+)
+
+
+def cheapest_grid(workload, engine, sample, longest):
+    """Tries grids in order of their work, and returns the first that meets the error on the whole sample.
+
+    Gives up once grids take longer than `longest`. Returns (seconds a price, points, steps, error).
+    """
+    assets, order = len(workload.contracts[0].spot), list(sample)
+    grids = sorted(itertools.product(POINTS, STEPS), key=lambda grid: grid[0] ** assets * grid[1])
+    too_slow = 0
+    # Grids far out of balance cannot win, and would only slow the search.
+    for points, steps in (grid for grid in grids if 1 / 32 <= grid[1] / grid[0] <= 64):
+        errors, start = [], time.perf_counter()
+        for row in list(order):
+            errors.append(workload.errors(engine(workload.contracts[row], points, steps)(), row))
+            if not errors[-1] <= workload.tol:
+                order.insert(0, order.pop(order.index(row)))
+                break
+        seconds = (time.perf_counter() - start) / len(errors)
+        if max(errors) <= workload.tol:
+            return seconds, points, steps, max(errors)
+        too_slow = too_slow + 1 if seconds > longest else 0
+        if too_slow == 3:
+            break
+    return None
+
+
+def against_grids(workload, sample_size):
+    sample = np.linspace(0, len(workload.contracts) - 1, 2 * sample_size + 1)[1::2].round().astype(int).tolist()
+    engines = [peers.fdndim, peers.fdndim_even] + [peers.fd2d] * (len(workload.contracts[0].spot) == 2)
+    best = (LONGEST,)
+    for engine in engines:
+        found = cheapest_grid(workload, engine, sample, best[0])
+        if found and found[0] < best[0]:
+            best = (*found, engine)
+    if len(best) == 1:
+        return [workload.name, f"none reached the error in {LONGEST:.0f} s", *[""] * 7]
+    seconds, points, steps, error, engine = best
+    calls = [engine(workload.contracts[row], points, steps) for row in sample]
+    settings = f"{points} points, {steps} steps; {sample_size} sampled"
+    return _row(workload, engine.__name__, settings, error, calls, repeats=2 if seconds > 1 else 5)
+
+
+def against_quadrature(workload, engine):
+    """Each contract gets its own cheapest setting, which a user without the reference could not know."""
+    calls, errors = [], []
+    for row, terms in enumerate(workload.contracts):
+        for fineness in FINENESS:
+            call = engine(terms, fineness)
+            error = workload.errors(call(), row)
+            if error <= workload.tol:
+                calls.append(call)
+                errors.append(error)
+                break
+    return _row(workload, engine.__name__, f"best λ for each; {len(calls):,} reached it", max(errors), calls, 5)
+
+
+def _row(workload, peer, settings, error, calls, repeats):
+    ours, count = workload.call(), len(workload.contracts)
+    our_error = workload.errors(ours().price).max()
+    *theirs, one_core, all_cores = best_time(*calls, ours, workload.call(threads=None), repeats=repeats)
+    theirs, one_core = np.mean(theirs), min(one_core, *best_time(ours, repeats=3)) / count
+    return [
+        workload.name, peer, settings, f"{error:.1e}", duration(theirs), f"{our_error:.1e}", duration(one_core),
+        f"{theirs / one_core:,.1f}", duration(all_cores / count),
+    ]  # fmt: skip
+
+
+def run():
+    def rows():
+        yield against_grids(PUT, 5)
+        yield against_quadrature(UNRELATED, peers.choi)
+        yield against_quadrature(UNRELATED, peers.pyfeng_choi)
+        yield against_grids(AMERICAN, 3)
+        yield against_grids(THREE_ASSETS, 3)
+
+    table("Against the peers, a price, on one core", HEADER, rows())

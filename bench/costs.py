@@ -1,0 +1,123 @@
+"""gpu-hoc against itself: solvers, Greeks, threads, latency, the core's peak, batch sizes and a GPU."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import gpu_hoc as hoc
+from gpu_hoc.backends import host
+from gpu_hoc.batch import flatten
+from gpu_hoc.engine import frame, schedule
+from gpu_hoc.engine.problem import Problem
+from gpu_hoc.engine.settings import Settings
+from references import Terms
+from workloads import AMERICAN, PUT, THREE_ASSETS, UNRELATED, best_time, duration, sweep, table
+
+# An American node of two assets: 3 for the filter on one axis, 4 on the other, 5 for the exercise.
+FLOPS_A_NODE = 12
+PEAK_MEMORY = "int(re.search(r'VmHWM:\\s*(\\d+)', open('/proc/self/status').read())[1]) / 1024"
+
+
+def in_new_process(code):
+    """The numbers that the code prints."""
+    return [float(word) for word in subprocess.check_output([sys.executable, "-c", code], text=True).split()]
+
+
+def ratios():
+    option, market = Terms(correlation=(0.8,)).objects()
+
+    def grid(solver):
+        return lambda: hoc.price(option, market, backend="numpy", solver=solver, axes="assets", points=128, threads=1)
+
+    long_sweep = sweep("", Terms(), 100_000, 1e-6)
+    pairs = {
+        "Asset axes, 128² grid: csr over fused": (grid("csr"), grid("fused"), 3),
+        "European sweep: all Greeks over the price": (PUT.call(greeks=True), PUT.call(), 15),
+        "American sweep: all Greeks over the price": (AMERICAN.call(greeks=True), AMERICAN.call(), 5),
+        "American sweep: one thread over two": (AMERICAN.call(), AMERICAN.call(threads=2), 15),
+        "Three-asset sweep: one thread over two": (THREE_ASSETS.call(), THREE_ASSETS.call(threads=2), 30),
+        "European sweep of 100,000: one thread over two": (long_sweep.call(), long_sweep.call(threads=2), 4),
+        "European sweep of 1,000: one thread over two": (PUT.call(), PUT.call(threads=2), 30),
+    }
+    for name, (slow, fast, repeats) in pairs.items():
+        one, other = best_time(slow, fast, repeats=repeats)
+        yield name, f"{one / other:.2f} ({duration(one)} / {duration(other)})"
+
+    times = [best_time(lambda: hoc.price(option, market, backend="numpy"), repeats=1)[0] for _ in range(2000)]
+    yield ("One European price, warm: least and median", f"{duration(min(times))}, {duration(np.median(times))}")
+    clock = "import time, numpy; t = time.perf_counter(); import gpu_hoc; gpu_hoc.price; print(time.perf_counter() - t)"
+    yield ("Importing gpu_hoc and its engine, after NumPy", duration(min(in_new_process(clock)[0] for _ in range(7))))
+    yield from _share_of_peak()
+
+
+def march(backend, count, level):
+    """One fused launch of American puts, and its node updates."""
+    problem = Problem.of(flatten(*Terms(exercise="american").objects())[0])[0]
+    contracts = np.repeat(frame.records(problem, frame.choose_frame(problem, False, 1e-5)), count)
+    stages, engine = schedule.adaptive(problem, level, 4.5, 4), Settings(backend=backend).engine_for(2)
+    return lambda: engine.at_spot(contracts, stages, False), count * sum(s.steps * s.points**2 for s in stages)
+
+
+def _share_of_peak():
+    with tempfile.TemporaryDirectory() as folder:
+        program, source = Path(folder, "peak"), Path(__file__).with_name("peak.cpp")
+        flags = ["-O3", "-march=native", f"-DWIDTH={host.widest()[0]}"]
+        subprocess.run([os.environ.get("CXX", "g++"), *flags, source, "-o", program], check=True)
+        peak, rates = 0, {12: 0, 24: 0}
+        for _ in range(8):
+            peak = max(peak, float(subprocess.check_output(program).split()[0]))
+            for level in rates:
+                call, updates = march("numpy", 1, level)
+                rates[level] = max(rates[level], updates / best_time(call, repeats=20)[0])
+    for level, rate in rates.items():
+        share = f"{FLOPS_A_NODE * rate / peak:.0%} of {peak / 1e9:.0f} GFlop/s"
+        yield (
+            f"American march at h = 1/{level}, set-up included",
+            f"{rate / 1e9:.2f}e9 node updates a second, {share}",
+        )
+
+
+def batches():
+    for count in (1, 10, 100, 1000, 10_000, 100_000):
+        seconds, memory = in_new_process(
+            "import re, timeit, numpy as np, gpu_hoc as hoc\n"
+            "option = hoc.Option(hoc.Basket([0.35, 0.65]), 'put', strike=10, maturity=1)\n"
+            f"market = hoc.Market(spot=10, vol=[0.25, 0.35], rate=0.05, correlation=np.linspace(-0.9, 0.9, {count}))\n"
+            "call = lambda: hoc.price(option, market, backend='numpy', threads=1)\n"
+            f"print(min(timeit.repeat(call, number=1, repeat={min(300, 3 + 30_000 // count)})), {PEAK_MEMORY})"
+        )
+        yield f"{count:,}", f"{count / seconds:,.0f}", f"{memory:.0f} MB"
+
+
+def run():
+    table("Costs", ("Measure", "Result"), ratios())
+    table("Batches of the paper's put, on one core", ("Contracts", "Prices a second", "Peak memory"), batches())
+
+
+def on_gpu():
+    """price() returns host arrays, so each timing ends synchronised; the first call is the warm-up."""
+    try:
+        backend = Settings(backend="cupy").engine_for(2).backend
+    except hoc.BackendError as error:
+        print(f"\nNo GPU figures: {error}")
+        return
+
+    def rows():
+        for workload in (PUT, UNRELATED, AMERICAN, THREE_ASSETS):
+            for solver in ("fused", "csr"):
+                call = workload.call(backend="cupy", solver=solver)
+                error = workload.errors(call().price).max()
+                yield (
+                    workload.name,
+                    solver,
+                    f"{error:.1e}",
+                    duration(best_time(call, repeats=3)[0] / len(workload.contracts)),
+                )
+
+    table(backend.describe(), ("Workload", "Solver", "Error", "Time a price"), rows())
+    call, updates = march("cupy", 1000, 12)
+    print(f"\nAmerican march: {FLOPS_A_NODE * updates / best_time(call)[0] / 1e9:.0f} GFlop/s")

@@ -1,0 +1,33 @@
+"""Runs the benchmark, or the parts of it that are named, and prints Markdown tables."""
+
+import importlib
+import os
+import platform
+import sys
+from pathlib import Path
+
+PARTS = {
+    "peers": ("compare", "run"),
+    "costs": ("costs", "run"),
+    "curves": ("curves", "run"),
+    "books": ("books", "run"),
+    "promise": ("promise", "run"),
+    "gpu": ("costs", "on_gpu"),
+}
+
+
+def main(names):
+    if unknown := set(names) - set(PARTS):
+        sys.exit(f"no part {', '.join(unknown)}; choose from {', '.join(PARTS)}")
+    # Before NumPy loads, so that no library takes a second core by itself.
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+    sys.path.insert(1, str(Path(__file__).parents[1] / "tests"))
+    backend = importlib.import_module("gpu_hoc.backends.numpy_backend").NumpyBackend()
+    print(f"{os.cpu_count()} cores, Python {platform.python_version()}, {backend.describe()}")
+    for name in names or PARTS:
+        module, function = PARTS[name]
+        getattr(importlib.import_module(module), function)()
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

@@ -1,0 +1,77 @@
+import csv
+import io
+import os
+import subprocess
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+
+from gpu_hoc.backends.cupy_backend import current_device
+from gpu_hoc.backends.interface import NoDeviceError
+from gpu_hoc.cli.main import main
+from gpu_hoc.engine import choose
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture
+def standin(monkeypatch):
+    """A strict imitation of CuPy in place of the real one. Its kernels run in the CUDA emulator."""
+    from emulation.standin import install
+
+    choose.forget()
+    yield install(monkeypatch)
+    choose.forget()
+
+
+@pytest.fixture(
+    params=["numpy", pytest.param("cupy", marks=pytest.mark.gpu), pytest.param("standin", marks=pytest.mark.kernels)]
+)
+def backend(request):
+    """The name of each back end that can run here."""
+    if request.param == "standin":
+        request.getfixturevalue("standin")
+        return "cupy"
+    if request.param == "cupy":
+        try:
+            current_device()
+        except NoDeviceError as error:
+            pytest.skip(str(error))
+    return request.param
+
+
+@pytest.fixture
+def command(capsys):
+    """Runs gpu-hoc in this process."""
+
+    def run(*arguments):
+        status = main([str(argument) for argument in arguments])
+        out, err = capsys.readouterr()
+        return SimpleNamespace(status=status, out=out, err=err, rows=list(csv.DictReader(io.StringIO(out))))
+
+    return run
+
+
+@pytest.fixture
+def spawn():
+    """Starts gpu-hoc as a process of its own."""
+    started = []
+
+    def start(*arguments, **options):
+        options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "env": os.environ} | options
+        started.append(subprocess.Popen([sys.executable, "-m", "gpu_hoc", *map(str, arguments)], **options))
+        return started[-1]
+
+    yield start
+    for process in started:
+        process.kill()
+        process.wait()
+
+
+@pytest.fixture
+def example():
+    """The rows of the example book, header first."""
+    with open(ROOT / "examples/book.csv", encoding="utf-8", newline="") as file:
+        return list(csv.reader(file))

@@ -1,0 +1,103 @@
+"""The commands, the example scripts and the README's example."""
+
+import os
+import pty
+import re
+import subprocess
+import sys
+
+import pytest
+
+from conftest import ROOT
+from references import Terms, european
+
+PNG = b"\x89PNG"
+
+
+def test_the_default_sweep_is_the_papers_put(command, tmp_path):
+    done = command("sweep", "--plot", tmp_path / "sweep.png")
+    assert done.status == 0 and len(done.rows) == 1000 and "1,000 priced" in done.err
+    for row in done.rows[::111]:
+        assert abs(float(row["price"]) - european(Terms(correlation=(float(row["correlation"]),)))) <= float(
+            row["error"]
+        )
+    assert (tmp_path / "sweep.png").read_bytes().startswith(PNG)
+
+
+def test_flags_change_every_term(command):
+    contract = "--kind call --strike -2 --maturity 0.5 --weights 1 -1"
+    market = "--rate -1e-2 --spot 90,100 --vol 0.2 0.3 --dividend 0.01 0.02"
+    done = command(*f"sweep {contract} {market} --from -0.5 --to -0.5 --count 1 --greeks".split())
+    terms = Terms("basket", "call", -2, 0.5, -0.01, (90, 100), (0.2, 0.3), (0.01, 0.02), (1, -1), (-0.5,))
+    assert float(done.rows[0]["price"]) == pytest.approx(european(terms), abs=1e-6 * terms.scale)
+    assert float(done.rows[0]["gamma12"]) == pytest.approx(terms.price(greeks=True).gamma[0, 1])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("sweep --from -2", "correlation"),
+        ("sweep --count 0", "--count"),
+        ("sweep --vol nan 0.2", "vol"),
+        ("sweep --exercise bermudan", "--exercise-count"),
+        ("sweep --payoff max --weights 1 1", "--weights"),
+        ("sweep --plot nowhere/x.png", "does not exist"),
+        ("sweep -o x.parquet", "CSV or xlsx"),
+        ("surface --spot1 5", "lowest and the highest"),
+        ("convergence --points 7 11", "divides"),
+        ("price no-such-book.csv", "cannot read"),
+    ],
+)
+def test_bad_input_gives_a_message_and_status_two(command, arguments, message):
+    done = command(*arguments.split())
+    assert (done.status, done.out) == (2, "") and message in done.err
+
+
+def test_surface(command, tmp_path):
+    flags = ["surface", "--exercise", "american", "--spot1", 4, 12, "--count", 5, "--tol", 1e-4]
+    done = command(*flags)
+    assert len(done.rows) == 25 and {row["exercise"] for row in done.rows} == {"0", "1"}
+    row = done.rows[-3]
+    terms = Terms(spot=(float(row["spot1"]), float(row["spot2"])), correlation=(0,), exercise="american")
+    assert float(row["price"]) == pytest.approx(terms.price().price, abs=1e-3)
+    assert command(*flags, "--plot", tmp_path / "s.png").status == 0
+    assert (tmp_path / "s.png").read_bytes().startswith(PNG)
+
+
+def test_convergence(command, tmp_path):
+    flags = ["convergence", "--correlations", 0, "--points", 20, 40, "--reference", 80]
+    done = command(*flags, "--plot", tmp_path / "c.png")
+    assert list(done.rows[0]) == ["scheme", "correlation", "points", "linf", "l2"]
+    assert [(row["scheme"], row["points"]) for row in done.rows] == [
+        (s, n) for s in ("compact", "standard") for n in ("20", "40")
+    ]
+    assert "unsmoothed" in done.err and "400" in done.err
+    assert (tmp_path / "c.png").read_bytes().startswith(PNG)
+    assert float(command(*flags, "--no-smoothing").rows[1]["linf"]) > float(done.rows[1]["linf"])
+
+
+def test_a_terminal_gets_a_table(spawn):
+    reader, terminal = pty.openpty()
+    process = spawn("sweep", stdout=terminal)
+    assert process.wait(60) == 0
+    lines = os.read(reader, 10_000).decode().splitlines()
+    assert lines[0].split() == ["correlation", "price", "error", "status"] and len(lines) == 22
+
+
+@pytest.mark.parametrize(
+    ("script", "expected"),
+    [("correlation_risk", "cega"), ("american_spread", "exercise region"), ("bermudan_max_call", "13.902")],
+)
+def test_examples(script, expected, tmp_path):
+    out = subprocess.check_output([sys.executable, ROOT / f"examples/{script}.py"], cwd=tmp_path, text=True)
+    assert expected in out
+    if script == "bermudan_max_call":
+        rows = [list(map(float, line.split())) for line in out.splitlines()[1:]]
+        assert len(rows) == 3 and all(abs(price - published) < 0.003 for _, price, _, published in rows)
+
+
+def test_the_readme_shows_its_real_output():
+    code, shown = re.search(
+        r"```python\n(.*?)```\s+```text\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL
+    ).groups()
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == shown

@@ -1,0 +1,176 @@
+"""NVRTC compiles every kernel for every architecture, and every launch shape fits. Needs no GPU."""
+
+import contextlib
+import functools
+import inspect
+import itertools
+import re
+from concurrent.futures import ProcessPoolExecutor
+from importlib import import_module
+
+import numpy as np
+import pytest
+
+from emulation import standin as imitation
+from gpu_hoc.backends import launch
+from gpu_hoc.backends.tasks import Task, workspace
+from gpu_hoc.cli.main import main
+from gpu_hoc.engine import choose
+from gpu_hoc.scheme.records import Exercise, Stage
+from grids import MARCHES
+
+pytestmark = pytest.mark.kernels
+
+# Shared memory that a block may opt in to, in KiB, from NVIDIA's table of compute capabilities.
+SHARED = {75: 64, 80: 163, 90: 227, 120: 99}
+REGISTERS_A_BLOCK = 65_536
+
+
+def compile_log(source, name, options, architecture):
+    from cupy._core.core import assemble_cupy_compiler_options
+    from cupy.cuda import nvrtc
+
+    program = nvrtc.createProgram(source, "kernel.cu", (), ())
+    if name:
+        nvrtc.addNameExpression(program, name)
+    # The three that CuPy's compiler module adds, and the request for a report.
+    added = ["-ftz=true", f"-arch=sm_{architecture}", "--device-as-default-execution-space", "--ptxas-options=-v"]
+    try:
+        nvrtc.compileProgram(program, [*assemble_cupy_compiler_options(options), *added])
+    except nvrtc.NVRTCError:
+        return "error: " + nvrtc.getProgramLog(program)
+    return nvrtc.getProgramLog(program)
+
+
+def complaints(log, threads=launch.THREADS):
+    found = [line for line in log.splitlines() if re.search("warning|error", line, re.IGNORECASE)]
+    found += re.findall(r"[1-9]\d* bytes spill \w+", log)
+    found += re.findall(r"\d+ bytes smem", log)  # the launch shapes count on all of it being dynamic
+    registers = [int(count) for count in re.findall(r"Used (\d+) registers", log)]
+    if not registers or -(-max(registers) // 8) * 8 * threads > REGISTERS_A_BLOCK:
+        found.append(f"registers: {registers}")
+    return found
+
+
+@pytest.mark.parametrize("architecture", SHARED)
+def test_raw_kernels_compile_cleanly(architecture):
+    names = [launch.kernel_name(*instance) for instance in launch.INSTANCES]
+    one = functools.partial(compile_log, launch.source(), options=launch.OPTIONS, architecture=architecture)
+    with ProcessPoolExecutor(2) as pool:
+        found = dict(zip(names, map(complaints, pool.map(one, names)), strict=True))
+    assert {name: faults for name, faults in found.items() if faults} == {}
+
+
+@pytest.mark.parametrize("architecture", SHARED)
+@pytest.mark.parametrize("rank", [1, 2, 3])
+def test_the_elementwise_kernel_compiles_cleanly(architecture, rank):
+    """CuPy merges axes where it can, so the kernel may be built for arrays of any rank up to three."""
+    import cupy
+    from cupy._core import _carray, _kernel, _scalar
+
+    kernel = cupy.ElementwiseKernel(**launch.stencil_kernel())
+
+    def describe(kind, cls, dtype, ndim, contiguous):
+        info = _kernel._ArgInfo.__new__(_kernel._ArgInfo)
+        info.__setstate__((kind, contiguous, dtype, True, ndim, cls))
+        return info
+
+    infos = [
+        describe(3, _scalar.CScalar, np.dtype(p.dtype), 0, True)
+        if p.name in ("h", "plane")
+        else describe(1, cupy.ndarray, np.dtype(p.dtype), rank, not p.is_const)
+        for p in kernel.params[:-1]
+    ] + [describe(2, _carray.Indexer, None, rank, True)]
+    code = _kernel._get_elementwise_kernel_code(
+        tuple(infos), _kernel._TypeMap(()), kernel.params, kernel.operation, kernel.name, kernel.preamble
+    )
+    assert "stencil_entry(h," in code
+    headers = "#include <cupy/complex.cuh>\n#include <cupy/carray.cuh>\n"
+    assert complaints(compile_log(headers + code, None, (), architecture), threads=128) == []
+
+
+@pytest.mark.parametrize(
+    ("body", "sign"),
+    [
+        ("int unused; x[0] = 1;", "warning"),
+        ("x[0] = INFINITY;", "error"),
+        ("double v[80]; _Pragma(\"unroll\") for (int i = 0; i < 80; ++i) v[i] = ((volatile double*)x)[i];"
+         "_Pragma(\"unroll\") for (int i = 0; i < 80; ++i) ((volatile double*)x)[i] = v[79 - i];", "spill"),
+    ],
+)  # fmt: skip
+def test_the_check_notices_planted_faults(body, sign):
+    source = f'extern "C" __global__ void __launch_bounds__(1024) planted(double* x) {{ {body} }}'
+    assert sign in " ".join(complaints(compile_log(source, None, launch.OPTIONS, 80)))
+
+
+@pytest.mark.parametrize("architecture", SHARED)
+def test_launch_shapes_fit_and_fill_the_device(architecture):
+    limits = launch.Limits(80, SHARED[architecture] << 10, 2 << 30)
+    sizes = itertools.product(launch.INSTANCES, (7, 33, 64, 109, 257, 400), (1, 2, 39, 41, 80, 100_000))
+    for (dimensions, task), points, count in sizes:
+        stages = [Stage(points, 0.1, 1, 0.1, 1, Exercise.NONE)]
+        shape = launch.launch_shape(task, dimensions, stages, count, limits)
+        needed = workspace(task, dimensions, stages, shape.blocks * shape.threads)
+        assert shape.threads <= launch.THREADS and shape.threads % 32 == 0
+        assert shape.shared_bytes <= limits.shared_bytes
+        assert shape.shared_bytes // 8 + shape.work_size == needed
+        assert shape.teams == 1 or 8 * shape.teams * shape.work_size <= limits.work_bytes
+        if shape.blocks > 1:
+            assert shape.teams * shape.blocks <= limits.processors and shape.shared_bytes == 0
+        if task < Task.EUROPEAN and points**dimensions > 100_000:
+            assert shape.teams * shape.blocks > limits.processors / 2
+
+
+def _parameters(target, name):
+    """Of a Python function, or from the signature that Cython puts at the top of a docstring."""
+    # A class may hand its arguments on to its bases.
+    for each in [base.__init__ for base in target.__mro__] if isinstance(target, type) else [target]:
+        with contextlib.suppress(TypeError, ValueError):
+            found = inspect.signature(each).parameters
+            if "kwargs" not in found:
+                return list(found)
+    text = re.search(rf"{name.rpartition('.')[2]}\((.*)\)", target.__doc__.strip().splitlines()[0])[1]
+    return [re.sub(r"=.*", "", part).split()[-1] for part in text.split(",") if part.strip()]
+
+
+def test_every_name_and_keyword_exists_in_the_real_cupy():
+    with pytest.MonkeyPatch.context() as patch:
+        choose.forget()
+        machine = imitation.install(patch)
+        assert main(["doctor"]) == 0
+        MARCHES["two-min-call-american"].run(choose.choose_backend("cupy", "csr"))
+        choose.forget()
+    assert len(machine.calls) > 25
+
+    import cupy
+
+    def real(name):
+        if name.startswith("cupyx.scipy.sparse.linalg"):
+            # It cannot be imported without cuBLAS and cuSPARSE, so its source speaks for it.
+            folder = import_module("cupyx.scipy.sparse").__path__[0] + "/linalg"
+            word = name.rpartition(".")[2]
+            with open(f"{folder}/__init__.py") as exports, open(f"{folder}/_iterative.py") as code:
+                assert f"import {word}" in exports.read()
+                scope = {}
+                exec(re.search(rf"^def {word}\(.*?\):", code.read(), re.DOTALL | re.MULTILINE)[0] + " pass", scope)
+                return scope[word]
+        import_module("cupyx.scipy.sparse")
+        return functools.reduce(getattr, name.split(".")[1:], import_module(name.partition(".")[0]))
+
+    for name in machine.names:
+        assert callable(real(name))
+    for name, base in imitation.ERRORS.items():
+        assert issubclass(real(name), base)
+    for name, positional, keywords in machine.calls:
+        target = real(name)
+        if isinstance(target, cupy.ufunc):
+            assert (positional, keywords) == (target.nin, ())
+        elif name == "cupy.RawKernel.__call__":
+            assert "(self, grid, block, args, *, shared_mem=0)" in cupy.RawKernel.__call__.__doc__
+        elif keywords:
+            accepted = _parameters(target, name)
+            assert set(keywords) <= set(accepted), (name, keywords, accepted)
+    assert inspect.isdatadescriptor(cupy.RawKernel.max_dynamic_shared_size_bytes)
+    with open(cupy.cuda.runtime.getDeviceProperties.__globals__["__file__"], "rb") as module:
+        binary = module.read()
+    assert all(key.encode() in binary for key in machine.properties)

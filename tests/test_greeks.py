@@ -1,0 +1,156 @@
+import functools
+
+import numpy as np
+import pytest
+
+import gpu_hoc as hoc
+from grids import THREE, TWO
+from references import european, exchange, random_terms
+
+EXCHANGE = TWO.but(kind="call", strike=0, weights=(1, -1), dividend=(0.08, 0.02), exercise="american")
+
+
+def bumped(value, terms, step, nudge):
+    """Every Greek from differences of `value`. `step` is relative to the spots; `nudge` is for the rest."""
+    n, spot, base = len(terms.spot), np.array(terms.spot), value(terms)
+    axes = np.eye(n)
+
+    value = functools.cache(value) if isinstance(terms.exercise, str) else value
+
+    def at(move):
+        return value(terms.but(spot=tuple(spot * (1 + step * move))))
+
+    def slope(name, direction, size=nudge):
+        moved = [np.add(getattr(terms, name), k * size * direction) for k in (1, 2)]
+        one, two = (value(terms.but(**{name: tuple(m) if m.ndim else float(m)})) for m in moved)
+        return (4 * one - two - 3 * base) / (2 * size)
+
+    curve = [[(at((a + b) / 2) - at((a - b) / 2) - at((b - a) / 2) + at(-(a + b) / 2)) for b in axes] for a in axes]
+    cega = np.zeros((n, n))
+    cega[np.triu_indices(n, 1)] = [
+        slope("correlation", pair, -nudge * np.sign(rho or 1))
+        for pair, rho in zip(np.eye(len(terms.correlation)), terms.correlation, strict=True)
+    ]
+    return {
+        "delta": np.array([at(a / 2) - at(-a / 2) for a in axes]) / (step * spot),
+        "gamma": np.array(curve) / (step**2 * np.outer(spot, spot)),
+        "vega": np.array([slope("vol", a) for a in axes]),
+        "cega": cega + cega.T,
+        "rho": slope("rate", 1),
+        "theta": -slope("maturity", 1),
+    }
+
+
+def compare(terms, expected, **settings):
+    """Within 0.1% of the value plus 1e-4 of the scale, per unit of spot."""
+    result = terms.price(greeks=True, **settings)
+    per = {"delta": np.array(terms.spot), "gamma": np.outer(terms.spot, terms.spot)}
+    for name, value in expected.items():
+        allowed = 1e-3 * np.abs(value) + 1e-4 * terms.scale / per.get(name, 1)
+        assert (np.abs(getattr(result, name) - value) <= allowed).all(), (name, getattr(result, name), value)
+
+
+@pytest.mark.parametrize("hard", [False, True])
+@pytest.mark.parametrize("payoff", ["basket", "spread", "max", "min"])
+def test_european(payoff, hard):
+    rng = np.random.default_rng(21)
+    for _ in range(4):
+        terms = random_terms(rng, payoff, hard=hard)
+        compare(terms, bumped(european, terms, 2e-4, 1e-5))
+
+
+@pytest.mark.parametrize("settings", [{"solver": "csr"}, {"axes": "assets", "tol": 1e-5}, {"points": 101}], ids=str)
+def test_other_paths(settings):
+    compare(TWO, bumped(european, TWO, 1e-3, 1e-4), **settings)
+
+
+@pytest.mark.parametrize("payoff", ["basket", "max"])
+def test_three_assets_against_bumped_prices(payoff):
+    terms = THREE.but(payoff=payoff)
+    compare(terms, bumped(lambda t: t.price(tol=1e-8).price, terms, 5e-3, 2e-3))
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"correlation": (1,)},
+        {"correlation": (-1,)},
+        {"vol": (0, 0.3)},
+        {"vol": (0, 0), "strike": 11},
+        {"weights": (1, 0)},
+        {"payoff": "max", "vol": (0, 0.3), "strike": 11},
+        {"maturity": 1e-4, "strike": 9.68},
+    ],
+    ids=str,
+)
+def test_degenerate_european(changes):
+    terms = TWO.but(**changes)
+    compare(terms, bumped(european, terms, 1e-4, 1e-7))
+
+
+def test_a_zero_spot_has_a_one_sided_delta():
+    terms = TWO.but(spot=(0, 14))
+    expected = (european(terms.but(spot=(1e-5, 14))) - european(terms)) / 1e-5
+    assert terms.price(greeks=True).delta[0] == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "changes", [{}, {"correlation": (1,), "spot": (10, 10)}, {"correlation": (-1,)}, {"vol": (0, 0.3)}], ids=str
+)
+def test_american_against_an_independent_pricer(changes):
+    terms = EXCHANGE.but(**changes)
+    compare(terms, bumped(exchange, terms, 2e-3, 1e-4))
+
+
+@pytest.mark.parametrize("terms", [TWO, TWO.but(payoff="max", kind="call")], ids=["basket", "max"])
+@pytest.mark.parametrize("exercise", ["american", hoc.Bermudan([0.3, 0.6])], ids=["american", "bermudan"])
+def test_early_exercise_against_bumped_prices(terms, exercise):
+    terms = terms.but(exercise=exercise)
+    expected = bumped(lambda t: t.price(steps=1200).price, terms, 1e-2, 2e-3)
+    if exercise != "american":
+        # As time passes the dates come nearer too.
+        def after(years):
+            return terms.but(maturity=1 - years, exercise=hoc.Bermudan(exercise.times - years)).price(tol=1e-6).price
+
+        expected["theta"] = (after(0.01) - after(-0.01)) / 0.02
+    compare(terms, expected)
+
+
+def test_in_the_exercise_region_they_are_the_payoffs():
+    result = TWO.but(spot=(5, 5), exercise="american").price(greeks=True)
+    assert result.delta.tolist() == [-0.35, -0.65]
+    assert not any(np.any(getattr(result, name)) for name in ("gamma", "vega", "cega", "theta", "rho"))
+
+
+def test_gamma_does_not_ring_at_the_exercise_boundary():
+    spots = np.linspace(6.9, 8.2, 131)
+    market = hoc.Market(spot=np.c_[spots, spots], vol=[0.25, 0.35], rate=0.05, correlation=0)
+    gamma = hoc.price(TWO.but(exercise="american").objects()[0], market, greeks=True, tol=1e-4).gamma[:, 1, 1]
+    assert gamma[0] == 0 and gamma[-1] > 0.05
+    assert gamma.min() >= 0
+    # One jump and a gentle slope, with no swings.
+    assert np.abs(np.diff(gamma)).sum() < 1.15 * gamma.max()
+
+
+@pytest.mark.parametrize("exercise", ["european", "american"])
+def test_gamma_has_one_peak_near_expiry(exercise):
+    spots = np.linspace(9.97, 10.03, 41)
+    market = hoc.Market(spot=np.c_[spots, spots], vol=[0.25, 0.35], rate=0.05, correlation=0.3)
+    gamma = hoc.price(TWO.but(maturity=3e-5, exercise=exercise).objects()[0], market, greeks=True).gamma[:, 0, 0]
+    assert np.count_nonzero(np.diff(np.sign(np.diff(gamma)))) == 1
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"maturity": 0, "spot": (10, 10)},
+        {"vol": (0, 0), "spot": (10, 10), "rate": 0, "dividend": (0, 0)},
+        {"weights": (1, -1), "strike": 0, "spot": (10, 10), "vol": (0.2, 0.2), "dividend": (0, 0), "correlation": (1,)},
+        {"payoff": "min", "kind": "call", "strike": 2, "spot": (10, 10), "exercise": "american"},
+    ],
+    ids=["expiry", "no volatility", "identical assets", "exercised on the ridge"],
+)
+def test_no_derivative_is_nan_with_a_warning(changes):
+    with pytest.warns(hoc.GreeksWarning, match="delta, gamma"):
+        result = TWO.but(**changes).price(greeks=True)
+    assert np.isnan(result.delta).all() and np.isnan(result.gamma).all() and np.isfinite(result.price)

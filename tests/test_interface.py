@@ -1,0 +1,121 @@
+"""Shapes, immutability, bad input and imports."""
+
+import dataclasses
+import pickle
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import gpu_hoc as hoc
+from gpu_hoc.backends import host
+
+
+def priced(payoff=None, kind="put", option=(), market=(), **settings):
+    option = hoc.Option(payoff or hoc.Basket([0.35, 0.65]), kind, **{"strike": 10, "maturity": 1, **dict(option)})
+    market = hoc.Market(**{"spot": [10, 10], "vol": [0.25, 0.35], "correlation": 0.3, **dict(market)})
+    return hoc.price(option, market, **settings)
+
+
+THREE = {"spot": [10] * 3, "vol": 0.2}
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"market": {"spot": [[10, 10], [10, np.nan]]}}, r"spot at position \[1, 1\] is nan"),
+        ({"market": {"vol": [0.2, -0.1]}}, r"vol at position \[1\] is -0.1"),
+        ({"market": {"vol": [25, 35]}}, r"vol at position \[0\] is 25.0.*as a fraction"),
+        ({"market": {"rate": np.inf}}, "rate is inf"),
+        ({"market": {"rate": "high"}}, "rate must be a real number"),
+        ({"market": {"rate": 1j}}, "rate must be a real number"),
+        ({"market": {"spot": [[1, 2], [3]]}}, "spot must be .* regular array"),
+        ({"market": {"correlation": [0, 1.01]}}, r"correlation at position \[1\] is 1.01"),
+        ({"market": {"correlation": None}}, "need a correlation"),
+        ({"market": {"correlation_matrix": np.eye(2)}}, "exactly one"),
+        ({"market": {"correlation": None, "correlation_matrix": [[1, 0.2], [0.3, 1]]}}, "symmetric"),
+        ({"market": {"correlation": None, "correlation_matrix": [[0.9, 0], [0, 1]]}}, "diagonal"),
+        ({"market": {"correlation": None, "correlation_matrix": np.eye(3)}}, "there are 2 assets"),
+        ({"market": {"vol": [0.1] * 3}}, "spot has 2, vol has 3"),
+        (
+            {"payoff": hoc.Max(), "market": {**THREE, "correlation": [0, -0.6]}},
+            r"eigenvalue at position \[1\] is -0\.(2|19)",
+        ),
+        ({"payoff": hoc.Max(), "market": THREE, "axes": "assets"}, "unstable"),
+        ({"payoff": hoc.Max(), "market": {"spot": [1] * 4, "vol": 0.2}}, "4 assets.*exponentially"),
+        ({"option": {"maturity": [1, -1]}}, r"maturity at position \[1\] is -1"),
+        ({"option": {"strike": [1, 2, 3]}, "market": {"rate": [0, 0]}}, r"broadcast: strike \(3,\), rate \(2,\)"),
+        ({"option": {"exercise": "bermudan"}}, r"Bermudan\(times\)"),
+        ({"option": {"exercise": hoc.Bermudan([2])}}, "last Bermudan time"),
+        ({"kind": "straddle"}, "kind is 'straddle'"),
+        ({"payoff": hoc.Max}, "payoff is"),
+        ({"tol": 0}, "tol is 0"),
+        ({"tol": np.nan}, "tol is nan"),
+        ({"backend": "cuda"}, "backend is 'cuda'"),
+        ({"points": 3}, "points is 3"),
+        ({"steps": 2.5}, "steps is 2.5"),
+        ({"threads": 0}, "threads is 0"),
+        ({"points": 60_000}, "points is 60000.*memory"),
+    ],
+)
+def test_bad_input_is_refused_before_any_work(arguments, message, monkeypatch):
+    monkeypatch.delattr(host, "run")
+    with pytest.raises(hoc.InputError, match=message):
+        priced(**arguments)
+
+
+def test_everything_broadcasts():
+    strikes, rhos = np.array([9, 10, 11])[:, None], [-0.5, 0.5]
+    result = priced(option={"strike": strikes}, market={"correlation": rhos}, greeks=True)
+    assert result.price.shape == result.error.shape == result.converged.shape == result.theta.shape == (3, 2)
+    assert result.delta.shape == result.vega.shape == (3, 2, 2)
+    assert result.gamma.shape == result.cega.shape == (3, 2, 2, 2)
+    one = priced(option={"strike": 11}, market={"correlation": -0.5}, greeks=True)
+    assert one.price.shape == () and one.price.dtype == np.float64
+    np.testing.assert_allclose(result.gamma[2, 0], one.gamma, rtol=1e-9)
+
+
+def test_an_empty_batch():
+    assert priced(market={"correlation": []}, greeks=True).gamma.shape == (0, 2, 2)
+
+
+def test_a_fixed_grid_claims_no_accuracy():
+    result = priced(points=33, steps=10)
+    assert np.isfinite(result.price) and np.isnan(result.error) and not result.converged
+
+
+def test_objects_are_frozen_copies():
+    spot = np.array([10.0, 10.0])
+    market = hoc.Market(spot=spot, vol=0.2, correlation=0)
+    spot[0] = -1
+    assert pickle.loads(pickle.dumps(market)).spot.tolist() == [10, 10]
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        priced().price = 0
+
+
+def test_without_compiled_kernels(monkeypatch, command):
+    monkeypatch.setattr(host, "widest", lambda: None)
+    assert priced(backend="numpy").solver == "csr"
+    with pytest.raises(hoc.BackendError, match="compiler"):
+        priced(backend="numpy", solver="fused")
+    done = command("sweep", "--count", 3, "--backend", "numpy")
+    assert done.status == 0 and done.err.count("slower") == 1
+
+
+def test_the_thread_count_can_come_from_the_environment(monkeypatch):
+    monkeypatch.setenv("GPU_HOC_THREADS", "many")
+    with pytest.raises(hoc.InputError, match="GPU_HOC_THREADS is 'many'"):
+        priced()
+
+
+def test_pricing_imports_no_heavy_library():
+    script = (
+        "import sys, gpu_hoc as hoc\n"
+        "hoc.price(hoc.Option(hoc.Max(), 'put', strike=1, maturity=1), hoc.Market(spot=1, vol=0.2), backend='numpy')\n"
+        "hoc.price_book, hoc.surface, hoc.convergence\n"
+        "print(*sys.modules)"
+    )
+    loaded = set(subprocess.check_output([sys.executable, "-c", script], text=True).split())
+    assert "numpy" in loaded
+    assert not loaded & {"scipy", "matplotlib", "cupy", "pandas", "polars", "openpyxl", "distributed", "tqdm"}
