@@ -54,11 +54,8 @@ def price(
         position = checks.first_position(failed)
         allowed = (settings.tol or batch.default_tol) * batch.scale.reshape(shape)[position]
         reason = failure_reason(shaped["price"][position], shaped["error"][position], allowed)
-        raise ConvergenceError(
-            f"{failed.sum()} of {failed.size} contracts failed, the first at position {list(position)}: "
-            f"{reason}. The other prices are in this error's `result`",
-            result,
-        )
+        where = f"{failed.sum()} of {failed.size} contracts failed, the first at position {list(position)}: "
+        raise ConvergenceError(f"{where * bool(shape)}{reason}. This error's `result` holds what was priced", result)
     if greeks:
         undefined = [name for name in GREEKS if np.isnan(shaped[name]).any()]
         if undefined:

@@ -159,10 +159,7 @@ def european(terms, panels=None):
         return w @ [expect(j + 1, so_far[i], moved[:, i]) for i in range(len(z))]
 
     forwards = np.array(terms.spot) * np.exp((terms.rate - np.array(terms.dividend)) * terms.maturity)
-    if n == 1:
-        value = black(forwards[0] * weights[0], strike, deviation[0], sign)
-    else:
-        value = expect(0, start, forwards)
+    value = black(forwards[0] * weights[0], strike, deviation[0], sign) if n == 1 else expect(0, start, forwards)
     return float(value) * np.exp(-terms.rate * terms.maturity)
 
 

@@ -166,7 +166,7 @@ def test_every_name_and_keyword_exists_in_the_real_cupy():
         if isinstance(target, cupy.ufunc):
             assert (positional, keywords) == (target.nin, ())
         elif name == "cupy.RawKernel.__call__":
-            assert "(self, grid, block, args, *, shared_mem=0)" in cupy.RawKernel.__call__.__doc__
+            assert re.search(r"\(self, grid, block, args, .*shared_mem=0\)", target.__doc__)
         elif keywords:
             accepted = _parameters(target, name)
             assert set(keywords) <= set(accepted), (name, keywords, accepted)

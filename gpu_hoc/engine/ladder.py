@@ -7,12 +7,15 @@ from functools import cached_property
 import numpy as np
 
 from ..checks import Array
+from ..scheme.records import Payoff
 from .frame import UNSEEN, pair_correlation
 from .problem import Problem
 from .schedule import FIRST_ZOOM
 
 # Two grids give an extrapolated value, and a third its error.
 GRIDS = 3
+# A looser tolerance still gets the domain and quadrature of this one, which keeps its estimate sharp.
+LOOSEST = 1e-4
 
 
 @dataclass(frozen=True)
@@ -42,7 +45,9 @@ class Ladder:
         least = 2.9 * (1e-6 / tol) ** (1 / 6)
         if problem.early and not problem.american:
             gap = np.diff([*filter(None, problem.dates), 1]).min()
-            least = max(least, 3, min(gap**-0.5, (64, 12, 4)[problem.assets - 1]))
+            # The band that is exercised along a ridge is too narrow for the coarsest grids.
+            rainbow = problem.payoff != Payoff.BASKET and problem.assets == 2
+            least = max(least, 6 if rainbow else 3, min(gap**-0.5, (64, 12, 4)[problem.assets - 1]))
         if problem.early and problem.assets == 1:
             least = max(least, 24)
         level = np.maximum(2 * problem.widest, least)
@@ -88,7 +93,7 @@ _COUPLED_RIDGED = Ladder(_AMERICAN_LEVELS, 2, 4.0, 2.0, 0)
 
 def unseen_error(problem: Problem, tol: float) -> Array:
     """What no refinement shows: the edges, the quadrature across axis 0, and rounding."""
-    return UNSEEN * tol + 2e-13 * (np.abs(problem.forward) @ np.ones(problem.assets + 1))
+    return UNSEEN * min(tol, LOOSEST) + 2e-13 * (np.abs(problem.forward) @ np.ones(problem.assets + 1))
 
 
 def zooms(problem: Problem, tol: float) -> Array:

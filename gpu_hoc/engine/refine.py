@@ -10,7 +10,7 @@ from ..scheme.records import Stage
 from . import schedule
 from .certain import certain_value
 from .frame import Frame, choose_frame, records
-from .ladder import GRIDS, Ladder, unseen_error, zooms
+from .ladder import GRIDS, LOOSEST, Ladder, unseen_error, zooms
 from .problem import Problem
 from .solve import Engine
 
@@ -29,7 +29,7 @@ class Plan:
     def first(cls, problem: Problem, engine: Engine, tol: float) -> "Plan":
         ladder = Ladder.for_problem(problem, engine.coupled)
         rung = ladder.first_rung(problem, engine.coupled, tol)
-        return cls(choose_frame(problem, engine.coupled, tol), ladder, rung, zooms(problem, tol))
+        return cls(choose_frame(problem, engine.coupled, min(tol, LOOSEST)), ladder, rung, zooms(problem, tol))
 
     def take(self, index: Array) -> "Plan":
         return replace(self, frame=self.frame.take(index), rung=self.rung[index], zooms=self.zooms[index])
