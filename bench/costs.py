@@ -49,6 +49,8 @@ def ratios():
 
     times = [best_time(lambda: hoc.price(option, market, backend="numpy"), repeats=1)[0] for _ in range(2000)]
     yield ("One European price, warm: least and median", f"{duration(min(times))}, {duration(np.median(times))}")
+    # An installed package has its bytecode cached; the first run here writes it.
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     clock = "import time, numpy; t = time.perf_counter(); import gpu_hoc; gpu_hoc.price; print(time.perf_counter() - t)"
     yield ("Importing gpu_hoc and its engine, after NumPy", duration(min(in_new_process(clock)[0] for _ in range(7))))
     yield from _share_of_peak()

@@ -51,7 +51,7 @@ def numbers(field: str, value: Any) -> Array:
     if hasattr(value, "__cuda_array_interface__") and hasattr(value, "get"):
         value = value.get()
     try:
-        if np.ma.is_masked(value):
+        if hasattr(value, "_mask") and np.ma.is_masked(value):
             raise ValueError("it has masked entries")
         if np.asarray(value).dtype.kind in "cmM":
             raise ValueError("it is complex, a date or a duration")

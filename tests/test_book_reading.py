@@ -236,6 +236,15 @@ def test_an_unusable_book(data, message):
         price_bytes(data)
 
 
+@pytest.mark.parametrize("size", [1, 57, 58, 59, 200])
+def test_blocks_may_end_anywhere(size, monkeypatch):
+    monkeypatch.setattr(limits, "CHUNK_CHARACTERS", size)
+    ids = ["a", "b", "two\r\nlines", "c", "d", 'say "e"', "f", "g"]
+    found = price_rows(*({"id": name} for name in ids), {"id": "bad", "kind": "?"})
+    assert found["id"] == [*ids, "bad"] and list(found["status"][:-1]) == ["ok"] * 8
+    assert found["status"][-1].startswith("row 11, ")
+
+
 def test_a_long_row_keeps_its_cells():
     found = price_bytes(as_text([list(ROW), [*ROW.values(), "stray"]]))
     assert "13 cells" in found["status"][0] and found["corr12"] == ["0.3, stray"]

@@ -79,6 +79,11 @@ def test_text_stays_text(command, tmp_path):
     assert sheet["D2"].value == 9 and sheet["N2"].data_type == "n"
 
 
+def test_a_formula_is_disarmed_in_a_book_without_quotes(command, tmp_path):
+    path = write_book(tmp_path / "b.csv", ["a", " =1+1", "-2.5"])
+    assert [row["id"] for row in command("price", path).rows] == ["a", "' =1+1", "-2.5"]
+
+
 def test_standard_input_and_any_locale(spawn):
     process = spawn("price", "-", "--tol", 1e-2, stdin=subprocess.PIPE, env=os.environ | {"PYTHONIOENCODING": "ascii"})
     out, _ = process.communicate(BOOK.read_text("utf-8").encode("utf-16"), timeout=60)

@@ -9,4 +9,4 @@ MAX_XLSX_ROWS = 1_048_576
 HEADER_SEARCH_ROWS = 100
 
 CHUNK_CELLS = 400_000
-CHUNK_CHARACTERS = 32 << 20
+CHUNK_CHARACTERS = 800_000  # small enough for a chunk's cells to stay in the cache

@@ -131,7 +131,8 @@ def _all_at_once(cells: Sequence[Any], marks: Marks) -> Array | None:
         parts = text.replace("%", "e-2").split("\n") if "%" in text or marks.decimal == "," else cells
         if len(parts) != len(cells):
             return None
-        return np.array([part or "nan" for part in parts] if "" in parts else parts, dtype=np.float64)
+        gaps = "\n\n" in f"\n{text}\n"
+        return np.fromiter(map(float, [part or "nan" for part in parts] if gaps else parts), np.float64, len(parts))
     except (TypeError, ValueError):
         return None
 

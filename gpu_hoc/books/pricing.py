@@ -25,7 +25,7 @@ from .numbers import CellError, Marks
 from .rows import Conventions, Rows
 from .sheet import Chunk
 from .sources import is_table, open_book
-from .writing import Write, open_output
+from .writing import Verbatim, Write, open_output
 
 
 class Tally(NamedTuple):
@@ -192,7 +192,9 @@ def _collect(submitted: _Submitted, layout: Layout, settings: Settings) -> list[
     results["status"] = ["ok"] * len(chunk.rows)
     for position, reason in faults.items():
         results["status"][position] = reason
-    return [chunk.columns[n] for n in layout.kept] + list(results.values())
+    columns = [chunk.columns[n] for n in layout.kept] + list(results.values())
+    whole = len(layout.kept) == len(chunk.columns)
+    return Verbatim(columns, len(layout.kept), chunk.lines) if chunk.lines and whole else columns
 
 
 def flat_columns(fields: Mapping[str, Array], names: Sequence[str], assets: int) -> dict[str, Array]:

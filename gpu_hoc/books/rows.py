@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import date
-from itertools import combinations
+from itertools import combinations, repeat
 from typing import Any
 
 import numpy as np
@@ -99,9 +99,13 @@ class Rows:
         cells = self._cells(name)
         if cells is None:
             return np.full(self._count, np.nan)
-        texts = cells if isinstance(cells, tuple) else [str(c) if isinstance(c, list | dict) else c for c in cells]
+        try:
+            texts, distinct = cells, set(cells)
+        except TypeError:
+            texts = list(map(str, cells))
+            distinct = set(texts)
         values, errors = {}, {}
-        for cell in set(texts):
+        for cell in distinct:
             try:
                 values[cell] = read(cell)
             except CellError as error:
@@ -110,7 +114,7 @@ class Rows:
             fault = errors.get(texts[position])
             if fault and (needed[position] or not isinstance(fault, NotAvailableError)):
                 self._fault(position, name, fault)
-        return np.array([values.get(cell, np.nan) for cell in texts], dtype=np.float64)
+        return np.fromiter(map(values.get, texts, repeat(np.nan)), np.float64, self._count)
 
     def _word(self, name: str, meanings: dict[str, int], remedy: str) -> Array:
         def read(cell: Any) -> float:

@@ -13,6 +13,7 @@ class Chunk:
     rows: Sequence[int]  # as the user would count them: lines of a file, positions in a table
     columns: list[Sequence[Any]]
     faults: dict[int, str]  # by position in the chunk
+    lines: Sequence[str] | None = None  # the rows as text, if that is just their cells joined by commas
 
 
 @dataclass(frozen=True)

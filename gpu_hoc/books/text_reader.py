@@ -6,7 +6,7 @@ import io
 import re
 import warnings
 from collections.abc import Iterator
-from itertools import islice
+from itertools import chain, islice, repeat
 from typing import IO, Any
 
 from ..errors import InputError
@@ -36,21 +36,29 @@ def read_text(file: IO[bytes], encoding: str | None) -> Sheet:
         stream = io.TextIOWrapper(file, encoding, newline="")
     except LookupError:
         raise InputError(f"encoding is {encoding!r}: name one that Python knows, such as cp1252") from None
-    start = list(islice(_lines(stream), limits.HEADER_SEARCH_ROWS))
+    start = list(islice(_pieces(stream), limits.HEADER_SEARCH_ROWS))
     skipped, delimiter = _find_header(start)
     stream.seek(0)
-    padded = delimiter + " " in start[skipped]
-    reader = csv.reader(islice(_lines(stream), skipped, None), delimiter=delimiter, skipinitialspace=padded)
-    header = [name.lstrip("\ufeff") for name in next(reader)]
-    return Sheet(header, _chunks(reader, skipped, len(header), delimiter), points_by_default=delimiter == ",")
-
-
-def _lines(stream: io.TextIOWrapper) -> Iterator[str]:
+    dialect: dict[str, Any] = {"delimiter": delimiter, "skipinitialspace": delimiter + " " in start[skipped]}
+    reader = csv.reader(islice(_pieces(stream), skipped, None), **dialect)
     try:
-        while line := stream.readline(limits.MAX_LINE + 1):
-            if len(line) > limits.MAX_LINE:
+        header = [name.lstrip("\ufeff") for name in next(reader)]
+    except csv.Error as error:
+        raise _unreadable(skipped + 1, error) from None
+    chunks = _chunks(stream, skipped + reader.line_num, len(header), dialect)
+    return Sheet(header, chunks, points_by_default=delimiter == ",")
+
+
+def _pieces(stream: io.TextIOWrapper, least: int = 0) -> Iterator[str]:
+    """Whole lines, at least `least` characters at a time."""
+    try:
+        while True:
+            start, end = stream.read(least), stream.readline(limits.MAX_LINE + 1)
+            if len(end) > limits.MAX_LINE:
                 raise InputError(f"a line is longer than {limits.MAX_LINE:,} characters: is this a book?")
-            yield line
+            if not start and not end:
+                return
+            yield start + end
     except UnicodeError as error:
         raise InputError(f"the book is not valid {stream.encoding} ({error}): name its --encoding") from None
 
@@ -120,30 +128,60 @@ def _find_header(lines: list[str]) -> tuple[int, str]:
     return min(candidates)[1:]
 
 
-def _chunks(reader: Any, skipped: int, width: int, delimiter: str) -> Iterator[Chunk]:
-    numbers: list[int] = []
-    rows: list[list[str]] = []
-    most, characters, end = chunk_rows(width), 0, reader.line_num + skipped
-    try:
-        for row in reader:
-            number, end = end + 1, reader.line_num + skipped
-            text = "".join(row)
-            if not text.strip(" \t\xa0\x1a\0"):
-                continue
-            if end > number and any("\n" in c.replace("\r", "\n") and c.count(delimiter) >= width - 1 for c in row):
-                raise InputError(f"row {number} opens a quote that swallows the rows below it: close the quote")
-            if len(text) > limits.MAX_CELL:
-                check_cells(number, row)
-            numbers.append(number)
-            rows.append(row)
-            characters += len(text)
-            if len(rows) >= most or characters > limits.CHUNK_CHARACTERS:
-                yield gather(numbers, rows, width)
-                numbers, rows, characters = [], [], 0
-    except csv.Error as error:
-        raise InputError(
-            f"row {end + 1} cannot be read ({error}): a cell may hold {limits.MAX_CELL:,} characters; "
-            "look for a quote that is not closed"
-        ) from None
-    if rows:
-        yield gather(numbers, rows, width)
+def _chunks(stream: io.TextIOWrapper, done: int, width: int, dialect: dict[str, Any]) -> Iterator[Chunk]:
+    """`done` counts the lines that have been read."""
+    most = chunk_rows(width)
+    for block in _pieces(stream, limits.CHUNK_CHARACTERS):
+        if not dialect["skipinitialspace"] and (plain := _split_plainly(block, width, dialect["delimiter"])):
+            lines, cells = plain
+            numbers = range(done + 1, done + 1 + len(lines))
+            for first in range(0, len(lines), most):
+                rows_here = slice(first, first + most)
+                columns: list[Any] = [cells[first * width + n : (first + most) * width : width] for n in range(width)]
+                yield Chunk(numbers[rows_here], columns, {}, lines[rows_here] if dialect["delimiter"] == "," else None)
+            done += len(numbers)
+            continue
+        # A quoted cell may run on past the end of the block.
+        lines = io.StringIO(block, newline="").readlines()
+        reader = csv.reader(chain(lines, _pieces(stream)), **dialect)
+        rows = _rows(reader, done, len(lines), width)
+        while part := list(islice(rows, most)):
+            yield gather([number for number, _ in part], [row for _, row in part], width)
+        done += reader.line_num
+
+
+def _split_plainly(block: str, width: int, delimiter: str) -> tuple[list[str], list[str]] | None:
+    """The fast path: the lines and all the cells of a block with no quotes and no short, long or empty row."""
+    if '"' in block:
+        return None
+    lines = block.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\n").split("\n")
+    if set(map(str.count, lines, repeat(delimiter))) != {width - 1} or max(map(len, lines)) > limits.MAX_CELL:
+        return None
+    cells = delimiter.join(lines).split(delimiter)
+    return (lines, cells) if any(all(map(str.strip, cells[n::width])) for n in range(width)) else None
+
+
+def _rows(reader: Any, done: int, lines: int, width: int) -> Iterator[tuple[int, list[str]]]:
+    """The rows that start within the reader's first `lines` lines, with their numbers."""
+    while reader.line_num < lines:
+        number = done + reader.line_num + 1
+        try:
+            row = next(reader)
+        except csv.Error as error:
+            raise _unreadable(number, error) from None
+        text = "".join(row)
+        if done + reader.line_num > number and any(
+            "\n" in cell.replace("\r", "\n") and cell.count(reader.dialect.delimiter) >= width - 1 for cell in row
+        ):
+            raise InputError(f"row {number} opens a quote that swallows the rows below it: close the quote")
+        if len(text) > limits.MAX_CELL:
+            check_cells(number, row)
+        if text.strip(" \t\xa0\x1a\0"):
+            yield number, row
+
+
+def _unreadable(number: int, error: csv.Error) -> InputError:
+    return InputError(
+        f"row {number} cannot be read ({error}): a cell may hold {limits.MAX_CELL:,} characters; "
+        "look for a quote that is not closed"
+    )

@@ -26,6 +26,14 @@ _FORMULA = re.compile(r"\0\s*(?:[=@]|[-+](?![\d.,' \xa0\u202f$€£]*(?:[eE][-+]
 _NOT_IN_XML = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
+class Verbatim(list[Sequence[Any]]):
+    """Columns, of which the first `width` are also at hand as lines of CSV, which are quicker to write."""
+
+    def __init__(self, columns: Sequence[Sequence[Any]], width: int, lines: Sequence[str]) -> None:
+        super().__init__(columns)
+        self.width, self.lines = width, lines
+
+
 def check_output(path: str | os.PathLike[str]) -> None:
     target = Path(path)
     if target.suffix.lower() in (".xls", ".xlsm", ".xlsb", ".ods", ".parquet", ".json", ".tsv"):
@@ -73,7 +81,10 @@ def open_output(
 
 def csv_writer(file: IO[bytes], header: Sequence[str]) -> Write:
     def write(columns: Sequence[Sequence[Any]]) -> None:
-        texts = [_as_text(column) for column in columns]
+        texts = []
+        if isinstance(columns, Verbatim) and not _FORMULA.search(",".join(["", *columns.lines, ""]).replace(",", "\0")):
+            texts, columns = [columns.lines], columns[columns.width :]
+        texts += [_as_text(column) for column in columns]
         lines = "\n".join(map(",".join, zip(*texts, strict=True))) + "\n"
         file.write(lines.encode("utf-8", "replace"))
 

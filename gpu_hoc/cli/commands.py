@@ -174,10 +174,11 @@ def _write_book(run: Run, path: str | None) -> Tally:
     if path:
         return run.save(path)
     layout = run.layout
-    shown = list(range(len(layout.header)))
-    if sys.stdout.isatty():
-        # A screen is too narrow for the market data.
-        market = {n for name, n in layout.index.items() if name[-1].isdigit() or name in ("rate", "exercise_count")}
-        shown = [n for n, source in enumerate(layout.kept) if source not in market] + shown[len(layout.kept) :]
+    if not sys.stdout.isatty():
+        return run.write(stdout_writer(layout.header))
+    # A screen is too narrow for the market data.
+    market = {n for name, n in layout.index.items() if name[-1].isdigit() or name in ("rate", "exercise_count")}
+    shown = [n for n, source in enumerate(layout.kept) if source not in market]
+    shown += range(len(layout.kept), len(layout.header))
     write = stdout_writer([layout.header[n] for n in shown])
     return run.write(lambda columns: write([columns[n] for n in shown]))

@@ -74,7 +74,7 @@ def _is_cheap(batch: Batch, engine: Engine) -> bool:
 def _chunks(batch: Batch, engine: Engine, threads: int) -> Iterator[Array]:
     """Rows that can share a Problem, in chunks that take a fraction of a second and balance the threads."""
     if not _is_cheap(batch, engine):
-        most = 1 if batch.assets == 3 else 64 if engine.solver == "fused" and not engine.coupled else 4
+        most = 1 if batch.assets == 3 else 25 if engine.solver == "fused" and not engine.coupled else 4
     else:
         most = 64 if batch.assets == 3 else 4096
     groups = [np.arange(len(batch))]
