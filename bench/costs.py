@@ -41,6 +41,7 @@ def ratios():
         "American sweep: one thread over two": (AMERICAN.call(), AMERICAN.call(threads=2), 15),
         "Three-asset sweep: one thread over two": (THREE_ASSETS.call(), THREE_ASSETS.call(threads=2), 30),
         "European sweep of 100,000: one thread over two": (long_sweep.call(), long_sweep.call(threads=2), 4),
+        "Unrelated contracts: one thread over two": (UNRELATED.call(), UNRELATED.call(threads=2), 30),
         "European sweep of 1,000: one thread over two": (PUT.call(), PUT.call(threads=2), 30),
     }
     for name, (slow, fast, repeats) in pairs.items():
