@@ -171,6 +171,6 @@ def test_every_name_and_keyword_exists_in_the_real_cupy():
             accepted = _parameters(target, name)
             assert set(keywords) <= set(accepted), (name, keywords, accepted)
     assert inspect.isdatadescriptor(cupy.RawKernel.max_dynamic_shared_size_bytes)
-    with open(cupy.cuda.runtime.getDeviceProperties.__globals__["__file__"], "rb") as module:
+    with open(import_module("cupy_backends.cuda.api.runtime").__file__, "rb") as module:
         binary = module.read()
     assert all(key.encode() in binary for key in machine.properties)

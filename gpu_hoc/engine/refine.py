@@ -70,7 +70,7 @@ def refine(
     plan = Plan.first(problem, engine, tol)
     if derivatives and problem.american:
         # Gamma jumps at the exercise boundary, so the last grid must tell which side the spot is on.
-        plan = replace(plan, zooms=plan.zooms + 2)
+        plan = replace(plan, zooms=zooms(problem, min(tol, 1e-5)) + 2)
     elif derivatives:
         # Derivatives along a narrow direction magnify what the edges leave.
         plan = replace(plan, frame=replace(plan.frame, radius=plan.frame.radius + (0.25 if problem.early else 1)))
