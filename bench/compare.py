@@ -1,5 +1,6 @@
 """gpu-hoc against each peer, at the peer's cheapest settings that reach the same error."""
 
+import functools
 import itertools
 import time
 
@@ -18,25 +19,39 @@ HEADER = ("Workload", "Peer", "Its settings", "Its error", "Its time", "Our erro
 def cheapest_grid(workload, engine, sample, longest):
     """Tries grids in order of their work, and returns the first that meets the error on the whole sample.
 
+    Trying every grid would take hours. The errors of space and of time nearly add, so each is measured
+    with the other held coarse, and a grid is tried only if their sum is within twice the target.
     Gives up once grids take longer than `longest`. Returns (seconds a price, points, steps, error).
     """
-    assets, order = len(workload.contracts[0].spot), list(sample)
-    grids = sorted(itertools.product(POINTS, STEPS), key=lambda grid: grid[0] ** assets * grid[1])
-    too_slow = 0
-    # Grids far out of balance cannot win, and would only slow the search.
-    for points, steps in (grid for grid in grids if 1 / 32 <= grid[1] / grid[0] <= 64):
-        errors, start = [], time.perf_counter()
-        for row in list(order):
-            errors.append(workload.errors(engine(workload.contracts[row], points, steps)(), row))
-            if not errors[-1] <= workload.tol:
-                order.insert(0, order.pop(order.index(row)))
-                break
-        seconds = (time.perf_counter() - start) / len(errors)
-        if max(errors) <= workload.tol:
-            return seconds, points, steps, max(errors)
-        too_slow = too_slow + 1 if seconds > longest else 0
-        if too_slow == 3:
+    first = workload.contracts[0]
+    assets = len(first.spot)
+    few_points, few_steps = (40 if assets == 2 else 20), (91 if first.exercise == "american" else 16)
+
+    @functools.cache
+    def solve(row, points, steps):
+        start, terms = time.perf_counter(), workload.contracts[row]
+        error = (engine(terms, points, steps)() - workload.exact[row]) / terms.scale
+        return error, time.perf_counter() - start
+
+    def promising(row, points, steps):
+        both = solve(row, points, few_steps)[0] + solve(row, few_points, steps)[0]
+        return abs(both - solve(row, few_points, few_steps)[0]) <= 2 * workload.tol
+
+    pace = min(solve(row, 2 * few_points, few_steps)[1] for row in sample) / ((2 * few_points) ** assets * few_steps)
+    order = list(sample)
+    for points, steps in sorted(itertools.product(POINTS, STEPS), key=lambda grid: grid[0] ** assets * grid[1]):
+        if pace * points**assets * steps > longest:
             break
+        # Grids far out of balance cannot win.
+        if not 1 / 16 <= steps / points <= 64 or steps < few_steps / 2 or points < few_points:
+            continue
+        if not all(promising(row, points, steps) for row in order):
+            continue
+        missed = next((row for row in order if not abs(solve(row, points, steps)[0]) <= workload.tol), None)
+        if missed is None:
+            errors, seconds = np.transpose([solve(row, points, steps) for row in sample])
+            return seconds.mean(), points, steps, np.abs(errors).max()
+        order.insert(0, order.pop(order.index(missed)))
     return None
 
 
@@ -53,7 +68,7 @@ def against_grids(workload, sample_size):
     seconds, points, steps, error, engine = best
     calls = [engine(workload.contracts[row], points, steps) for row in sample]
     settings = f"{points} points, {steps} steps; {sample_size} sampled"
-    return _row(workload, engine.__name__, settings, error, calls, repeats=2 if seconds > 1 else 5)
+    return _row(workload, engine.__name__, settings, error, calls, repeats=1 if seconds > 3 else 3)
 
 
 def against_quadrature(workload, engine):
