@@ -25,7 +25,7 @@ def cheapest_grid(workload, engine, sample, longest):
     """
     first = workload.contracts[0]
     assets = len(first.spot)
-    few_points, few_steps = (40 if assets == 2 else 20), (91 if first.exercise == "american" else 16)
+    few_points, few_steps = (40, 64) if assets == 2 else (20, 16)
 
     @functools.cache
     def solve(row, points, steps):
@@ -43,7 +43,7 @@ def cheapest_grid(workload, engine, sample, longest):
         if pace * points**assets * steps > longest:
             break
         # Grids far out of balance cannot win.
-        if not 1 / 16 <= steps / points <= 64 or steps < few_steps / 2 or points < few_points:
+        if not 1 / 16 <= steps / points <= 64 or steps < few_steps / 4 or points < few_points:
             continue
         if not all(promising(row, points, steps) for row in order):
             continue

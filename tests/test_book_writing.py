@@ -62,6 +62,16 @@ def test_pricing_an_output_again_replaces_its_results(command, tmp_path, suffix)
     assert out.stat().st_mode & 0o777 == 0o640 and os.listdir(tmp_path) == [out.name]
 
 
+def test_a_workbooks_percentages_survive_as_csv(command, tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["kind", "strike", "maturity", "rate", "spot1", "weight1", "Vol 1 (%)"])
+    book.active.append(["put", 10, 1, 0.05, 10, 1, 0.25])
+    book.active["G2"].number_format = "0%"
+    book.save(tmp_path / "b.xlsx")
+    command("price", tmp_path / "b.xlsx", "-o", tmp_path / "out.csv")
+    assert command("price", tmp_path / "out.csv").rows == command("price", tmp_path / "b.xlsx").rows
+
+
 def test_a_users_own_price_column_is_kept(command, tmp_path):
     path = write_book(tmp_path / "b.csv", ["1.23"])
     path.write_text(path.read_text().replace("id,", "Price,"))

@@ -88,6 +88,11 @@ def test_degenerate_european(changes):
     compare(terms, bumped(european, terms, 1e-4, 1e-7))
 
 
+def test_a_bump_may_make_a_certain_contract_random():
+    terms = TWO.but(spot=(0, 9), vol=(0.3, 0), exercise="american")
+    np.testing.assert_allclose(terms.price(greeks=True).delta, [-0.35, -0.65], rtol=1e-6)
+
+
 def test_a_zero_spot_has_a_one_sided_delta():
     terms = TWO.but(spot=(0, 14))
     expected = (european(terms.but(spot=(1e-5, 14))) - european(terms)) / 1e-5

@@ -119,7 +119,7 @@ def _quoted(column: Sequence[str]) -> list[str]:
 
 
 def _cell_text(cell: Any) -> str:
-    if isinstance(cell, Percent) and abs(cell) >= 1:
+    if isinstance(cell, Percent):
         return f"{100 * cell:.15g}%"
     if isinstance(cell, datetime) and not is_blank(cell) and cell.time() == time():
         return cell.date().isoformat()

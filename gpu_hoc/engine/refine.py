@@ -84,7 +84,8 @@ def refine(
         error[certain] = unseen_error(problem.take(certain), 0)
 
     index, extra, new = (~certain).nonzero()[0], np.zeros(count, dtype=int), GRIDS
-    rung -= 1
+    # A bump can make a certain contract random, so it too needs a rung with grids below it.
+    rung += np.where(certain, GRIDS - 1, -1)
     while len(index):
         stuck = np.zeros(count, dtype=bool)
         for members in plan.groups(index):
