@@ -1,6 +1,5 @@
 """gpu-hoc against each peer, at the peer's cheapest settings that reach the same error."""
 
-import functools
 import itertools
 import time
 
@@ -19,39 +18,25 @@ HEADER = ("Workload", "Peer", "Its settings", "Its error", "Its time", "Our erro
 def cheapest_grid(workload, engine, sample, longest):
     """Tries grids in order of their work, and returns the first that meets the error on the whole sample.
 
-    Trying every grid would take hours. The errors of space and of time nearly add, so each is measured
-    with the other held coarse, and a grid is tried only if their sum is within twice the target.
     Gives up once grids take longer than `longest`. Returns (seconds a price, points, steps, error).
     """
-    first = workload.contracts[0]
-    assets = len(first.spot)
-    few_points, few_steps = (40, 64) if assets == 2 else (20, 16)
-
-    @functools.cache
-    def solve(row, points, steps):
-        start, terms = time.perf_counter(), workload.contracts[row]
-        error = (engine(terms, points, steps)() - workload.exact[row]) / terms.scale
-        return error, time.perf_counter() - start
-
-    def promising(row, points, steps):
-        both = solve(row, points, few_steps)[0] + solve(row, few_points, steps)[0]
-        return abs(both - solve(row, few_points, few_steps)[0]) <= 2 * workload.tol
-
-    pace = min(solve(row, 2 * few_points, few_steps)[1] for row in sample) / ((2 * few_points) ** assets * few_steps)
-    order = list(sample)
-    for points, steps in sorted(itertools.product(POINTS, STEPS), key=lambda grid: grid[0] ** assets * grid[1]):
-        if pace * points**assets * steps > longest:
+    first, order, too_slow = workload.contracts[0], list(sample), 0
+    # Steps over points. The peer's American error is of first order in time, so it needs many more steps.
+    least, most = (5, 30) if first.exercise == "american" else (1 / 8, 1)
+    grids = [grid for grid in itertools.product(POINTS, STEPS) if least <= grid[1] / grid[0] <= most]
+    for points, steps in sorted(grids, key=lambda grid: grid[0] ** len(first.spot) * grid[1]):
+        errors, start = [], time.perf_counter()
+        for row in list(order):
+            errors.append(workload.errors(engine(workload.contracts[row], points, steps)(), row))
+            if not errors[-1] <= workload.tol:
+                order.insert(0, order.pop(order.index(row)))
+                break
+        seconds = (time.perf_counter() - start) / len(errors)
+        if all(error <= workload.tol for error in errors):
+            return seconds, points, steps, max(errors)
+        too_slow = too_slow + 1 if seconds > longest else 0
+        if too_slow == 2:
             break
-        # Grids far out of balance cannot win.
-        if not 1 / 16 <= steps / points <= 64 or steps < few_steps / 4 or points < few_points:
-            continue
-        if not all(promising(row, points, steps) for row in order):
-            continue
-        missed = next((row for row in order if not abs(solve(row, points, steps)[0]) <= workload.tol), None)
-        if missed is None:
-            errors, seconds = np.transpose([solve(row, points, steps) for row in sample])
-            return seconds.mean(), points, steps, np.abs(errors).max()
-        order.insert(0, order.pop(order.index(missed)))
     return None
 
 
