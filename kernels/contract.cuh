@@ -62,7 +62,10 @@ struct Grid {
   HOC int rows() const { return cube<D - 1>(points); }
   HOC int stride(int axis) const { return axis == 0 ? 1 : axis == 1 ? pitch : plane; }
   HOC int offset(int j, int l) const { return j * pitch + l * plane; }
-  HOC double x(double node) const { return (node - points / 2) * h; }
+  template <class T>
+  HOC auto x(T node) const {
+    return (node - (double)(points / 2)) * h;
+  }
   HOC bool inner(int node) const { return node > 0 && node < points - 1; }
 
   // Calls body(j, l) for every row, shared among the team.

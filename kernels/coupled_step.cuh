@@ -21,25 +21,25 @@ struct Operator {
       return f(above) * f(load(row + i - pitch)) + f(level) * f(load(row + i)) + f(below) * f(load(row + i + pitch));
     };
     if (grid.inner(j))
-      team.neighbours(
+      team.neighbours<1>(
           grid.points,
           [&](long i) {
-            return Column{down(i, inner[0][2], inner[1][2], inner[2][2]),
-                          down(i, inner[0][1], inner[1][1], inner[2][1]),
-                          down(i, inner[0][0], inner[1][0], inner[2][0])};
+            return Column<1>{{down(i, inner[0][2], inner[1][2], inner[2][2])},
+                             {down(i, inner[0][1], inner[1][1], inner[2][1])},
+                             {down(i, inner[0][0], inner[1][0], inner[2][0])}};
           },
-          [&](long i, Pack sides, Pack own, bool end) {
-            finish(i, sides + own, end, [&] { return down(i, edge[1][0], edge[1][1], edge[1][2]); });
+          [&](long i, const Pack* sides, const Pack* own, bool end) {
+            finish(i, *sides + *own, end, [&] { return down(i, edge[1][0], edge[1][1], edge[1][2]); });
           });
     else
-      team.neighbours(
+      team.neighbours<1>(
           grid.points,
           [&](long i) {
             const Pack here = f(load(row + i));
-            return Column{f(edge[0][2]) * here, f(edge[0][1]) * here, f(edge[0][0]) * here};
+            return Column<1>{{f(edge[0][2]) * here}, {f(edge[0][1]) * here}, {f(edge[0][0]) * here}};
           },
-          [&](long i, Pack sides, Pack own, bool end) {
-            finish(i, sides + own, end, [&] { return f(load(row + i)); });
+          [&](long i, const Pack* sides, const Pack* own, bool end) {
+            finish(i, *sides + *own, end, [&] { return f(load(row + i)); });
           });
   }
 };
@@ -133,7 +133,7 @@ struct CoupledStep {
           omega = 1 / (1 - squared * (done == 0 ? 0.5 : omega / 4));
         }
         team.sync();
-        team.sweeps(count, grid.points, 1, [&](int round, int j, int) {
+        team.sweeps<2, 1>(count, grid.points, [&](int round, int j, int, Count<1>) {
           const double *from = round & 1 ? other : x, weight = omegas[round];
           double* to = round & 1 ? x : other;
           left.on_row<false>(team, grid, marks, from, j, [&](long at, Pack value) {

@@ -5,10 +5,12 @@ HOC_CONSTANT double OBLIQUE_WIDTH = 0.4;
 // Exponentials factor by axis: table[k][axis][node], padded with ones.
 template <int D>
 HOC void tabulate_terms(const Team& team, const Contract& contract, const Grid<D>& grid, double* table) {
-  const int width = (grid.points + 7) / 8 * 8;
-  team.each(D * D * width, [&](int entry) {
-    const int row = entry / width, node = entry % width;
-    table[row * grid.pitch + node] = node < grid.points ? exp(contract.load[row / D][row % D] * grid.x(node)) : 1;
+  const int packs = (grid.points + 7) / 8 * (8 / PACK);
+  team.each(D * D * packs, [&](int entry) {
+    const int row = entry / packs, first = entry % packs * PACK;
+    const Pack node = (double)first + lane_numbers();
+    const Pack x = node < (double)grid.points ? grid.x(node) : Pack{};
+    store(table + row * grid.pitch + first, exp(contract.load[row / D][row % D] * x));
   });
 }
 

@@ -42,9 +42,8 @@ struct Pencil {
       const double load = contract.load[k][0];
       slope[k] = load * grid.h;
       small = small && fabs(slope[k]) < 0.3;
-      const Pack spread = by_lane([&](int lane) { return lane ? exp(slope[k] * lane) : 1; });
       team.each(cells / PACK + 1, [&](int pack) {
-        store(power + k * pitch + pack * PACK, spread * exp(load * grid.x(pack * PACK - MARGIN)));
+        store(power + k * pitch + pack * PACK, exp(load * grid.x((double)(pack * PACK - MARGIN) + lane_numbers())));
       });
     }
   }

@@ -108,31 +108,30 @@ struct LineSums {
   HOC_APART void add_monotone(const Team& team, double (&totals)[Results]) const {
     const Rule one = rule(1), two = rule(2);
     const int packs = (one.count + PACK - 1) / PACK;
-    const Pack zero = {}, lanes = by_lane([](int lane) { return (double)lane; });
-    Pack spread[D], sums[Results] = {};
-    HOC_UNROLL
-    for (int k = 0; k < D; ++k)
-      spread[k] = pencil.amount[k] *
-                  by_lane([&](int lane) { return lane ? exp(contract.load[k][1] * grid.h * one.gap * lane) : 1; });
+    const Pack zero = {};
+    Pack sums[Results] = {};
 
     team.each(packs * two.count, [&](int index) {
       if (team.cancelled()) return;
       double deep[Degrees] = {};
-      const int first = (D > 2 ? index % packs : index) * PACK;
-      const double x1 = grid.x(first * one.gap - MARGIN), x2 = D > 2 ? place(two, index / packs, deep) : 0;
+      const Pack wanted = (double)((D > 2 ? index % packs : index) * PACK) + lane_numbers();
+      const Pack position = smaller(wanted, zero + (one.count - 1.0)), x1 = grid.x(position * one.gap - (double)MARGIN);
+      const double x2 = D > 2 ? place(two, index / packs, deep) : 0;
       Pack amount[D], along[Degrees], across[Degrees];
       HOC_UNROLL
-      for (int k = 0; k < D; ++k) amount[k] = spread[k] * exp(contract.load[k][1] * x1 + contract.load[k][2] * x2);
+      for (int k = 0; k < D; ++k)
+        amount[k] = pencil.amount[k] * exp(contract.load[k][1] * x1 + contract.load[k][2] * x2);
       monotone_lines(amount, along);
 
       constexpr double ROUND = 6755399441055744.0;  // adding it drops the fraction
-      const Pack wanted = (double)first + lanes, position = smaller(wanted, zero + (one.count - 1.0));
       const Pack cell = ((position + 0.5) * one.gap - 0.5 + ROUND) - ROUND;
       const Pack line = position - cell * (double)one.lines;
       HOC_UNROLL
       for (int order = 0; order < Degrees; ++order) {
         const Pack fix = line == zero ? one.fix * gather(cubic(order) + 4, cell * CELL_FIELDS) : zero;
-        across[order] = wanted == position ? cubic_in(order, cell, line * one.gap) * one.gap + fix : zero;
+        const Pack weight =
+            one.lines == 1 ? gather(cubic(order), cell * CELL_FIELDS) : cubic_in(order, cell, line * one.gap);
+        across[order] = wanted == position ? weight * one.gap + fix : zero;
       }
       accumulate(along, across, deep, sums);
     });
@@ -141,14 +140,18 @@ struct LineSums {
   }
 
   HOC void monotone_lines(const Pack* amount, Pack* along) const {
-    const Pack zero = {}, one = zero + 1, last = zero + (pencil.cells - 1.0);
-    Pack term[D];
-    const auto at_node = [&](Pack z) {
+    const Pack zero = {}, one = zero + 1;
+    const int centre = grid.points / 2 + MARGIN;
+    // The basket, with each term multiplied by its growth from the centre to node z.
+    const auto grown = [&](const Pack* terms, int z) {
       Pack sum = zero + pencil.amount[D];
       HOC_UNROLL
-      for (int k = 0; k < D; ++k) sum += term[k] = amount[k] * gather(pencil.power + k * grid.pitch, z);
+      for (int k = 0; k < D; ++k) sum += terms[k] * pencil.power[k * grid.pitch + z];
       return sum;
     };
+    Pack term[D];  // at the start of the cell that the search has reached
+    HOC_UNROLL
+    for (int k = 0; k < D; ++k) term[k] = amount[k] * pencil.power[k * grid.pitch];
     const auto in_cell = [&](Pack t, Pack& derivative) {
       Pack sum = zero + pencil.amount[D];
       derivative = zero;
@@ -160,22 +163,25 @@ struct LineSums {
       }
       return sum;
     };
-    const Pack left = at_node(zero) > zero ? one : -one, right = at_node(last + 1) > zero ? one : -one;
+    const Pack left = grown(amount, 0) > zero ? one : -one, right = grown(amount, pencil.cells) > zero ? one : -one;
     Pack cell = zero, derivative;
-    int step = 1;
-    while (2 * step < pencil.cells) step *= 2;
     HOC_ROLLED
-    for (; step > 0; step /= 2) {
-      const Pack probe = smaller(cell + (double)step, last);
-      cell = at_node(probe) * left > zero ? probe : cell;
+    for (int range = pencil.cells; range > 1; range -= range / 2) {
+      const int step = range / 2;
+      const auto before = grown(term, centre + step) * left > zero;
+      cell = before ? cell + (double)step : cell;
+      HOC_UNROLL
+      for (int k = 0; k < D; ++k) term[k] = before ? term[k] * pencil.power[k * grid.pitch + centre + step] : term[k];
     }
     // The basket bends so little within a cell that two Newton steps from the chord reach rounding.
-    const Pack high = at_node(cell + 1), low = at_node(cell);
-    Pack root = left == right ? one : low / (low - high);
+    const Pack high = grown(term, centre + 1), low = grown(term, centre);
+    // Rounding can put a root that lies on a node in the wrong cell, or make the chord flat.
+    const auto within = [&](Pack t) { return left == right ? one : smaller(larger(t, zero), one); };
+    Pack root = within(low / (low - high));
     HOC_ROLLED
     for (int round = 0; round < 2; ++round) {
       const Pack value = in_cell(root, derivative);
-      root = left == right ? one : smaller(larger(root - value / derivative, zero), one);
+      root = within(root - value / derivative);
     }
     Pack moment[4] = {};
     HOC_UNROLL

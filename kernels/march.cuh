@@ -60,7 +60,7 @@ HOC int product_steps(Team& team, const Contract& contract, const Grid<D>& grid,
     return 1;
   }
   // A ridge needs attention after every step.
-  const int steps = combine == MINIMUM ? 1 : most < TILE_STEPS ? most : TILE_STEPS;
+  const int steps = combine == MINIMUM ? 1 : most < tile_steps(D) ? most : tile_steps(D);
   const double dt = stage.dt;
   if (combine == NO_EXERCISE) filter_steps<D, NO_EXERCISE>(team, contract, grid, terms, taps, t, dt, steps, u, spare);
   if (combine == BASKET) filter_steps<D, BASKET>(team, contract, grid, terms, taps, t, dt, steps, u, spare);

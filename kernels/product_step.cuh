@@ -2,7 +2,8 @@
 // A node on an edge keeps its value in the factor across that edge.
 
 HOC_CONSTANT int NO_EXERCISE = -1;
-HOC_CONSTANT int TILE_STEPS = 8;  // taken in one pass over the grid; their amounts fill 32 doubles at most
+// Steps taken in one pass over the grid. Their amounts fill 32 doubles at most.
+HOC constexpr int tile_steps(int dimensions) { return dimensions == 3 ? 4 : 8; }
 
 // taps[0][i] weighs the neighbours of node i along axis 0, and taps[1][i] the node itself.
 // Both carry the 1/6 of every other axis.
@@ -13,6 +14,23 @@ HOC void tabulate_taps(const Team& team, const Grid<D>& grid, double* taps) {
     taps[i] = grid.inner(i) ? unit : 0;
     taps[grid.pitch + i] = unit * (grid.inner(i) ? 4 : i < grid.points ? 6 : 0);
   });
+}
+
+// The filter (1, 4, 1) along every axis but axis 0, for Rows rows that lie `across` apart.
+template <int D, int Rows>
+HOC Column<Rows> filter_across(const double* first, long across, long deep) {
+  Pack rows[Rows + 2];
+  HOC_UNROLL
+  for (int r = 0; r < Rows + 2; ++r) {
+    const double* p = first + (D > 1 ? (r - 1) * across : 0);
+    rows[r] = D > 2 ? load(p - deep) + load(p + deep) + 4 * load(p) : load(p);
+  }
+  Column<Rows> column;
+  HOC_UNROLL
+  for (int r = 0; r < Rows; ++r)
+    column.to_previous[r] = column.own[r] = column.to_next[r] =
+        D > 1 ? rows[r] + rows[r + 2] + 4 * rows[r + 1] : rows[r + 1];
+  return column;
 }
 
 // At dt = h^2 / 3 the implicit side is the identity, and a step is the filter (1, 4, 1) / 6 along
@@ -29,26 +47,30 @@ HOC_APART void filter_steps(Team& team, const Contract& contract, const Grid<D> 
     });
     team.sync();
   }
-  team.sweeps(steps, D > 1 ? grid.points : 1, D > 2 ? grid.points : 1, [&](int step, int j, int l) {
+  team.sweeps<D, BAND>(steps, grid.points, [&](int step, int j, int l, auto count) HOC_LAMBDA {
+    constexpr int ROWS = decltype(count)::value;
     const double* row = (step & 1 ? odd : even) + grid.offset(j, l);
     double* result = (step & 1 ? even : odd) + grid.offset(j, l);
-    const long across = grid.inner(j) ? grid.pitch : 0, deep = grid.inner(l) ? grid.plane : 0;
-    [[maybe_unused]] Obstacle<D> exercise;
-    if constexpr (Combine != NO_EXERCISE) exercise = Obstacle<D>(amounts + step * (D + 1), grid, terms).on_row(j, l);
-    const auto filtered = [&](const double* p) { return load(p - across) + load(p + across) + 4 * load(p); };
-    team.neighbours(
-        grid.points,
-        [&](long i) {
-          Pack column = D == 1 ? load(row + i) : filtered(row + i);
-          if (D == 3) column = filtered(row + i - deep) + filtered(row + i + deep) + 4 * column;
-          return Column{column, column, column};
-        },
-        [&](long i, Pack sides, Pack centre, bool end) {
-          Pack value =
-              end ? load(taps + i) * sides + load(own + i) * centre : (sides + 4 * centre) * (1.0 / cube<D>(6));
-          // The operand order keeps a NaN in the solution visible.
-          if constexpr (Combine != NO_EXERCISE) value = larger(exercise.template at<Combine>(i), value);
-          store(result + i, value);
+    const long across = ROWS > 1 || grid.inner(j) ? grid.pitch : 0, deep = grid.inner(l) ? grid.plane : 0;
+    [[maybe_unused]] Obstacle<D> exercise[ROWS];
+    if constexpr (Combine != NO_EXERCISE) {
+      HOC_UNROLL
+      for (int r = 0; r < ROWS; ++r) exercise[r] = Obstacle<D>(amounts + step * (D + 1), grid, terms).on_row(j + r, l);
+    }
+    team.neighbours<ROWS>(
+        grid.points, [&](long i) HOC_LAMBDA { return filter_across<D, ROWS>(row + i, across, deep); },
+        [&](long i, const Pack* sides, const Pack* centre, bool end) HOC_LAMBDA {
+          Pack value[ROWS];
+          HOC_UNROLL
+          for (int r = 0; r < ROWS; ++r) {
+            value[r] = end ? load(taps + i) * sides[r] + load(own + i) * centre[r]
+                           : (sides[r] + 4 * centre[r]) * (1.0 / cube<D>(6));
+            // The operand order keeps a NaN in the solution visible.
+            if constexpr (Combine != NO_EXERCISE) value[r] = larger(exercise[r].template at<Combine>(i), value[r]);
+          }
+          // Stores come last, or the tables would be loaded again for each row.
+          HOC_UNROLL
+          for (int r = 0; r < ROWS; ++r) store(result + r * across + i, value[r]);
         });
   });
 }

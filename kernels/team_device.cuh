@@ -6,20 +6,24 @@ HOC_APART double exp_apart(double x) { return exp(x); }
 
 typedef double Pack;
 HOC_CONSTANT int PACK = 1;  // lanes in a Pack
+HOC_CONSTANT int BAND = 1;  // rows that a sweep may take together
 HOC Pack load(const double* from) { return *from; }
 HOC void store(double* to, Pack value) { *to = value; }
 HOC Pack gather(const double* table, Pack index) { return table[(int)index]; }
 HOC double lane_sum(Pack value) { return value; }
-template <class Value>
-HOC Pack by_lane(Value value) {
-  return value(0);
-}
+HOC Pack lane_numbers() { return 0; }
 HOC Pack larger(Pack a, Pack b) { return a > b ? a : b; }
 HOC Pack smaller(Pack a, Pack b) { return a < b ? a : b; }
 
-// What the nodes of one column give to the node before, to their own node, and to the next.
+template <int N>
+struct Count {
+  static constexpr int value = N;
+};
+
+// For each row, what the nodes of one column give to the node before, to their own node, and to the next.
+template <int Rows>
 struct Column {
-  Pack to_previous, own, to_next;
+  Pack to_previous[Rows], own[Rows], to_next[Rows];
 };
 
 struct Team {
@@ -67,13 +71,14 @@ struct Team {
     for (int row = rank / lanes; row < across * deep; row += size / lanes) body(row % across, row / across);
   }
 
-  // Calls body(step, j, l) for every row at each of `steps` steps. A row may read its neighbours
-  // of the step before, and may overwrite what the step before read.
-  template <class Body>
-  HOC void sweeps(int steps, int across, int deep, Body body) {
+  // Calls body(step, j, l, count) to cover every row at each of `steps` steps: `count` rows from j on, which
+  // is one, or Band rows that are all off the edges across axis 1. A row may read its neighbours of the step
+  // before, and may overwrite what the step before read.
+  template <int D, int Band, class Body>
+  HOC void sweeps(int steps, int points, Body body) {
     HOC_ROLLED
     for (int step = 0; step < steps; ++step) {
-      rows(across, deep, [&](int j, int l) { body(step, j, l); });
+      rows(D > 1 ? points : 1, D > 2 ? points : 1, [&](int j, int l) { body(step, j, l, Count<1>{}); });
       sync();
     }
   }
@@ -85,13 +90,13 @@ struct Team {
     for (int i = first + rank % lanes; i < last; i += lanes) body(i);
   }
 
-  // Inside rows(): calls emit(i, what both neighbours give, its own part, end) along a row.
+  // Inside rows(): calls emit(i, what both neighbours give, its own part, end) along the rows; both are [Rows].
   // `end` is true where the Pack holds an end of the row, at which the sum is finite but meaningless.
-  template <class Value, class Emit>
+  template <int Rows, class Value, class Emit>
   HOC void neighbours(int count, Value value, Emit emit) const {
     along(0, count, [&](int i) {
-      emit(i, value(i > 0 ? i - 1 : i).to_next + value(i < count - 1 ? i + 1 : i).to_previous, value(i).own,
-           i == 0 || i == count - 1);
+      const Pack sides = value(i > 0 ? i - 1 : i).to_next[0] + value(i < count - 1 ? i + 1 : i).to_previous[0];
+      emit(i, &sides, value(i).own, i == 0 || i == count - 1);
     });
   }
 };

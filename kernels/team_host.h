@@ -4,6 +4,7 @@
 #define HOC inline __attribute__((always_inline))
 // Compiled on its own, so that its loops have the registers to themselves.
 #define HOC_APART inline __attribute__((noinline))
+#define HOC_LAMBDA __attribute__((always_inline))
 #define HOC_CONSTANT constexpr
 #define HOC_ROLLED
 #define HOC_UNROLL _Pragma("GCC unroll 16")
@@ -20,16 +21,14 @@
 #endif
 
 typedef double Pack __attribute__((vector_size(8 * HOC_WIDTH), aligned(8)));
+typedef long long Bits __attribute__((vector_size(8 * HOC_WIDTH)));
 constexpr int PACK = HOC_WIDTH;
+// As many rows as the vector registers can carry through a step together.
+constexpr int BAND = HOC_WIDTH == 8 ? 4 : 2;
 HOC Pack load(const double* from) { return *(const Pack*)from; }
 HOC void store(double* to, Pack value) { *(Pack*)to = value; }
 
-template <class Value>
-HOC Pack by_lane(Value value) {
-  Pack result = {};
-  for (int lane = 0; lane < PACK; ++lane) result[lane] = value(lane);
-  return result;
-}
+HOC Pack lane_numbers() { return Pack{HOC_LANES_FROM(0)}; }
 
 HOC double lane_sum(Pack value) {
   double sum = 0;
@@ -37,12 +36,14 @@ HOC double lane_sum(Pack value) {
   return sum;
 }
 
+// Plain loads: on many processors the gather instruction is several times slower.
 HOC Pack gather(const double* table, Pack index) {
-#if defined(__AVX512F__)
-  return _mm512_mask_i64gather_pd(Pack{}, 0xff, _mm512_cvttpd_epi64(index), table, 8);
-#else
-  return by_lane([&](int lane) { return table[(int)index[lane]]; });
-#endif
+  typedef int Indices __attribute__((vector_size(4 * HOC_WIDTH)));
+  const Indices at = __builtin_convertvector(index, Indices);
+  Pack result = {};
+  HOC_UNROLL
+  for (int lane = 0; lane < PACK; ++lane) result[lane] = table[at[lane]];
+  return result;
 }
 
 #if defined(__AVX512F__)
@@ -56,6 +57,20 @@ HOC Pack larger(Pack a, Pack b) { return a > b ? a : b; }
 HOC Pack smaller(Pack a, Pack b) { return a < b ? a : b; }
 #endif
 
+using ::exp;
+
+// Within two units in the last place; saturates near the ends of the range of a double.
+HOC Pack exp(Pack x) {
+  constexpr double ROUND = 6755399441055744.0 + 1023;  // adding it leaves a biased exponent in the low bits
+  x = smaller(Pack{} + 709, larger(Pack{} - 708, x));
+  const Pack shifted = x * 1.4426950408889634 + ROUND, twos = shifted - ROUND;
+  const Pack r = (x - twos * 0.6931471803691238) - twos * 1.9082149292705877e-10, r2 = r * r, r4 = r2 * r2;
+  const Pack low = (1. / 2 + r * (1. / 6)) + r2 * (1. / 24 + r * (1. / 120));
+  const Pack middle = (1. / 720 + r * (1. / 5040)) + r2 * (1. / 40320 + r * (1. / 362880));
+  const Pack high = (1. / 3628800 + r * (1. / 39916800)) + r2 * (1. / 479001600 + r * (1. / 6227020800));
+  return (1 + (r + r2 * (low + r4 * (middle + r4 * high)))) * (Pack)((Bits)shifted << 52);
+}
+
 // The lanes of a followed by those of b, starting at lane First.
 template <int First>
 HOC Pack window(Pack a, Pack b) {
@@ -64,13 +79,18 @@ HOC Pack window(Pack a, Pack b) {
 #elif defined(__clang__)
   return __builtin_shufflevector(a, b, HOC_LANES_FROM(First));
 #else
-  typedef long long Lanes __attribute__((vector_size(8 * HOC_WIDTH)));
-  return __builtin_shuffle(a, b, Lanes{HOC_LANES_FROM(First)});
+  return __builtin_shuffle(a, b, Bits{HOC_LANES_FROM(First)});
 #endif
 }
 
+template <int N>
+struct Count {
+  static constexpr int value = N;
+};
+
+template <int Rows>
 struct Column {
-  Pack to_previous, own, to_next;
+  Pack to_previous[Rows], own[Rows], to_next[Rows];
 };
 
 struct Team {
@@ -93,12 +113,21 @@ struct Team {
   }
 
   // Each step trails the one before by a row, or a plane, so all of them work within the cache.
-  template <class Body>
-  HOC void sweeps(int steps, int across, int deep, Body body) {
-    const int slices = deep > 1 ? deep : across, width = deep > 1 ? across : 1;
-    for (int front = 0; front < slices + steps - 1; ++front)
-      for (int step = front < slices ? 0 : front - slices + 1; step < steps && step <= front; ++step)
-        for (int j = 0; j < width; ++j) body(step, deep > 1 ? j : front - step, deep > 1 ? front - step : 0);
+  template <int D, int Band, class Body>
+  HOC void sweeps(int steps, int points, Body body) {
+    const auto run = [&](int step, int first, int end, int l) HOC_LAMBDA {
+      for (int j = first; j < end;)
+        if (D > 1 && Band > 1 && j > 0 && j + Band <= end && j + Band < points)
+          body(step, j, l, Count<Band>{}), j += Band;
+        else
+          body(step, j++, l, Count<1>{});
+    };
+    const int slices = D > 1 ? points : 1, stride = D == 2 ? Band : 1;
+    for (int front = 0; front < slices + steps - 1; front += stride)
+      for (int step = 0; step < steps; ++step) {
+        const int first = std::max(front - step, 0), end = std::min(front - step + stride, slices);
+        if (first < end) run(step, D > 2 ? 0 : first, D > 2 ? points : end, D > 2 ? first : 0);
+      }
   }
 
   template <class Body>
@@ -110,19 +139,31 @@ struct Team {
   }
 
   // Each column is computed once and shifted in registers. Runs on into the row's padding.
-  template <class Value, class Emit>
+  template <int Rows, class Value, class Emit>
   HOC void neighbours(int count, Value value, Emit emit) const {
-    Column here = value(0);
-    Pack before = here.to_next;
-    const auto advance = [&](long i, const Column& next, bool end) __attribute__((always_inline)) {
-      emit(i, window<PACK - 1>(before, here.to_next) + window<1>(here.to_previous, next.to_previous), here.own, end);
-      before = here.to_next;
+    Column<Rows> here = value(0);
+    Pack left[Rows], sides[Rows];
+    HOC_UNROLL
+    for (int r = 0; r < Rows; ++r) left[r] = window<PACK - 1>(here.to_next[r], here.to_next[r]);
+    const auto advance = [&](long i, const Column<Rows>& from, const Column<Rows>& next, bool end) HOC_LAMBDA {
+      HOC_UNROLL
+      for (int r = 0; r < Rows; ++r) {
+        sides[r] = left[r] + window<1>(from.to_previous[r], next.to_previous[r]);
+        left[r] = window<PACK - 1>(from.to_next[r], next.to_next[r]);
+      }
+      emit(i, sides, from.own, end);
+    };
+    const auto step = [&](long i, bool end) HOC_LAMBDA {
+      const Column<Rows> next = value(i + PACK);
+      advance(i, here, next, end);
       here = next;
     };
     const long last = (count - 1) / PACK * PACK;
-    if (last > 0) advance(0, value(PACK), true);
-#pragma GCC unroll 2
-    for (long i = PACK; i < last; i += PACK) advance(i, value(i + PACK), false);
-    advance(last, here, true);
+    if (last > 0) step(0, true);
+    long i = PACK;
+    // Two at a time, so that no register has to be copied.
+    for (; i + PACK < last; i += 2 * PACK) step(i, false), step(i + PACK, false);
+    if (i < last) step(i, false);
+    advance(last, here, here, true);
   }
 };

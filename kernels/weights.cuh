@@ -49,7 +49,8 @@ HOC void integrate_tails(const Team& team, const Contract& contract, const Penci
     double moment[4] = {0, 0, 0, 0};
     for (int g = 0; g < 4; ++g) {
       const double t = gauss_node(g);
-      const double weight = gauss_weight(g) * (k < D ? exp(contract.load[k][0] * h * t) : 1);
+      const double z = k < D ? contract.load[k][0] * h * t : 0;
+      const double weight = gauss_weight(g) * (pencil.small ? small_exp(z) : exp(z));
       moment[0] += weight;
       moment[1] += weight * t;
       moment[2] += weight * t * t;

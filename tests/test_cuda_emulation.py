@@ -61,8 +61,8 @@ def test_the_study_options_are_clean_and_right(standin, sanitizer):
         (
             "thread",
             "two-basket-put-american",
-            "{ body(step, j, l); });\n      sync();",
-            "{ body(step, j, l); });",
+            "{ body(step, j, l, Count<1>{}); });\n      sync();",
+            "{ body(step, j, l, Count<1>{}); });",
             "data race",
         ),
         ("thread", "shared-product", "if (blocks == 1) return;", "return;", "data race"),
