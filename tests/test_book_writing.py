@@ -89,9 +89,10 @@ def test_text_stays_text(command, tmp_path):
     assert sheet["D2"].value == 9 and sheet["N2"].data_type == "n"
 
 
-def test_a_formula_is_disarmed_in_a_book_without_quotes(command, tmp_path):
-    path = write_book(tmp_path / "b.csv", ["a", " =1+1", "-2.5"])
-    assert [row["id"] for row in command("price", path).rows] == ["a", "' =1+1", "-2.5"]
+@pytest.mark.parametrize("formula", [" =1", "@A1", "+A1", "-A1", "-2*A1"])
+def test_a_formula_is_disarmed_in_a_book_without_quotes(command, tmp_path, formula):
+    path = write_book(tmp_path / "b.csv", ["a", formula, "-2.5"])
+    assert [row["id"] for row in command("price", path).rows] == ["a", "'" + formula, "-2.5"]
 
 
 def test_standard_input_and_any_locale(spawn):

@@ -23,6 +23,7 @@ Write = Callable[[Sequence[Sequence[Any]]], None]  # takes the columns of some r
 
 # Text that a spreadsheet would run: it starts like a formula, and is not just a signed number or a dash.
 _FORMULA = re.compile(r"\0\s*(?:[=@]|[-+](?![\d.,' \xa0\u202f$€£]*(?:[eE][-+]?\d+)? ?%?\s*\0))")
+_ODD_DASH = re.compile(r"-(?![0-9.]*,)")
 _NOT_IN_XML = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
@@ -82,7 +83,7 @@ def open_output(
 def csv_writer(file: IO[bytes], header: Sequence[str]) -> Write:
     def write(columns: Sequence[Sequence[Any]]) -> None:
         texts = []
-        if isinstance(columns, Verbatim) and not _FORMULA.search(",".join(["", *columns.lines, ""]).replace(",", "\0")):
+        if isinstance(columns, Verbatim) and not _holds_formula(",".join(["", *columns.lines, ""])):
             texts, columns = [columns.lines], columns[columns.width :]
         texts += [_as_text(column) for column in columns]
         lines = "\n".join(map(",".join, zip(*texts, strict=True))) + "\n"
@@ -90,6 +91,13 @@ def csv_writer(file: IO[bytes], header: Sequence[str]) -> Write:
 
     write([[name] for name in header])
     return write
+
+
+def _holds_formula(cells: str) -> bool:
+    """`cells` has a comma on both sides of every cell. The quick searches clear most books."""
+    if not any(character in cells for character in "=@+") and not _ODD_DASH.search(cells):
+        return False
+    return bool(_FORMULA.search(cells.replace(",", "\0")))
 
 
 def _as_text(column: Sequence[Any]) -> Sequence[str]:
