@@ -37,7 +37,8 @@ setup(
             f"gpu_hoc.backends._host{width}",
             ["kernels/host.cpp"],
             depends=sorted(path.as_posix() for path in Path("kernels").glob("*.*h")),
-            extra_compile_args=["-std=c++17", "-O3", "-g0", "-fno-math-errno", "-fno-wrapv", *flags],
+            extra_compile_args=["-std=c++17", "-O3", "-g0", "-fno-math-errno", "-fno-wrapv", "-pthread", *flags],
+            extra_link_args=["-pthread"],
             optional=True,
         )
         for width, flags in WIDTHS.items()

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from .errors import InputError
 from .scheme.records import Payoff
 
 MAX_CONTRACTS = 100_000_000
-_PER_CONTRACT = ("sign", "strike", "maturity", "rate", "weight", "spot", "vol", "dividend", "correlation")
+PER_CONTRACT = ("sign", "strike", "maturity", "rate", "weight", "spot", "vol", "dividend", "correlation")
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ class Batch:
         return (1e-6, 1e-5, 1e-4)[(self.exercise != "european") + (self.assets == 3)]
 
     def take(self, index: Array | slice) -> "Batch":
-        return replace(self, **{name: getattr(self, name)[index] for name in _PER_CONTRACT})
+        return replace(self, **{name: getattr(self, name)[index] for name in PER_CONTRACT})
 
 
 def flatten(option: Option, market: Market) -> tuple[Batch, tuple[int, ...]]:
@@ -72,14 +73,15 @@ def flatten(option: Option, market: Market) -> tuple[Batch, tuple[int, ...]]:
 
     full = {name: _spread(array, shape) for name, array in single.items()}
     full |= {name: _spread(a, (*shape, assets)) for name, a in ({"weights": np.ones(assets)} | per_asset).items()}
-    for name, ok, remedy in checks.within_range(*(full[n] for n in ("vol", "rate", "dividend", "maturity"))):
-        checks.require(ok, name, full[name], remedy)
+    if not checks.plainly_within_range(market.vol, market.rate, market.dividend, option.maturity):
+        for name, ok, remedy in checks.within_range(*(full[n] for n in ("vol", "rate", "dividend", "maturity"))):
+            checks.require(ok, name, full[name], remedy)
 
     payoff, exercise = option.payoff, option.exercise
     batch = Batch(
         Payoff.BASKET if isinstance(payoff, Basket) else Payoff.MAX if isinstance(payoff, Max) else Payoff.MIN,
         "bermudan" if isinstance(exercise, Bermudan) else exercise,
-        **{new: full[old].reshape(-1) for new, old in zip(_PER_CONTRACT[:4], single, strict=True)},
+        **{new: full[old].reshape(-1) for new, old in zip(PER_CONTRACT[:4], single, strict=True)},
         **{name: full[name].reshape(-1, assets) for name in ("spot", "vol", "dividend")},
         weight=full["weights"].reshape(-1, assets),
         correlation=_spread(correlation, (*shape, assets, assets)).reshape(-1, assets, assets),
@@ -90,7 +92,12 @@ def flatten(option: Option, market: Market) -> tuple[Batch, tuple[int, ...]]:
 
 
 def _spread(array: Array, shape: tuple[int, ...]) -> Array:
-    return array if array.shape == shape else np.broadcast_to(array, shape)
+    """np.broadcast_to, with quick ways for the usual cases, in which it would cost more than a price."""
+    if array.shape == shape:
+        return array
+    if array.flags.c_contiguous and array.size and array.shape == shape[len(shape) - array.ndim :]:
+        return np.ndarray(shape, array.dtype, array.data, strides=(0,) * (len(shape) - array.ndim) + array.strides)
+    return np.broadcast_to(array, shape)
 
 
 def _count_assets(per_asset: dict[str, Array]) -> int:
@@ -115,12 +122,14 @@ def _correlation(market: Market, assets: int) -> tuple[str, Array]:
         if matrix.shape[-1] != assets:
             raise InputError(f"{field} has shape {matrix.shape}, but there are {assets} assets")
     elif market.correlation is not None:
-        field, matrix = "correlation", np.where(np.eye(assets), 1.0, market.correlation[..., None, None])
+        field, matrix = "correlation", np.empty((*market.correlation.shape, assets, assets))
+        for i, j in product(range(assets), repeat=2):
+            matrix[..., i, j] = 1 if i == j else market.correlation
     elif assets == 1:
         return "correlation", np.ones((1, 1))
     else:
         raise InputError(f"{assets} assets need a correlation or a correlation_matrix: give one to Market")
-    if assets > 2:
+    if assets > 2 and not checks.plainly_definite(matrix):
         least = np.asarray(checks.smallest_eigenvalue(matrix))
         remedy = "the correlations must form a positive semi-definite matrix"
         checks.require(least >= -checks.EIGENVALUE_SLACK, f"{field}: the smallest eigenvalue", least, remedy)

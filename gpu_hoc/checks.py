@@ -1,5 +1,6 @@
 """What counts as valid input, for the Python interface and for books alike."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -86,6 +87,20 @@ def tolerance(tol: Any) -> float | None:
 
 def smallest_eigenvalue(matrices: Array) -> Array:
     return np.linalg.eigvalsh(matrices)[..., 0]
+
+
+def plainly_definite(matrices: Array) -> bool:
+    """A quick test of 3 × 3 correlation matrices, which fails near a singular one too."""
+    a, b, c = matrices[..., 1, 0], matrices[..., 2, 0], matrices[..., 2, 1]
+    return bool(((1 - a * a) * (1 - b * b) - (c - a * b) ** 2 > 1e-9).all())
+
+
+def plainly_within_range(vol: Array, rate: Array, dividend: Array, maturity: Array) -> bool:
+    """A quick test by the extremes, before broadcasting. If it fails, within_range has the last word."""
+    widest, rates, dividends, years = (
+        abs(a.item()) if a.size == 1 else np.abs(a).max(initial=0) for a in (vol, rate, dividend, maturity)
+    )
+    return bool(widest * math.sqrt(years) <= MAX_DEVIATION and max(rates, dividends) * years <= MAX_GROWTH)
 
 
 def within_range(vol: Array, rate: Array, dividend: Array, maturity: Array) -> list[tuple[str, Array, str]]:

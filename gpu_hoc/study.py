@@ -141,7 +141,7 @@ def convergence(
     runs = list(dict.fromkeys(runs + stressed + [run._replace(steps=STABILITY_STEPS) for run in stressed]))
     solved = {}
     with progress_bar(progress, len(runs), "solves") as advance:
-        workers = settings.thread_count() if engine.backend.threaded else 1
+        workers = settings.thread_count() if engine.backend.on_host else 1
         for run, u in in_threads(lambda run: (run, experiment.solve(run, engine)), runs, engine, workers):
             solved[run] = u
             advance(1)

@@ -21,28 +21,35 @@ HOC void add_up(Team& team, const double (&totals)[Results], double* partial, do
   team.sync();
 }
 
-// Prices the contracts first, first + stride, ... of a job that has one stage, with dt = h^2 / 3.
 template <int D, bool Derivatives>
-HOC void european(Team& team, const Job& job, int first, int stride, Arena arena) {
-  constexpr int DEGREES = Derivatives ? 3 : 1, RESULTS = Derivatives ? (D + 1) * (D + 2) / 2 : 1;
-  const int n = (int)job.stages[0].points, pitch = (n + 2 * MARGIN + 7) / 8 * 8;
-  const Grid<D> grid{n, pitch, 0, job.stages[0].h};
-  double* cubics = arena.take(DEGREES * pitch * CELL_FIELDS);
-  march_weights(team, grid, (int)job.stages[0].steps, DEGREES, arena, cubics);
-  double* power = arena.take(D * pitch);
-  double* tails = arena.take(DEGREES * (D + 1) * pitch);
-  double* partial = arena.take(RESULTS * team.size);
+struct European {
+  static constexpr int DEGREES = Derivatives ? 3 : 1, RESULTS = Derivatives ? (D + 1) * (D + 2) / 2 : 1;
+  // What sum() takes from its arena, besides RESULTS for each thread. march_weights() takes no more.
+  static constexpr int SCRATCH_ROWS = D + DEGREES * (D + 1);
 
-  for (int number = first; number < job.count; number += stride) {
-    const Contract& contract = job.contracts[number];
+  static HOC Grid<D> grid(int points, double h) { return {points, (points + 2 * MARGIN + 7) / 8 * 8, 0, h}; }
+
+  // One contract's value and derivatives, from the weights that march_weights() left in `cubics`.
+  static HOC void sum(Team& team, const Contract& contract, const Grid<D>& grid, const double* cubics, Arena arena,
+                      double* out) {
     Pencil<D> pencil;
-    pencil.prepare(team, contract, grid, power);
+    pencil.prepare(team, contract, grid, arena.take(D * grid.pitch));
+    double* tails = arena.take(DEGREES * (D + 1) * grid.pitch);
     team.sync();
     integrate_tails(team, contract, pencil, grid.h, DEGREES, cubics, tails);
     team.sync();
 
     double totals[RESULTS] = {};
     LineSums<D, DEGREES, RESULTS>{contract, pencil, grid, cubics, tails}.add(team, totals);
-    add_up(team, totals, partial, job.out + (long long)number * RESULTS);
+    add_up(team, totals, arena.take(RESULTS * team.size), out);
   }
-}
+
+  // Prices the contracts first, first + stride, ... of a job that has one stage, with dt = h^2 / 3.
+  static HOC void run(Team& team, const Job& job, int first, int stride, Arena arena) {
+    const Grid<D> nodes = grid((int)job.stages[0].points, job.stages[0].h);
+    double* cubics = arena.take(DEGREES * nodes.pitch * CELL_FIELDS);
+    march_weights(team, nodes, (int)job.stages[0].steps, DEGREES, arena, cubics);
+    for (int number = first; number < job.count; number += stride)
+      sum(team, job.contracts[number], nodes, cubics, arena, job.out + (long long)number * RESULTS);
+  }
+};

@@ -6,6 +6,15 @@
 #endif
 
 #include <algorithm>
+#include <array>
+#include <atomic>
+#include <chrono>
+#include <cstdint>
+#include <map>
+#include <numeric>
+#include <thread>
+#include <tuple>
+#include <vector>
 
 namespace {
 
@@ -23,6 +32,11 @@ namespace {
 #include "coupled_step.cuh"
 #include "march.cuh"
 #include "tasks.cuh"
+#include "problem.h"
+#include "crossing.h"
+#include "frame.h"
+#include "climb.h"
+#include "direct.h"
 
 template <int D, int Task>
 HOC_APART void run(Team team, Job job, Arena arena) {
@@ -54,14 +68,21 @@ extern "C" int hoc_vector_width() {
 // Stops early, leaving `out` meaningless, once another thread sets *cancel.
 extern "C" void hoc_run(int dimensions, int task, const double* contracts, const double* stages, double* work,
                         const int* cancel, double* out, int count, int stage_count, int keep) {
-#ifdef __x86_64__
-  // Values far out of the money decay into subnormals, which cost a hundred times more.
-  const unsigned mode = _mm_getcsr();
-  _mm_setcsr(mode | 0x8040);
-#endif
+  const FlushSubnormals flush;
   const Job job{(const Contract*)contracts, (const Stage*)stages, out, count, stage_count, keep};
   (dimensions == 1 ? dispatch<1> : dimensions == 2 ? dispatch<2> : dispatch<3>)(task, Team{cancel}, job, Arena{work});
-#ifdef __x86_64__
-  _mm_setcsr(mode);
-#endif
+}
+
+extern "C" void hoc_frames(int assets, const void* arrays, long long count, int payoff, int early, double budget) {
+  const auto choose = assets == 1 ? choose_frames<1> : assets == 2 ? choose_frames<2> : choose_frames<3>;
+  choose(*(const FrameArrays*)arrays, count, payoff, early, budget);
+}
+
+extern "C" long long hoc_direct(int assets, int greeks, const void* arrays, const void* policy, long long first,
+                                long long count, int threads, double seconds) {
+  constexpr decltype(&price_directly<1, false>) VARIANTS[3][2] = {{price_directly<1, false>, price_directly<1, true>},
+                                                                  {price_directly<2, false>, price_directly<2, true>},
+                                                                  {price_directly<3, false>, price_directly<3, true>}};
+  return VARIANTS[assets - 1][greeks](*(const DirectArrays*)arrays, *(const Policy*)policy, first, count, threads,
+                                      seconds);
 }

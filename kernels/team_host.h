@@ -83,6 +83,18 @@ HOC Pack window(Pack a, Pack b) {
 #endif
 }
 
+// While one lives, its thread treats subnormals as zero. Values far out of the money decay into them,
+// and they cost a hundred times more.
+struct FlushSubnormals {
+#ifdef __x86_64__
+  const unsigned mode = _mm_getcsr();
+  FlushSubnormals() { _mm_setcsr(mode | 0x8040); }
+  ~FlushSubnormals() { _mm_setcsr(mode); }
+#else
+  FlushSubnormals() {}
+#endif
+};
+
 template <int N>
 struct Count {
   static constexpr int value = N;

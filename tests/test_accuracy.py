@@ -111,6 +111,21 @@ def test_american_exchange_options(hard):
         check(terms, exchange(terms), 1e-5, solver="csr" if number == 0 else "fused")
 
 
+@pytest.mark.parametrize(
+    "terms",
+    [
+        Terms("max", "call", 112.22, 1, 0.0728, (115.14, 121.3), (0.2534, 0.1116), (0.0289, 0.0256), (1, 1), (-1,)),
+        Terms(
+            "min", "put", 107.58, 2.26, 0.0116, (88.69, 108.31), (0.2415, 0.4359), (0.0326, 0.0351), (1, 1), (0.444,)
+        ),
+    ],
+    ids=["max", "min"],
+)
+def test_coarse_grids_that_agree_do_not_hide_a_shallow_exercise_region(terms):
+    terms = terms.but(exercise="american")
+    check(terms, terms.price(tol=1e-6).price, 1e-5)
+
+
 def test_american_next_to_the_boundary():
     terms = exchange_terms(np.random.default_rng(0)).but(vol=(0.2, 0.15), dividend=(0.1, 0.02), maturity=2)
     spots = np.linspace(88, 97, 28)

@@ -41,7 +41,7 @@ def current_device() -> int:
 
 class CupyBackend:
     name = "cupy"
-    threaded = False
+    on_host = False
     breadth = 64
 
     def __init__(self, device: int) -> None:

@@ -2,7 +2,9 @@
 
 import ctypes
 import functools
-from collections.abc import Sequence
+import struct
+from collections.abc import Iterable, Sequence
+from ctypes import c_double, c_int, c_longlong, c_void_p
 from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import Path
 
@@ -12,6 +14,12 @@ from ..checks import Array
 from ..scheme.records import Stage
 from .interface import Cancel
 from .tasks import Task, output_shape, workspace
+
+_SIGNATURES = {
+    "hoc_run": (None, *[c_int] * 2, *[c_void_p] * 5, *[c_int] * 3),
+    "hoc_frames": (None, c_int, c_void_p, c_longlong, c_int, c_int, c_double),
+    "hoc_direct": (c_longlong, c_int, c_int, c_void_p, c_void_p, c_longlong, c_longlong, c_int, c_double),
+}
 
 
 def load(width: int) -> ctypes.CDLL | None:
@@ -23,8 +31,10 @@ def load(width: int) -> ctypes.CDLL | None:
                 library = ctypes.CDLL(str(path))
             except OSError:
                 return None
-            library.hoc_run.argtypes = [ctypes.c_int] * 2 + [ctypes.c_void_p] * 5 + [ctypes.c_int] * 3
-            library.hoc_run.restype = None
+            if not hasattr(library, "hoc_direct"):
+                return None  # left by an editable install of older sources
+            for name, (returns, *arguments) in _SIGNATURES.items():
+                getattr(library, name).restype, getattr(library, name).argtypes = returns, arguments
             return library
     return None
 
@@ -39,6 +49,16 @@ def widest() -> tuple[int, ctypes.CDLL] | None:
         if width <= baseline.hoc_vector_width() and (library := load(width)):
             return width, library
     return 2, baseline
+
+
+class Strided:
+    """Arrays as a row of the kernels' Strided records. Pass it to a kernel; it keeps any copies alive."""
+
+    def __init__(self, inputs: Iterable[Array], outputs: Iterable[Array]) -> None:
+        self._arrays = [a if a.dtype == np.float64 and a.flags.aligned else a.astype(np.float64) for a in inputs]
+        self._arrays += outputs
+        fields = [field for array in self._arrays for field in (array.ctypes.data, *array.strides, 0, 0)[:4]]
+        self._as_parameter_ = struct.pack(f"{len(fields)}q", *fields)
 
 
 def run(

@@ -38,7 +38,7 @@ class Backend(Protocol):
 
     name: str
     xp: Any  # the array module
-    threaded: bool  # whether several threads should feed it
+    on_host: bool  # whether its work takes the host's cores, so that several threads should feed it
     breadth: int  # how many times more contracts than a CPU core it wants at once
     memory: int  # bytes that one contract may use at most
     batch_memory: int  # bytes that a batch should stay within

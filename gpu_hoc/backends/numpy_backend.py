@@ -24,7 +24,7 @@ _NOT_BUILT = (
 class NumpyBackend:
     name = "numpy"
     xp: Any = np
-    threaded = True
+    on_host = True
     breadth = 1
     batch_memory = 32 << 20
 

@@ -15,11 +15,12 @@ from .solve import Engine
 
 # A holding below this share of the scale is bumped by an amount, upwards only, not by a fraction.
 _SMALL_HOLDING = 1e-3
+RELATIVE_ALLOWANCE, ABSOLUTE_ALLOWANCE = 5e-4, 5e-5
 
 
 def allowance(derivative: Array) -> Array:
     """How far a derivative in the log spots may move between two estimates and count as settled."""
-    return 5e-4 * np.abs(derivative) + 5e-5
+    return RELATIVE_ALLOWANCE * np.abs(derivative) + ABSOLUTE_ALLOWANCE
 
 
 def spot_bumps(problem: Problem, plan: Plan, engine: Engine) -> tuple[Array, Array]:

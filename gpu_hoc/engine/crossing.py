@@ -36,6 +36,15 @@ def kink_normals(problem: Problem, load: Array) -> Array:
     return unit(normals * keep[:, None])
 
 
+def normal_at_spot(problem: Problem, load: Array) -> Array:
+    """The gradient in x of the basket, or of the leading asset, at the forwards: (axes, count)."""
+    weights = problem.forward.T[:-1]
+    if problem.payoff != Payoff.BASKET:
+        leader = weights.argmax(axis=0) if problem.payoff == Payoff.MAX else weights.argmin(axis=0)
+        weights = np.arange(problem.assets)[:, None] == leader
+    return (weights[:, None] * load).sum(axis=0)
+
+
 def least_cosine(problem: Problem, normals: Array, directions: Array) -> Array:
     """Between directions[..., axes, count] and any kink's normal; 0 if a kink can lie along them."""
     cosine = (normals * directions[..., None, :, :]).sum(axis=-2)

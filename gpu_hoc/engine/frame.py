@@ -8,10 +8,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..backends import host
 from ..checks import Array
 from ..scheme.records import CONTRACT
-from .crossing import best_direction, kink_normals, least_cosine, line_spacing, unit
-from .problem import Problem
+from .crossing import best_direction, kink_normals, least_cosine, line_spacing, normal_at_spot, unit
+from .problem import PER_CONTRACT, Problem
 
 # The share of the tolerance set aside for the domain's edges and the quadrature across axis 0.
 # Refining the grid does not reveal either.
@@ -38,7 +39,24 @@ class Frame:
 
 
 def choose_frame(problem: Problem, coupled: bool, tol: float) -> Frame:
-    budget, count, n = tol * UNSEEN / 2, len(problem), problem.assets
+    """From the compiled twin of frame_in_numpy where there is one, so that all solvers share their frames."""
+    build, count, n = host.widest(), len(problem), problem.assets
+    if coupled or build is None:
+        return frame_in_numpy(problem, coupled, tol)
+    load, rotation = np.empty((2, count, n, n))
+    spacing, radius = np.empty((count, 2)), np.empty(count)
+    arrays = host.Strided([getattr(problem, name) for name in PER_CONTRACT], [load, rotation, spacing, radius])
+    build[1].hoc_frames(n, arrays, count, problem.payoff, problem.early, unseen_budget(tol))
+    return Frame(load, rotation, spacing, radius)
+
+
+def unseen_budget(tol: float) -> float:
+    """What the edges may cost, and the quadrature as much again."""
+    return tol * UNSEEN / 2
+
+
+def frame_in_numpy(problem: Problem, coupled: bool, tol: float) -> Frame:
+    budget, count, n = unseen_budget(tol), len(problem), problem.assets
     # An edge at distance R costs at most 0.025 exp(-R²/2) times the size and the standard deviation.
     exposure = problem.largest * np.minimum(np.maximum(problem.widest, 0.2), 1)
     tail = np.sqrt(2 * np.log(exposure * (0.025 / min(budget, 5e-6))))
@@ -70,7 +88,11 @@ def choose_frame(problem: Problem, coupled: bool, tol: float) -> Frame:
         major = crowded & (other.prod(axis=0) > gaps.prod(axis=0))
         turn, gaps = np.where(major, _IDENTITY[n], turn), np.where(major, other, gaps)
     if problem.early:
-        turn = _times(turn, _OBLIQUE[n])
+        # Tilted towards the boundary's normal near the spot, the grid would line up with it after all.
+        normal = normal_at_spot(problem, _times(load, turn))
+        mirror = np.where(normal[0] * normal > 0, -1.0, 1.0)
+        mirror[0] = 1
+        turn = _times(turn * mirror, _OBLIQUE[n])
         gaps = lines(turn)
     spacing[:, : n - 1] = gaps.T
     return Frame(_times(load, turn).transpose(2, 0, 1), _times(rotation, turn).transpose(2, 0, 1), spacing, radius)
@@ -101,6 +123,8 @@ def _asset_load(problem: Problem) -> Array:
 def _eigen(problem: Problem) -> tuple[Array, Array]:
     """The covariance's eigenvectors, as columns, and the standard deviations along them, largest first."""
     values, vectors = np.linalg.eigh(problem.covariance)
+    # Signs are fixed by a direction that no symmetric contract is perpendicular to.
+    vectors = vectors * np.where(_SLOPES[: problem.assets].T @ vectors < 0, -1, 1)
     return vectors[:, :, ::-1], np.sqrt(values * (values > 1e-15 * values[:, -1:]) + 0.0)[:, ::-1]
 
 

@@ -17,7 +17,7 @@ from .solve import Engine
 
 # The grid holds the spot derivatives if its narrowest direction has at least this standard deviation,
 # absolutely and relative to its widest, and if each holding is at least this share of the scale.
-_LEAST_DEVIATION, _LEAST_RATIO, _LEAST_SHARE = 1e-4, 0.02, 1e-3
+LEAST_DEVIATION, LEAST_RATIO, LEAST_SHARE = 1e-4, 0.02, 1e-3
 
 
 def with_greeks(
@@ -83,9 +83,9 @@ def with_greeks(
 
 def grid_holds_derivatives(problem: Problem) -> Array:
     variances = np.linalg.eigvalsh(problem.covariance)
-    ratio = _LEAST_RATIO * (5 if problem.early else 1)
-    wide = variances[:, 0] >= np.maximum(_LEAST_DEVIATION**2, ratio**2 * variances[:, -1])
-    return wide & ((problem.spot >= _LEAST_SHARE) | (problem.side == 0)).all(axis=1) & ~problem.certain
+    ratio = LEAST_RATIO * (5 if problem.early else 1)
+    wide = variances[:, 0] >= np.maximum(LEAST_DEVIATION**2, ratio**2 * variances[:, -1])
+    return wide & ((problem.spot >= LEAST_SHARE) | (problem.side == 0)).all(axis=1) & ~problem.certain
 
 
 def spot_derivatives(spot: Array, load: Array, results: Array) -> tuple[Array, Array]:

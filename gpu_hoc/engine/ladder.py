@@ -16,6 +16,8 @@ from .schedule import FIRST_ZOOM
 GRIDS = 3
 # A looser tolerance still gets the domain and quadrature of this one, which keeps its estimate sharp.
 LOOSEST = 1e-4
+# Rounding costs this much of the size of the payoff's terms.
+ROUNDING = 2e-13
 
 
 @dataclass(frozen=True)
@@ -38,11 +40,11 @@ class Ladder:
             return _COUPLED_RIDGED if coupled else _RIDGED
         if problem.american:
             return _RIDGED if coupled else _AMERICAN
-        return _BERMUDAN if problem.early or coupled else _EUROPEAN
+        return _BERMUDAN if problem.early or coupled else EUROPEAN
 
     def first_rung(self, problem: Problem, coupled: bool, tol: float) -> Array:
         """The coarsest grid that resolves each contract, as an index into `levels`."""
-        least = 2.9 * (1e-6 / tol) ** (1 / 6)
+        least = least_level(tol)
         if problem.early and not problem.american:
             gap = np.diff([*filter(None, problem.dates), 1]).min()
             # The band that is exercised along a ridge is too narrow for the coarsest grids.
@@ -56,17 +58,27 @@ class Ladder:
             level = np.maximum(level, 1.6 / narrowest)
         return np.minimum(np.array(self.levels).searchsorted(level), len(self.levels) - GRIDS)
 
+    def least_error(self, problem: Problem, rung: Array) -> Array:
+        """What the finest grid may hide, however well the grids agree.
+
+        While an American exercise region is shallow next to a cell, the error stays level from one
+        coarse grid to the next. The factor and the cap on the carry are fitted to random contracts.
+        """
+        if not problem.american:
+            return np.zeros(len(problem))
+        return 0.75 * np.minimum(problem.carry, 0.5) / np.array(self.levels, dtype=float)[rung] ** 4
+
     def extrapolate(self, values: Array, rung: Array) -> Array:
         """Richardson's value from values[count, 2, results], whose finer grid is `rung`."""
-        return np.einsum("ng,ngr->nr", self._weights[rung, 0, 1:], values)
+        return np.einsum("ng,ngr->nr", self.weights[rung, 0, 1:], values)
 
     def estimate(self, values: Array, rung: Array) -> tuple[Array, Array]:
         """The extrapolated results and their signed errors, from values[count, GRIDS, results]."""
-        best, change, floor = np.einsum("nwg,ngr->wnr", self._weights[rung], values)
+        best, change, floor = np.einsum("nwg,ngr->wnr", self.weights[rung], values)
         return best, np.where(np.abs(floor) > np.abs(change), floor, change)
 
     @cached_property
-    def _weights(self) -> Array:
+    def weights(self) -> Array:
         """[rung, (extrapolated value, change, floor), the last three grids]"""
         table = np.zeros((len(self.levels), 3, GRIDS))
         for rung in range(1, len(self.levels)):
@@ -81,7 +93,7 @@ class Ladder:
 _SMOOTH_LEVELS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
 # Multiples of four put every change of grid on a whole step.
 _AMERICAN_LEVELS = (4, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768)
-_EUROPEAN = Ladder(_SMOOTH_LEVELS, 4, 1.0, 1.0, 2)
+EUROPEAN = Ladder(_SMOOTH_LEVELS, 4, 1.0, 1.0, 2)
 # Close dates, or a strong correlation in asset axes, can hold the order near two. This floor covers that.
 _BERMUDAN = Ladder(_SMOOTH_LEVELS, 4, 2.0, 2.5, 0)
 _AMERICAN = Ladder(_AMERICAN_LEVELS, 2, 1.5, 1.5, 1)
@@ -91,16 +103,19 @@ _RIDGED = Ladder(_AMERICAN_LEVELS, 2, 1.5, 8.0, 1)
 _COUPLED_RIDGED = Ladder(_AMERICAN_LEVELS, 2, 4.0, 2.0, 0)
 
 
+def least_level(tol: float) -> float:
+    return 2.9 * (1e-6 / tol) ** (1 / 6)
+
+
 def unseen_error(problem: Problem, tol: float) -> Array:
     """What no refinement shows: the edges, the quadrature across axis 0, and rounding."""
-    return UNSEEN * min(tol, LOOSEST) + 2e-13 * (np.abs(problem.forward) @ np.ones(problem.assets + 1))
+    return UNSEEN * min(tol, LOOSEST) + ROUNDING * (np.abs(problem.forward) @ np.ones(problem.assets + 1))
 
 
 def zooms(problem: Problem, tol: float) -> Array:
     """How often the spacing halves on the way to today."""
     if problem.american:
         # Next to the boundary the last grid errs by h² times the cost of carry.
-        carry = np.abs(problem.interest * problem.strike) + (np.abs(problem.payout) * problem.spot).sum(axis=1)
-        return np.minimum(np.ceil(np.log2(np.maximum(carry / (64 * tol), 16)) / 2), 12).astype(int)
+        return np.minimum(np.ceil(np.log2(np.maximum(problem.carry / (64 * tol), 16)) / 2), 12).astype(int)
     first = next(filter(None, problem.dates), 1.0)
     return np.full(len(problem), min(max(math.floor(math.log(FIRST_ZOOM / first, 4)) + 1, 0), 24))

@@ -9,7 +9,7 @@ from ..batch import Batch
 from ..checks import Array
 from ..scheme.records import Payoff
 
-_PER_CONTRACT = ("sign", "side", "spot", "strike", "interest", "payout", "covariance")
+PER_CONTRACT = ("sign", "side", "spot", "strike", "interest", "payout", "covariance")
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Problem:
         return len(self.spot)
 
     def take(self, index: Array) -> "Problem":
-        return replace(self, **{name: getattr(self, name)[index] for name in _PER_CONTRACT})
+        return replace(self, **{name: getattr(self, name)[index] for name in PER_CONTRACT})
 
     @property
     def assets(self) -> int:
@@ -94,6 +94,11 @@ class Problem:
         forward[:, :-1] = self.side * self.spot * np.exp(-self.payout)
         forward[:, -1] = -self.strike * np.exp(-self.interest)
         return forward
+
+    @property
+    def carry(self) -> Array:
+        """The interest and dividends at stake over the life, which are what early exercise gains or loses."""
+        return np.abs(self.interest * self.strike) + (np.abs(self.payout) * self.spot).sum(axis=1)
 
     @property
     def certain(self) -> Array:

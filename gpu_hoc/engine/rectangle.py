@@ -52,7 +52,8 @@ def solve_rectangle(
         return None
 
     history: list[Array] = []
-    unseen = unseen_error(replace(centre.take(np.zeros(len(spots), dtype=int)), spot=spots), tol)
+    everywhere = replace(centre.take(np.zeros(len(spots), dtype=int)), spot=spots)
+    unseen = unseen_error(everywhere, tol)
     for rung in range(first, len(ladder.levels)):
         march = stages(rung, zooms)
         if len(history) >= GRIDS and not engine.affords(march, True, share=0.1):
@@ -61,8 +62,9 @@ def solve_rectangle(
         keep = min(2 * math.ceil(reach / h) + 7, march[-1].points)
         history.append(_read(engine.window(contract, march, keep)[0], x / h, h, centre.american))
         if len(history) >= GRIDS:
-            results, changes = ladder.estimate(np.stack(history[-GRIDS:], axis=1), np.full(len(x), rung))
-            error = np.abs(changes[:, 0]) + unseen
+            rungs = np.full(len(x), rung)
+            results, changes = ladder.estimate(np.stack(history[-GRIDS:], axis=1), rungs)
+            error = np.maximum(np.abs(changes[:, 0]), ladder.least_error(everywhere, rungs)) + unseen
             if np.mean(error > allowed) <= _STRAGGLERS:
                 break
     if centre.american:

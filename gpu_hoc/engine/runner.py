@@ -10,6 +10,7 @@ from ..batch import Batch
 from ..checks import Array
 from ..errors import InputError
 from ..scheme.records import Payoff
+from .direct import price_directly
 from .greeks import with_greeks
 from .problem import Problem
 from .refine import fixed_plan, refine, solve_on
@@ -26,21 +27,24 @@ def price_batch(batch: Batch, settings: Settings, engine: Engine, advance: Calla
     shapes: dict[str, tuple[int, ...]] = {"price": (), "error": ()}
     if settings.greeks:
         shapes |= {"delta": (n,), "gamma": (n, n), "vega": (n,), "cega": (n, n), "theta": (), "rho": ()}
-    columns: dict[str, Array] = {name: np.empty((count, *shape)) for name, shape in shapes.items()}
-    columns["converged"] = np.empty(count, dtype=bool)
-    threads = settings.thread_count() if engine.backend.threaded else 1
-    chunks = list(_chunks(batch, engine, threads))
+    columns: dict[str, Array] = {"converged": np.zeros(count, dtype=bool)}
+    columns |= {name: np.empty((count, *shape)) for name, shape in shapes.items()}
+    threads = settings.thread_count() if engine.backend.on_host else 1
+    direct = engine.backend.on_host and _is_cheap(batch, engine) and not settings.fixed
+    if direct and price_directly(batch, settings, threads, columns, advance) == count:
+        return columns
+
+    chunks = list(_chunks(batch, np.flatnonzero(~columns["converged"]), engine, threads))
     if settings.fixed:
         for index in chunks:
             _check_fixed_grid(batch.take(index), settings, engine)
 
     def work(index: Array) -> int:
-        for name, values in _price_chunk(batch.take(index) if len(chunks) > 1 else batch, settings, engine).items():
+        for name, values in _price_chunk(batch.take(index), settings, engine).items():
             columns[name][index] = values
         return len(index)
 
-    brief = 0 < count <= 16 and n < 3 and _is_cheap(batch, engine) and not (settings.fixed or settings.greeks)
-    for done in [_guarded(work, engine, chunks[0])] if brief else in_threads(work, chunks, engine, threads):
+    for done in in_threads(work, chunks, engine, threads):
         advance(done)
     return columns
 
@@ -71,22 +75,27 @@ def _is_cheap(batch: Batch, engine: Engine) -> bool:
     return engine.solver == "fused" and not engine.coupled and batch.exercise == "european"
 
 
-def _chunks(batch: Batch, engine: Engine, threads: int) -> Iterator[Array]:
-    """Rows that can share a Problem, in chunks that take a fraction of a second and balance the threads."""
+def _chunks(batch: Batch, index: Array, engine: Engine, threads: int) -> Iterator[Array]:
+    """Those of the rows at `index` that can share a Problem, in chunks that take a fraction of a second.
+
+    Towards the end the chunks shrink, so that the threads finish together even if their cores differ in speed.
+    """
     if not _is_cheap(batch, engine):
         most = 1 if batch.assets == 3 else 25 if engine.solver == "fused" and not engine.coupled else 4
     else:
         most = 64 if batch.assets == 3 else 4096
-    groups = [np.arange(len(batch))]
+    most, left = most * engine.backend.breadth, len(index)
+    groups = [np.arange(left)]
     if batch.exercise == "bermudan" and batch.times_in_years:
-        groups = split_by(batch.maturity)
+        groups = split_by(batch.maturity[index])
     elif batch.exercise == "american" and batch.payoff != Payoff.BASKET:
-        groups = split_by(batch.sign)
+        groups = split_by(batch.sign[index])
     for rows in groups:
-        pieces = -(-len(rows) // (most * engine.backend.breadth * threads)) * threads
-        pieces = min(pieces, -(-len(rows) // (128 if most > 1024 else 1)))
-        for first in range(pieces):
-            yield rows[first::pieces]
+        while len(rows):
+            size = most if threads == 1 else min(max(left // (2 * threads), 1 + most // 16), most)
+            chunk, rows = rows[:size], rows[size:]
+            left -= len(chunk)
+            yield index[chunk]
 
 
 def split_by(keys: Array) -> list[Array]:
