@@ -12,7 +12,7 @@ POINTS = np.unique(np.round(10 * 2 ** np.arange(0, 6.1, 0.25))).astype(int).toli
 STEPS = np.unique(np.round(4 * 2 ** np.arange(0, 10.1, 0.5))).astype(int).tolist()
 FINENESS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 LONGEST = 30.0  # seconds that a peer may take for one price
-HEADER = ("Workload", "Peer", "Its settings", "Its error", "Its time", "Our error", "Our time", "Ratio")
+HEADER = ("Workload", "Peer", "Its settings", "Its error", "Its time", "Our error", "Our time", "Ratio", "On all cores")
 
 
 def cheapest_grid(workload, engine, sample, longest):
@@ -49,7 +49,7 @@ def against_grids(workload, sample_size):
         if found and found[0] < best[0]:
             best = (*found, engine)
     if len(best) == 1:
-        return [workload.name, f"none reached the error in {LONGEST:.0f} s", *[""] * 6]
+        return [workload.name, f"none reached the error in {LONGEST:.0f} s", *[""] * 7]
     seconds, points, steps, error, engine = best
     calls = [engine(workload.contracts[row], points, steps) for row in sample]
     settings = f"{points} points, {steps} steps; {sample_size} sampled"
@@ -74,10 +74,11 @@ def _row(workload, peer, settings, error, calls, repeats):
     ours, count = workload.call(), len(workload.contracts)
     our_error = workload.errors(ours().price).max()
     *theirs, one_core = best_time(*calls, ours, repeats=repeats)
-    theirs, one_core = np.mean(theirs), min(one_core, *best_time(ours, repeats=3)) / count
+    theirs, one_core = np.mean(theirs), min(one_core, *best_time(ours, repeats=10)) / count
+    all_cores = best_time(workload.call(threads=None), repeats=10)[0] / count
     return [
         workload.name, peer, settings, f"{error:.1e}", duration(theirs), f"{our_error:.1e}", duration(one_core),
-        f"{theirs / one_core:,.1f}",
+        f"{theirs / one_core:,.1f}", duration(all_cores),
     ]  # fmt: skip
 
 

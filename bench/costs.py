@@ -1,4 +1,4 @@
-"""gpu-hoc against itself: solvers, Greeks, threads, latency, the core's peak, batch sizes and a GPU."""
+"""gpu-hoc against itself: solvers, Greeks, latency, the core's peak, batch sizes and a GPU."""
 
 import os
 import subprocess
@@ -15,7 +15,7 @@ from gpu_hoc.engine import frame, schedule
 from gpu_hoc.engine.problem import Problem
 from gpu_hoc.engine.settings import Settings
 from references import Terms
-from workloads import AMERICAN, PUT, THREE_ASSETS, UNRELATED, best_time, duration, sweep, table
+from workloads import AMERICAN, PUT, THREE_ASSETS, UNRELATED, best_time, duration, table, timings
 
 # An American node of two assets: 3 for the filter on one axis, 4 on the other, 5 for the exercise.
 FLOPS_A_NODE = 12
@@ -33,22 +33,21 @@ def ratios():
     def grid(solver):
         return lambda: hoc.price(option, market, backend="numpy", solver=solver, axes="assets", points=128, threads=1)
 
-    long_sweep = sweep("", Terms(), 100_000, 1e-6)
+    def single(**settings):
+        return lambda: hoc.price(option, market, backend="numpy", **settings)
+
     pairs = {
         "Asset axes, 128² grid: csr over fused": (grid("csr"), grid("fused"), 3),
         "European sweep: all Greeks over the price": (PUT.call(greeks=True), PUT.call(), 15),
+        "One European: all Greeks over the price": (single(greeks=True), single(), 500),
+        "Three-asset sweep: all Greeks over the price": (THREE_ASSETS.call(greeks=True), THREE_ASSETS.call(), 15),
         "American sweep: all Greeks over the price": (AMERICAN.call(greeks=True), AMERICAN.call(), 5),
-        "American sweep: one thread over two": (AMERICAN.call(), AMERICAN.call(threads=2), 15),
-        "Three-asset sweep: one thread over two": (THREE_ASSETS.call(), THREE_ASSETS.call(threads=2), 30),
-        "European sweep of 100,000: one thread over two": (long_sweep.call(), long_sweep.call(threads=2), 4),
-        "Unrelated contracts: one thread over two": (UNRELATED.call(), UNRELATED.call(threads=2), 30),
-        "European sweep of 1,000: one thread over two": (PUT.call(), PUT.call(threads=2), 30),
     }
     for name, (slow, fast, repeats) in pairs.items():
         one, other = best_time(slow, fast, repeats=repeats)
         yield name, f"{one / other:.2f} ({duration(one)} / {duration(other)})"
 
-    times = [best_time(lambda: hoc.price(option, market, backend="numpy"), repeats=1)[0] for _ in range(2000)]
+    times = timings(single(), repeats=2000)[:, 0]
     yield ("One European price, warm: least and median", f"{duration(min(times))}, {duration(np.median(times))}")
     # An installed package has its bytecode cached; the first run here writes it.
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)

@@ -1,8 +1,14 @@
 """How the true error compares with the tolerance and with the estimate, on random contracts."""
 
+from dataclasses import replace
+
 import numpy as np
 
 import gpu_hoc as hoc
+from gpu_hoc.batch import flatten
+from gpu_hoc.engine.problem import Problem
+from gpu_hoc.engine.refine import Plan, solve_on
+from gpu_hoc.engine.settings import Settings
 from references import european, exchange, random_terms
 from workloads import table
 
@@ -20,11 +26,24 @@ def _exchange(rng, hard, dates=0):
     return terms.but(exercise=hoc.Bermudan(times)), exchange(terms, times)
 
 
+def _american(rng, hard):
+    """No independent pricer is accurate enough here, so this is our own value from far finer grids."""
+    payoff = rng.choice(["basket", "spread", "max", "min"])
+    terms = random_terms(rng, payoff, hard=hard).but(exercise="american")
+    terms = terms.but(kind={"max": "call", "min": "put"}.get(payoff, terms.kind))
+    problem, unit = Problem.of(flatten(*terms.objects())[0])
+    engine = Settings(backend="numpy").engine_for(2)
+    plan = Plan.first(problem, engine, 1e-6)
+    value = solve_on(problem, replace(plan, rung=plan.rung + 5), engine)[0, 0]
+    return terms, max(value, problem.floor[0]) * unit[0]
+
+
 FAMILIES = (
     ("European, two assets", 1000, (1e-6, 1e-8), lambda rng, hard: _european(rng, 2, hard)),
     ("European, three assets", 20, (1e-5,), lambda rng, hard: _european(rng, 3, hard)),
     ("American exchange", 200, (1e-5,), _exchange),
     ("Bermudan exchange, random dates", 60, (1e-5,), lambda rng, hard: _exchange(rng, hard, rng.integers(2, 20))),
+    ("American, four payoffs", 400, (1e-5,), _american),
 )
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 PARTS = {
     "peers": ("compare", "run"),
     "costs": ("costs", "run"),
+    "threads": ("threads", "run"),
     "curves": ("curves", "run"),
     "books": ("books", "run"),
     "promise": ("promise", "run"),

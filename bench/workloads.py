@@ -14,14 +14,18 @@ from references import Terms, american_limit, european, random_terms
 THREE = Terms(spot=(10.0,) * 3, vol=(0.25, 0.35, 0.3), dividend=(0.0,) * 3, weights=(0.3, 0.4, 0.3))
 
 
-def best_time(*calls, repeats=5):
-    """The least time of each call. They take turns, so that a busy spell hits them alike."""
+def timings(*calls, repeats):
+    """Seconds, as (repeats, calls). The calls take turns, so that a busy spell hits them alike."""
     times = np.empty((repeats, len(calls)))
     for repeat, number in np.ndindex(times.shape):
         start = time.perf_counter()
         calls[number]()
         times[repeat, number] = time.perf_counter() - start
-    return times.min(axis=0)
+    return times
+
+
+def best_time(*calls, repeats=5):
+    return timings(*calls, repeats=repeats).min(axis=0)
 
 
 def table(title, header, rows):
