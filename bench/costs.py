@@ -70,7 +70,7 @@ def _share_of_peak():
         flags = ["-O3", "-march=native", f"-DWIDTH={host.widest()[0]}"]
         subprocess.run([os.environ.get("CXX", "g++"), *flags, source, "-o", program], check=True)
         peak, rates = 0, {12: 0, 24: 0}
-        for _ in range(8):
+        for _ in range(30):
             peak = max(peak, float(subprocess.check_output(program).split()[0]))
             for level in rates:
                 call, updates = march("numpy", 1, level)

@@ -45,7 +45,7 @@ struct European {
   }
 
   // Prices the contracts first, first + stride, ... of a job that has one stage, with dt = h^2 / 3.
-  static HOC void run(Team& team, const Job& job, int first, int stride, Arena arena) {
+  static HOC void price_all(Team& team, const Job& job, int first, int stride, Arena arena) {
     const Grid<D> nodes = grid((int)job.stages[0].points, job.stages[0].h);
     double* cubics = arena.take(DEGREES * nodes.pitch * CELL_FIELDS);
     march_weights(team, nodes, (int)job.stages[0].steps, DEGREES, arena, cubics);

@@ -7,5 +7,5 @@ HOC void perform(Team& team, const Job& job, int first, int stride, Arena arena)
   if constexpr (Task == SMOOTH) march<D, PAYOFF_ONLY>(team, job, first, stride, arena);
   if constexpr (Task == MARCH_PRODUCT) march<D, PRODUCT>(team, job, first, stride, arena);
   if constexpr (Task == MARCH_COUPLED && D == 2) march<D, COUPLED>(team, job, first, stride, arena);
-  if constexpr (Task >= EUROPEAN) European<D, Task == EUROPEAN_DERIVATIVES>::run(team, job, first, stride, arena);
+  if constexpr (Task >= EUROPEAN) European<D, Task == EUROPEAN_DERIVATIVES>::price_all(team, job, first, stride, arena);
 }

@@ -20,13 +20,15 @@
 #define HOC_LANES_FROM(n) n, n + 1
 #endif
 
-typedef double Pack __attribute__((vector_size(8 * HOC_WIDTH), aligned(8)));
+typedef double Pack __attribute__((vector_size(8 * HOC_WIDTH)));
+// For load and store only: a template would drop the looser alignment.
+typedef double Unaligned __attribute__((vector_size(8 * HOC_WIDTH), aligned(8)));
 typedef long long Bits __attribute__((vector_size(8 * HOC_WIDTH)));
 constexpr int PACK = HOC_WIDTH;
 // As many rows as the vector registers can carry through a step together.
 constexpr int BAND = HOC_WIDTH == 8 ? 4 : 2;
-HOC Pack load(const double* from) { return *(const Pack*)from; }
-HOC void store(double* to, Pack value) { *(Pack*)to = value; }
+HOC Pack load(const double* from) { return *(const Unaligned*)from; }
+HOC void store(double* to, Pack value) { *(Unaligned*)to = value; }
 
 HOC Pack lane_numbers() { return Pack{HOC_LANES_FROM(0)}; }
 
