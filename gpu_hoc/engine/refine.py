@@ -69,8 +69,8 @@ def refine(
     """
     plan = Plan.first(problem, engine, tol)
     if derivatives and problem.american:
-        # Gamma jumps at the exercise boundary, so the last grid must tell which side the spot is on.
-        plan = replace(plan, zooms=zooms(problem, min(tol, 1e-5)) + 2)
+        # Gamma jumps at the exercise boundary, so next to it the last grid must tell which side the spot is on.
+        plan = replace(plan, zooms=zooms(problem, min(tol, 1e-5)) + 2 * _near_boundary(problem, plan, engine))
     elif derivatives:
         # Derivatives along a narrow direction magnify what the edges leave.
         plan = replace(plan, frame=replace(plan.frame, radius=plan.frame.radius + (0.25 if problem.early else 1)))
@@ -119,6 +119,19 @@ def refine(
         astride = np.abs(fine - coarse).max(axis=1) > 0.05 * np.abs(fine).max(axis=1)
         results[astride, 1:] = history[astride, -1, 1:]
     return Solution(results, error, history[:, -1, 0], plan)
+
+
+def _near_boundary(problem: Problem, plan: Plan, engine: Engine) -> Array:
+    """False where the coarsest grid shows the spot well clear of exercise.
+
+    At d standard deviations from the boundary, waiting beats exercise by at most about d² times the carry.
+    """
+    contracts, value = records(problem, plan.frame), np.full(len(problem), np.nan)
+    for members in plan.groups(np.arange(len(problem))):
+        if engine.affords(stages := plan.stages(problem, members[0])):
+            value[members] = engine.at_spot(contracts[members], stages, False)[:, 0]
+    gain = value - problem.sign * (problem.underlying(problem.spot) - problem.strike)
+    return ~(gain > 0.05 * problem.carry + 2e-3)
 
 
 def fixed_plan(problem: Problem, engine: Engine, tol: float, points: int | None, steps: int | None) -> Plan:
