@@ -15,7 +15,7 @@ from gpu_hoc.engine import frame, schedule
 from gpu_hoc.engine.problem import Problem
 from gpu_hoc.engine.settings import Settings
 from references import Terms
-from workloads import AMERICAN, PUT, THREE_ASSETS, UNRELATED, best_time, duration, table, timings
+from workloads import AMERICAN, PUT, THREE, THREE_ASSETS, UNRELATED, Workload, best_time, duration, table, timings
 
 # An American node of two assets: 3 for the filter on one axis, 4 on the other, 5 for the exercise.
 FLOPS_A_NODE = 12
@@ -36,12 +36,14 @@ def ratios():
     def single(**settings):
         return lambda: hoc.price(option, market, backend="numpy", **settings)
 
+    three = Workload("", [THREE.but(correlation=(0.3,) * 3, exercise="american")], 1e-4)
     pairs = {
         "Asset axes, 128² grid: csr over fused": (grid("csr"), grid("fused"), 3),
         "European sweep: all Greeks over the price": (PUT.call(greeks=True), PUT.call(), 15),
         "One European: all Greeks over the price": (single(greeks=True), single(), 500),
         "Three-asset sweep: all Greeks over the price": (THREE_ASSETS.call(greeks=True), THREE_ASSETS.call(), 15),
-        "American sweep: all Greeks over the price": (AMERICAN.call(greeks=True), AMERICAN.call(), 5),
+        "American sweep: all Greeks over the price": (AMERICAN.call(greeks=True), AMERICAN.call(), 8),
+        "One three-asset American: all Greeks over the price": (three.call(greeks=True), three.call(), 3),
     }
     for name, (slow, fast, repeats) in pairs.items():
         one, other = best_time(slow, fast, repeats=repeats)
