@@ -118,10 +118,22 @@ def test_american_exchange_options(hard):
         Terms(
             "min", "put", 107.58, 2.26, 0.0116, (88.69, 108.31), (0.2415, 0.4359), (0.0326, 0.0351), (1, 1), (0.444,)
         ),
+        Terms(
+            "max",
+            "call",
+            140.012,
+            1.71403,
+            0.052825,
+            (129.193, 108.656),
+            (0.301783, 0.481797),
+            (0.015989, 0.015802),
+            (1, 1),
+            (-0.817507,),
+        ),
     ],
-    ids=["max", "min"],
+    ids=["shallow max", "shallow min", "irregular max"],
 )
-def test_coarse_grids_that_agree_do_not_hide_a_shallow_exercise_region(terms):
+def test_american_errors_that_coarse_grids_hide(terms):
     terms = terms.but(exercise="american")
     check(terms, terms.price(tol=1e-6).price, 1e-5)
 

@@ -58,7 +58,7 @@ class Ladder:
             level = np.maximum(level, 1.6 / narrowest)
         return np.minimum(np.array(self.levels).searchsorted(level), len(self.levels) - GRIDS)
 
-    def least_error(self, problem: Problem, rung: Array) -> Array:
+    def hidden_error(self, problem: Problem, rung: Array) -> Array:
         """What the finest grid may hide, however well the grids agree.
 
         While an American exercise region is shallow next to a cell, the error stays level from one

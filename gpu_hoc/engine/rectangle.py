@@ -64,7 +64,7 @@ def solve_rectangle(
         if len(history) >= GRIDS:
             rungs = np.full(len(x), rung)
             results, changes = ladder.estimate(np.stack(history[-GRIDS:], axis=1), rungs)
-            error = np.maximum(np.abs(changes[:, 0]), ladder.least_error(everywhere, rungs)) + unseen
+            error = np.abs(changes[:, 0]) + ladder.hidden_error(everywhere, rungs) + unseen
             if np.mean(error > allowed) <= _STRAGGLERS:
                 break
     if centre.american:

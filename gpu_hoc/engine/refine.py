@@ -102,7 +102,7 @@ def refine(
             history[members] = values
             rung[members] += new
         results[index], errors = ladder.estimate(history[index], rung[index])
-        seen = np.maximum(np.abs(errors[:, 0]), ladder.least_error(problem, rung)[index])
+        seen = np.abs(errors[:, 0]) + ladder.hidden_error(problem, rung)[index]
         error[index] = seen + unseen[index]
         # NaN counts as done: a finer grid would not cure it.
         going = seen > np.maximum(tol - unseen[index], tol / 10)
