@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 # CuPy lives apart, so that the other targets see the machine as a user without it does.
 KERNEL_BIN := .venv-kernels/bin
-SOURCES := pyproject.toml setup.py $(wildcard kernels/*.*)
+SOURCES := pyproject.toml setup.py gpu_hoc/books/plain.cpp $(wildcard kernels/*.*)
 
 .PHONY: run test lint check-kernels check-install bench clean
 
@@ -29,7 +29,7 @@ bench: .venv/bench.done
 	$(BIN)/python bench/run.py $(PARTS)
 
 clean:
-	rm -rf .venv .venv-kernels build dist *.egg-info gpu_hoc/backends/*.so
+	rm -rf .venv .venv-kernels build dist *.egg-info gpu_hoc/*/*.so
 
 $(BIN)/python $(KERNEL_BIN)/python:
 	$(PYTHON) -m venv $(@:/bin/python=)

@@ -1,4 +1,4 @@
-"""Compiles kernels/host.cpp once for each vector width. Without a compiler the install goes on."""
+"""Compiles the CPU kernels for each vector width, and the CSV fast paths. Without a compiler the install goes on."""
 
 import copy
 import platform
@@ -7,6 +7,7 @@ from pathlib import Path
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
+FLAGS = ["-std=c++17", "-O3", "-g0", "-fno-math-errno", "-fno-wrapv"]
 WIDTHS = {2: []}
 if platform.machine() == "x86_64":
     WIDTHS[4] = ["-mavx2", "-mfma"]
@@ -37,10 +38,11 @@ setup(
             f"gpu_hoc.backends._host{width}",
             ["kernels/host.cpp"],
             depends=sorted(path.as_posix() for path in Path("kernels").glob("*.*h")),
-            extra_compile_args=["-std=c++17", "-O3", "-g0", "-fno-math-errno", "-fno-wrapv", "-pthread", *flags],
+            extra_compile_args=[*FLAGS, "-pthread", *flags],
             extra_link_args=["-pthread"],
             optional=True,
         )
         for width, flags in WIDTHS.items()
-    ],
+    ]
+    + [Extension("gpu_hoc.books._plain", ["gpu_hoc/books/plain.cpp"], extra_compile_args=FLAGS, optional=True)],
 )

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..checks import Array
+from .plain import read_numbers
 
 _NOT_AVAILABLE = {"na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "<na>", "nat", "\\n"}
 _DECORATION = re.compile(r"^=(?=\")|[\"$€£¥\u200b-\u200f\ufeff]")
@@ -119,6 +120,9 @@ def _all_at_once(cells: Sequence[Any], marks: Marks) -> Array | None:
     """The fast path, for columns of bare numbers and empty cells."""
     if isinstance(cells, np.ndarray) and cells.dtype.kind in "fiu":
         return cells.astype(np.float64)
+    mark = "." if marks.plain else marks.decimal
+    if mark and (values := read_numbers(cells, mark)) is not None:
+        return values
     try:
         text = "\n".join(cells)
         if marks.decimal == "," and "." not in text:

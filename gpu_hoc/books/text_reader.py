@@ -6,12 +6,13 @@ import io
 import re
 import warnings
 from collections.abc import Iterator
-from itertools import chain, islice, repeat
+from itertools import chain, islice
 from typing import IO, Any
 
 from ..errors import InputError
 from . import limits
 from .columns import count_known, looks_like_header
+from .plain import split_columns
 from .sheet import Chunk, Sheet, check_cells, chunk_rows, gather
 
 _MARKS = (
@@ -132,14 +133,9 @@ def _chunks(stream: io.TextIOWrapper, done: int, width: int, dialect: dict[str, 
     """`done` counts the lines that have been read."""
     most = chunk_rows(width)
     for block in _pieces(stream, limits.CHUNK_CHARACTERS):
-        if not dialect["skipinitialspace"] and (plain := _split_plainly(block, width, dialect["delimiter"])):
-            lines, cells = plain
-            numbers = range(done + 1, done + 1 + len(lines))
-            for first in range(0, len(lines), most):
-                rows_here = slice(first, first + most)
-                columns: list[Any] = [cells[first * width + n : (first + most) * width : width] for n in range(width)]
-                yield Chunk(numbers[rows_here], columns, {}, lines[rows_here] if dialect["delimiter"] == "," else None)
-            done += len(numbers)
+        if not dialect["skipinitialspace"] and (ready := _split_plainly(block, done, width, dialect["delimiter"])):
+            yield from ready
+            done = ready[-1].rows[-1]
             continue
         # A quoted cell may run on past the end of the block.
         lines = io.StringIO(block, newline="").readlines()
@@ -150,15 +146,21 @@ def _chunks(stream: io.TextIOWrapper, done: int, width: int, dialect: dict[str, 
         done += reader.line_num
 
 
-def _split_plainly(block: str, width: int, delimiter: str) -> tuple[list[str], list[str]] | None:
-    """The fast path: the lines and all the cells of a block with no quotes and no short, long or empty row."""
+def _split_plainly(block: str, done: int, width: int, delimiter: str) -> list[Chunk] | None:
+    """The fast path, for a block with no quotes and no short, long or empty row."""
     if '"' in block:
         return None
-    lines = block.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\n").split("\n")
-    if set(map(str.count, lines, repeat(delimiter))) != {width - 1} or max(map(len, lines)) > limits.MAX_CELL:
+    if "\r" in block:
+        block = block.replace("\r\n", "\n").replace("\r", "\n")
+    lines, most, chunks = block.removesuffix("\n").split("\n"), chunk_rows(width), []
+    if max(map(len, lines)) > limits.MAX_CELL:
         return None
-    cells = delimiter.join(lines).split(delimiter)
-    return (lines, cells) if any(all(map(str.strip, cells[n::width])) for n in range(width)) else None
+    for first in range(0, len(lines), most):
+        part, number = lines[first : first + most], done + first + 1
+        if (columns := split_columns(part, delimiter, width)) is None:
+            return None
+        chunks.append(Chunk(range(number, number + len(part)), columns, {}, part if delimiter == "," else None))
+    return chunks
 
 
 def _rows(reader: Any, done: int, lines: int, width: int) -> Iterator[tuple[int, list[str]]]:

@@ -18,6 +18,7 @@ from ..errors import InputError
 from ..extras import require
 from . import limits
 from .numbers import CellError, Marks, Percent, has_percent_sign, is_blank, parse_number
+from .plain import write_numbers
 
 Write = Callable[[Sequence[Sequence[Any]]], None]  # takes the columns of some rows
 
@@ -103,10 +104,7 @@ def _holds_formula(cells: str) -> bool:
 def _as_text(column: Sequence[Any]) -> Sequence[str]:
     """CSV fields, with an apostrophe before any that a spreadsheet would take for a formula."""
     if isinstance(column, np.ndarray) and column.dtype.kind == "f":
-        texts = list(map(repr, column.tolist()))
-        for position in np.flatnonzero(np.isnan(column)):
-            texts[position] = ""
-        return texts
+        return write_numbers(column) or ["" if math.isnan(value) else repr(value) for value in column.tolist()]
     try:
         joined = "\0".join(column)
     except TypeError:

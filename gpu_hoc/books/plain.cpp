@@ -1,0 +1,80 @@
+// Splits, reads and writes the plainest CSV, with no Python object for a cell; plain.py calls it.
+// In the text that comes and goes here, a newline ends every row or cell.
+
+#include <algorithm>
+#include <charconv>
+#include <cmath>
+#include <utility>
+
+// Regroups the cells of some rows by column. `ends` has a zero for each column, and is left with the end of
+// each in `out`. Returns false if a row has too few cells, too many, or no visible ASCII in any of them.
+extern "C" bool hoc_transpose(const char* text, long long size, char delimiter, int width, char* out, long long* ends) {
+  int column = 0;
+  bool visible = false;
+  for (const char *start = text, *at = text; at < text + size; ++at) {
+    if (*at != delimiter && *at != '\n') {
+      visible |= *at > ' ' && *at <= '~';
+      continue;
+    }
+    ends[column++] += at + 1 - start;
+    start = at + 1;
+    if ((*at == '\n') != (column == width)) return false;
+    if (column < width) continue;
+    if (!visible) return false;
+    column = 0, visible = false;
+  }
+  long long total = 0;
+  for (int n = 0; n < width; ++n) total += std::exchange(ends[n], total);
+  for (const char* at = text; at < text + size; ++at) {
+    char* to = out + ends[column];
+    while (*at != delimiter && *at != '\n') *to++ = *at++;
+    *to++ = '\n';
+    ends[column] = to - out;
+    column = *at == '\n' ? 0 : column + 1;
+  }
+  return true;
+}
+
+// Reads `count` cells. Returns false unless each is empty, or a bare number with this decimal mark and
+// perhaps a percent sign.
+extern "C" bool hoc_read_numbers(const char* text, long long count, char mark, double* out) {
+  constexpr int LONGEST = 60;
+  char cell[LONGEST + 3];
+  for (long long n = 0; n < count; ++n, ++text) {
+    char* end = cell;
+    for (; *text != '\n'; ++text) {
+      const char c = *text;
+      if (end - cell >= LONGEST) return false;
+      if (c == mark)
+        *end++ = '.';
+      else if ((c >= '0' && c <= '9') || c == '-' || c == '+' || c == 'e' || c == 'E')
+        *end++ = c;
+      else if (c == '%' && text[1] == '\n')
+        end = std::copy_n("e-2", 3, end);
+      else
+        return false;
+    }
+    out[n] = NAN;
+    if (end == cell) continue;
+    const auto [stop, error] = std::from_chars(cell, end, out[n]);
+    if (stop != end || error != std::errc()) return false;
+  }
+  return true;
+}
+
+// Writes each value as Python's repr() does, and NaN as nothing. `out` needs 32 characters for each.
+// Returns how many it used.
+extern "C" long long hoc_write_numbers(const double* values, long long count, char* out) {
+  char* at = out;
+  for (long long n = 0; n < count; ++n) {
+    const double value = values[n], size = std::fabs(value);
+    if (size == 0 || (size >= 1e-4 && size < 1e16)) {
+      at = std::to_chars(at, at + 29, value, std::chars_format::fixed).ptr;
+      if (value == std::floor(value)) at = std::copy_n(".0", 2, at);
+    } else if (!std::isnan(value)) {
+      at = std::to_chars(at, at + 31, value, std::chars_format::scientific).ptr;
+    }
+    *at++ = '\n';
+  }
+  return at - out;
+}

@@ -1,0 +1,73 @@
+"""The compiled fast paths for plain CSV, in plain.cpp. Each returns None where its caller must do the work."""
+
+import ctypes
+import functools
+from collections.abc import Iterator, Sequence
+from ctypes import c_bool, c_char, c_char_p, c_int, c_longlong, c_void_p
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..checks import Array
+from ..compiled import load_library
+
+_SIGNATURES = {
+    "hoc_transpose": (c_bool, c_char_p, c_longlong, c_char, c_int, c_void_p, c_void_p),
+    "hoc_read_numbers": (c_bool, c_char_p, c_longlong, c_char, c_void_p),
+    "hoc_write_numbers": (c_longlong, c_void_p, c_longlong, c_void_p),
+}
+
+
+@functools.cache
+def library() -> ctypes.CDLL | None:
+    return load_library(Path(__file__).with_name("_plain"), _SIGNATURES)
+
+
+class Cells(Sequence[str]):
+    """A column's cells, which become strings only if they are looked at."""
+
+    def __init__(self, text: bytes, count: int) -> None:
+        self.text, self._count = text, count  # UTF-8, with a newline after each cell
+
+    @functools.cached_property
+    def _strings(self) -> list[str]:
+        return self.text[:-1].decode("utf-8", "surrogatepass").split("\n")
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._strings)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._strings[index]
+
+
+def split_columns(lines: Sequence[str], delimiter: str, width: int) -> list[Sequence[Any]] | None:
+    """For lines without quotes or line ends. None unless each has `width` cells, and something in them."""
+    if (compiled := library()) is None:
+        return None
+    text = "\n".join([*lines, ""]).encode("utf-8", "surrogatepass")
+    out, ends = np.empty(len(text), np.uint8), np.zeros(width + 1, np.int64)
+    if not compiled.hoc_transpose(text, len(text), delimiter.encode(), width, out.ctypes.data, ends[1:].ctypes.data):
+        return None
+    return [Cells(out[start:end].tobytes(), len(lines)) for start, end in pairwise(ends.tolist())]
+
+
+def read_numbers(cells: Sequence[Any], mark: str) -> Array | None:
+    """NaN for an empty cell. None unless the others are bare numbers or percentages."""
+    if not isinstance(cells, Cells) or (compiled := library()) is None:
+        return None
+    values = np.empty(len(cells))
+    return values if compiled.hoc_read_numbers(cells.text, len(cells), mark.encode(), values.ctypes.data) else None
+
+
+def write_numbers(column: Array) -> list[str] | None:
+    """As repr() writes them, and empty for NaN."""
+    if (compiled := library()) is None:
+        return None
+    values, out = np.ascontiguousarray(column, np.float64), np.empty(32 * len(column), np.uint8)
+    size = compiled.hoc_write_numbers(values.ctypes.data, len(values), out.ctypes.data)
+    return out[:size].tobytes().decode().split("\n")[:-1]
