@@ -111,7 +111,7 @@ class Climber {
       lines *= (double)grid.pitch * lines_per_cell(grid.h, contract.spacing[axis - 1]);
     if (lines > policy.most_lines) return false;
 
-    static const int never = 0;
+    static const std::atomic<int> never{0};
     Team team{&never};
     work.resize(std::max<size_t>(work.size(), Sums::SCRATCH_ROWS * grid.pitch + Sums::RESULTS + 16));
     const Arena arena{(double*)(((uintptr_t)work.data() + 63) / 64 * 64)};

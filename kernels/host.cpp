@@ -11,6 +11,7 @@
 #include <chrono>
 #include <cstdint>
 #include <map>
+#include <memory>
 #include <numeric>
 #include <thread>
 #include <tuple>
@@ -32,6 +33,7 @@ namespace {
 #include "coupled_step.cuh"
 #include "march.cuh"
 #include "tasks.cuh"
+#include "crew.h"
 #include "problem.h"
 #include "crossing.h"
 #include "frame.h"
@@ -39,16 +41,16 @@ namespace {
 #include "direct.h"
 
 template <int D, int Task>
-HOC_APART void run(Team team, Job job, Arena arena) {
-  perform<D, Task>(team, job, 0, 1, arena);
+HOC_APART void run(Team team, Job job, int first, Arena arena) {
+  perform<D, Task>(team, job, first, 1, arena);
 }
 
 template <int D>
-void dispatch(int task, Team team, Job job, Arena arena) {
-  if (task == MARCH_PRODUCT) run<D, MARCH_PRODUCT>(team, job, arena);
-  if (task == MARCH_COUPLED) run<D, MARCH_COUPLED>(team, job, arena);
-  if (task == EUROPEAN) run<D, EUROPEAN>(team, job, arena);
-  if (task == EUROPEAN_DERIVATIVES) run<D, EUROPEAN_DERIVATIVES>(team, job, arena);
+void dispatch(int task, Team team, Job job, int first, Arena arena) {
+  if (task == MARCH_PRODUCT) run<D, MARCH_PRODUCT>(team, job, first, arena);
+  if (task == MARCH_COUPLED) run<D, MARCH_COUPLED>(team, job, first, arena);
+  if (task == EUROPEAN) run<D, EUROPEAN>(team, job, first, arena);
+  if (task == EUROPEAN_DERIVATIVES) run<D, EUROPEAN_DERIVATIVES>(team, job, first, arena);
 }
 
 }  // namespace
@@ -65,12 +67,16 @@ extern "C" int hoc_vector_width() {
 #endif
 }
 
-// Stops early, leaving `out` meaningless, once another thread sets *cancel.
-extern "C" void hoc_run(int dimensions, int task, const double* contracts, const double* stages, double* work,
-                        const int* cancel, double* out, int count, int stage_count, int keep) {
-  const FlushSubnormals flush;
-  const Job job{(const Contract*)contracts, (const Stage*)stages, out, count, stage_count, keep};
-  (dimensions == 1 ? dispatch<1> : dimensions == 2 ? dispatch<2> : dispatch<3>)(task, Team{cancel}, job, Arena{work});
+// Stops early, leaving `out` meaningless, once another thread cancels the crew.
+extern "C" void hoc_perform(int dimensions, int task, const double* contracts, const double* stages, double* work,
+                            void* shared, double* out, int count, int stage_count, int keep, int grain,
+                            long long work_size) {
+  Crew& crew = *(Crew*)shared;
+  share_out(crew, count, grain, Arena{work}, work_size, [&](int first, int end, Arena arena) {
+    const Job job{(const Contract*)contracts, (const Stage*)stages, out, end, stage_count, keep};
+    const auto variant = dimensions == 1 ? dispatch<1> : dimensions == 2 ? dispatch<2> : dispatch<3>;
+    variant(task, Team{&crew.cancelled}, job, first, arena);
+  });
 }
 
 extern "C" void hoc_frames(int assets, const void* arrays, long long count, int payoff, int early, double budget) {

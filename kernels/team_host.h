@@ -109,11 +109,11 @@ struct Column {
 
 struct Team {
   static constexpr int rank = 0, size = 1;
-  const volatile int* cancel;
+  const std::atomic<int>* cancel;
 
   HOC void sync() {}
   HOC bool any(bool yes) { return yes; }
-  HOC bool cancelled() const { return *cancel != 0; }
+  HOC bool cancelled() const { return cancel->load(std::memory_order_relaxed); }
 
   template <class Body>
   HOC void each(int count, Body body) const {

@@ -137,7 +137,7 @@ def test_a_cancelled_kernel_returns():
 
     settings = Settings(backend="numpy", points=301, steps=10_000_000)
     engine = settings.engine_for(2)
-    engine.cancel.set()
+    engine.crew.cancel()
     with pytest.raises(CancelledError):
         price_batch(flatten(*TWO.objects())[0], settings, engine, print)
 

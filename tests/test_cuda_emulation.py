@@ -6,7 +6,7 @@ import pytest
 from emulation.emulator import KernelFaultError
 from gpu_hoc.backends import launch
 from gpu_hoc.backends.cupy_backend import CupyBackend
-from gpu_hoc.backends.interface import Cancel
+from gpu_hoc.backends.interface import Crew
 from gpu_hoc.backends.numpy_backend import NumpyBackend
 from gpu_hoc.scheme import csr_march
 from gpu_hoc.scheme.records import CONTRACT, Exercise, Stage
@@ -48,10 +48,10 @@ def test_the_study_options_are_clean_and_right(standin, sanitizer):
         [0, 1],
     )
     stages = [Stage(15, 0.5, 4, 0.25, 1, Exercise.NONE)]
-    expected = csr_march.march(NumpyBackend(), contracts, 2, True, stages, 15, Cancel())
+    expected = csr_march.march(NumpyBackend(), contracts, 2, True, stages, 15, Crew())
     with backend.activate():
-        fused = backend.fused(launch.Task.MARCH_COUPLED, contracts, 2, stages, 15, Cancel())
-        csr = csr_march.march(backend, contracts, 2, True, stages, 15, Cancel())
+        fused = backend.fused(launch.Task.MARCH_COUPLED, contracts, 2, stages, 15, Crew())
+        csr = csr_march.march(backend, contracts, 2, True, stages, 15, Crew())
     np.testing.assert_allclose([fused, csr], [expected] * 2, rtol=0, atol=1e-10)
 
 

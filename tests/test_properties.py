@@ -7,6 +7,12 @@ import numpy as np
 import pytest
 
 import gpu_hoc as hoc
+from gpu_hoc.batch import flatten
+from gpu_hoc.engine import schedule
+from gpu_hoc.engine.frame import choose_frame, records
+from gpu_hoc.engine.problem import Problem
+from gpu_hoc.engine.runner import in_threads
+from gpu_hoc.engine.settings import Settings
 from references import Terms, random_terms
 
 seeds = pytest.mark.parametrize("seed", range(8))
@@ -102,6 +108,31 @@ def test_a_bermudan_date_today_allows_immediate_exercise():
     deep = Terms(spot=(4, 4))
     assert deep.but(exercise=hoc.Bermudan([0, 0.5])).price().price == pytest.approx(6)
     assert deep.but(exercise=hoc.Bermudan([0.5])).price().price < 5.8
+
+
+def test_idle_threads_help_a_kernel_and_change_no_bit():
+    market = hoc.Market(spot=10, vol=[0.25, 0.35], rate=0.05, correlation=np.linspace(-0.9, 0.9, 40))
+    problem = Problem.of(flatten(Terms(exercise="american").objects()[0], market)[0])[0]
+    contracts, stages = records(problem, choose_frame(problem, False, 1e-5)), schedule.adaptive(problem, 16, 4.5, 4)
+    engine = Settings(backend="numpy", solver="fused").engine_for(2)
+    expected, lent = engine.at_spot(contracts, stages, True), set()
+    engine.crew.idle = 3
+    with ThreadPoolExecutor(1) as pool:
+        found = pool.submit(engine.at_spot, contracts, stages, True)
+        while not found.done():
+            lent.add(engine.crew.lent)
+    np.testing.assert_array_equal(found.result(), expected)
+    assert max(lent) == 3 and engine.crew.lent == 0
+
+
+def test_only_threads_without_work_count_as_idle():
+    engine, gates = Settings(backend="numpy").engine_for(2), [threading.Event() for _ in range(4)]
+    gates[0].set()
+    seen = []
+    for number, _ in enumerate(in_threads(threading.Event.wait, gates, engine, 3), 1):
+        seen.append(max(engine.crew.idle, 0))
+        gates[min(number, 3)].set()
+    assert seen == [0, 1, 2, 3]
 
 
 def test_threads_change_nothing():

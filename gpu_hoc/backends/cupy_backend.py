@@ -11,7 +11,7 @@ from ..checks import Array
 from ..errors import BackendError
 from ..scheme.records import Stage
 from . import launch
-from .interface import Cancel, NoDeviceError
+from .interface import Crew, NoDeviceError
 from .tasks import Task, output_shape
 
 _INSTALL = 'in a clone of gpu-hoc, run pip install ".[cuda13]", or ".[cuda12]" for a CUDA 12 driver'
@@ -121,9 +121,9 @@ class CupyBackend:
         return bicgstab(matrix, rhs, rtol=float(rtol), maxiter=2000)[0]
 
     def fused(
-        self, task: Task, contracts: Array, dimensions: int, stages: Sequence[Stage], keep: int, cancel: Cancel
+        self, task: Task, contracts: Array, dimensions: int, stages: Sequence[Stage], keep: int, crew: Crew
     ) -> Array:
-        cancel.check()
+        crew.check()
         return self.to_host(self._launch(task, contracts, dimensions, stages, keep))
 
     def _launch(self, task: Task, contracts: Array, dimensions: int, stages: Sequence[Stage], keep: int) -> Any:

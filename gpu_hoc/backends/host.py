@@ -5,18 +5,18 @@ import functools
 import struct
 from collections.abc import Iterable, Sequence
 from ctypes import c_double, c_int, c_longlong, c_void_p
-from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import Path
 
 import numpy as np
 
 from ..checks import Array
+from ..compiled import load_library
 from ..scheme.records import Stage
-from .interface import Cancel
+from .interface import Crew
 from .tasks import Task, output_shape, workspace
 
 _SIGNATURES = {
-    "hoc_run": (None, *[c_int] * 2, *[c_void_p] * 5, *[c_int] * 3),
+    "hoc_perform": (None, *[c_int] * 2, *[c_void_p] * 5, *[c_int] * 4, c_longlong),
     "hoc_frames": (None, c_int, c_void_p, c_longlong, c_int, c_int, c_double),
     "hoc_direct": (c_longlong, c_int, c_int, c_void_p, c_void_p, c_longlong, c_longlong, c_int, c_double),
 }
@@ -24,19 +24,7 @@ _SIGNATURES = {
 
 def load(width: int) -> ctypes.CDLL | None:
     """The build for vectors of `width` doubles, if there is one."""
-    for suffix in EXTENSION_SUFFIXES:
-        path = Path(__file__).with_name(f"_host{width}{suffix}")
-        if path.exists():
-            try:
-                library = ctypes.CDLL(str(path))
-            except OSError:
-                return None
-            if not hasattr(library, "hoc_direct"):
-                return None  # left by an editable install of older sources
-            for name, (returns, *arguments) in _SIGNATURES.items():
-                getattr(library, name).restype, getattr(library, name).argtypes = returns, arguments
-            return library
-    return None
+    return load_library(Path(__file__).with_name(f"_host{width}"), _SIGNATURES)
 
 
 @functools.cache
@@ -68,14 +56,23 @@ def run(
     dimensions: int,
     stages: Sequence[Stage],
     keep: int,
-    cancel: Cancel,
+    crew: Crew,
 ) -> Array:
     """ctypes releases the GIL for the length of the call."""
     contracts, table = np.ascontiguousarray(contracts), np.array(stages, dtype=np.float64)
     out = np.empty((len(contracts), *output_shape(task, dimensions, keep)))
-    work = np.empty(workspace(task, dimensions, stages, 1) + 8)
+    size = workspace(task, dimensions, stages, 1)
+    work = np.empty(size + 8)
     aligned = -(-work.ctypes.data // 64) * 64
-    pointers = contracts.ctypes.data, table.ctypes.data, aligned, ctypes.byref(cancel.flag), out.ctypes.data
-    library.hoc_run(dimensions, task, *pointers, len(contracts), len(stages), keep)
-    cancel.check()
+    pointers = contracts.ctypes.data, table.ctypes.data, aligned, ctypes.byref(crew), out.ctypes.data
+    grain = _grain(task, dimensions, stages)
+    library.hoc_perform(dimensions, task, *pointers, len(contracts), len(stages), keep, grain, size)
+    crew.check()
     return out
+
+
+def _grain(task: Task, dimensions: int, stages: Sequence[Stage]) -> int:
+    """How many contracts a thread takes at a time: enough to repay starting it, and a European's weights."""
+    if task >= Task.EUROPEAN:
+        return 4 if dimensions == 3 else 128
+    return 1 + 300_000 // sum(stage.steps * stage.points**dimensions for stage in stages)

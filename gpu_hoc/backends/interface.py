@@ -19,17 +19,19 @@ class CancelledError(Exception):
     """The caller has stopped waiting for this work."""
 
 
-class Cancel:
-    """A flag that Python loops and compiled kernels both poll."""
+class Crew(ctypes.Structure):
+    """What the threads of one call share with their kernels; kernels/crew.h is the twin.
 
-    def __init__(self) -> None:
-        self.flag = ctypes.c_int(0)
+    `idle` counts the threads that have no work left. A CPU kernel may start as many helpers, counted in `lent`.
+    """
 
-    def set(self) -> None:
-        self.flag.value = 1
+    _fields_ = (("cancelled", ctypes.c_int), ("idle", ctypes.c_int), ("lent", ctypes.c_int))
+
+    def cancel(self) -> None:
+        self.cancelled = 1
 
     def check(self) -> None:
-        if self.flag.value:
+        if self.cancelled:
             raise CancelledError
 
 
@@ -70,6 +72,6 @@ class Backend(Protocol):
         """An approximate solution. The caller checks the true residual."""
 
     def fused(
-        self, task: Task, contracts: Array, dimensions: int, stages: Sequence[Stage], keep: int, cancel: Cancel
+        self, task: Task, contracts: Array, dimensions: int, stages: Sequence[Stage], keep: int, crew: Crew
     ) -> Array:
         """Runs one kernel; the result has the shape that tasks.output_shape gives."""

@@ -12,7 +12,7 @@ from ..errors import BackendError
 from ..scheme.records import Stage
 from ..scheme.stencil import coefficients
 from . import host
-from .interface import Cancel
+from .interface import Crew
 from .tasks import Task
 
 _NOT_BUILT = (
@@ -74,9 +74,9 @@ class NumpyBackend:
         return bicgstab(matrix, rhs, rtol=rtol, maxiter=2000)[0]
 
     def fused(
-        self, task: Task, contracts: Array, dimensions: int, stages: Sequence[Stage], keep: int, cancel: Cancel
+        self, task: Task, contracts: Array, dimensions: int, stages: Sequence[Stage], keep: int, crew: Crew
     ) -> Array:
         build = host.widest()
         if build is None:
             raise BackendError(_NOT_BUILT)
-        return host.run(build[1], task, contracts, dimensions, stages, keep, cancel)
+        return host.run(build[1], task, contracts, dimensions, stages, keep, crew)

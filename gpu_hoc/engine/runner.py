@@ -52,13 +52,19 @@ def price_batch(batch: Batch, settings: Settings, engine: Engine, advance: Calla
 def in_threads(
     work: Callable[[Item], Outcome], items: Sequence[Item], engine: Engine, threads: int
 ) -> Iterator[Outcome]:
-    """Yields outcomes as they come. The calling thread only waits, so Ctrl-C reaches it at once."""
+    """Yields outcomes as they come. The calling thread only waits, so Ctrl-C reaches it at once.
+
+    Once there are fewer items than threads, the kernels that are still at work may use the others.
+    """
     pool = ThreadPoolExecutor(threads, thread_name_prefix="gpu-hoc")
+    engine.crew.idle = spare = threads - len(items)
     try:
-        for future in as_completed([pool.submit(_guarded, work, engine, item) for item in items]):
+        futures = [pool.submit(_guarded, work, engine, item) for item in items]
+        for done, future in enumerate(as_completed(futures), 1):
+            engine.crew.idle = spare + done
             yield future.result()
     except BaseException:
-        engine.cancel.set()
+        engine.crew.cancel()
         raise
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
@@ -85,6 +91,8 @@ def _chunks(batch: Batch, index: Array, engine: Engine, threads: int) -> Iterato
     else:
         most = 64 if batch.assets == 3 else 4096
     most, left = most * engine.backend.breadth, len(index)
+    # A chunk costs a millisecond or two of Python, during which the other threads may have to wait.
+    least = min(max(left // threads, 1 + most // 16), 1 + most // 4)
     groups = [np.arange(left)]
     if batch.exercise == "bermudan" and batch.times_in_years:
         groups = split_by(batch.maturity[index])
@@ -92,7 +100,7 @@ def _chunks(batch: Batch, index: Array, engine: Engine, threads: int) -> Iterato
         groups = split_by(batch.sign[index])
     for rows in groups:
         while len(rows):
-            size = most if threads == 1 else min(max(left // (2 * threads), 1 + most // 16), most)
+            size = min(max(left // threads, least), most)
             chunk, rows = rows[:size], rows[size:]
             left -= len(chunk)
             yield index[chunk]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..backends.interface import Backend, Cancel
+from ..backends.interface import Backend, Crew
 from ..backends.tasks import Task, output_shape, workspace
 from ..checks import Array
 from ..errors import BackendError
@@ -38,7 +38,7 @@ class Engine:
     solver: str
     dimensions: int
     coupled: bool  # asset axes
-    cancel: Cancel = field(default_factory=Cancel)
+    crew: Crew = field(default_factory=Crew)
 
     @property
     def _march_task(self) -> Task:
@@ -92,8 +92,8 @@ class Engine:
         if count == 1 or not too_many:
             try:
                 if self.solver == "fused":
-                    return self.backend.fused(task, contracts, self.dimensions, stages, keep, self.cancel)
-                return march(self.backend, contracts, self.dimensions, self.coupled, stages, keep, self.cancel)
+                    return self.backend.fused(task, contracts, self.dimensions, stages, keep, self.crew)
+                return march(self.backend, contracts, self.dimensions, self.coupled, stages, keep, self.crew)
             except StalledError:
                 if count == 1:
                     return np.full((1, *output_shape(task, self.dimensions, keep)), np.nan)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backends.interface import Backend, Cancel
+from ..backends.interface import Backend, Crew
 from ..checks import Array
 from .exercise import OBLIQUE_WIDTH, Obstacle
 from .matrices import Factor, factors
@@ -20,7 +20,7 @@ def march(
     coupled: bool,
     stages: Sequence[Stage],
     keep: int,
-    cancel: Cancel,
+    crew: Crew,
 ) -> Array:
     """Today's values on the middle `keep` nodes of each axis, on the host. May raise StalledError."""
     xp, grid = backend.xp, stages[0]
@@ -40,7 +40,7 @@ def march(
         if stage.exercise and obstacle is None:
             obstacle = Obstacle(backend, contracts, dimensions, stage)
         for number in range(1, stage.steps + 1):
-            cancel.check()
+            crew.check()
             for factor in step:
                 u = factor.advance(u.ravel()).reshape(u.shape)
             if obstacle and stage.exercise == Exercise.EVERY_STEP:
