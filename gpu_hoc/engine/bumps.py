@@ -1,16 +1,13 @@
-"""Derivatives by solving again with bumped inputs, always on the grids of the unbumped contract."""
+"""Derivatives in the spots by solving again with bumps, always on the grids of the unbumped contract."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 
 from ..checks import Array
 from .problem import Problem
-from .refine import Plan, Solution, solve_on
+from .refine import Plan, solve_on
 from .solve import Engine
 
 # A holding below this share of the scale is bumped by an amount, upwards only, not by a fraction.
@@ -85,46 +82,3 @@ def _differences(problem: Problem, plan: Plan, engine: Engine, bump: Array, upwa
     for number, (i, j) in enumerate(pairs):
         second[:, i, j] = second[:, j, i] = (curvature[:, n + 2 * number] - curvature[:, n + 2 * number + 1]) / 4
     return np.hstack([(up - down)[:, :n] / 2, second.reshape(count, -1)])
-
-
-def parameter_bumps(
-    problem: Problem, correlation: Array, solution: Solution, engine: Engine, full_rank: bool
-) -> tuple[Array, Array, Array]:
-    """Derivatives in each deviation (count, n), each pair's covariance (count, n, n), and the interest."""
-    count, n, plan = len(problem), problem.assets, solution.plan
-    # Without volatility the first two are zero, or count for nothing.
-    widest, axis = problem.widest * ~problem.certain, np.eye(n)
-
-    def change(**fields: Any) -> Array:
-        bumped = replace(problem, **fields)
-        moved = replace(plan, frame=plan.frame.following(bumped))
-        return solve_on(bumped, moved, engine)[:, 0] - solution.results[:, 0]
-
-    def slope(covariance_at: Callable[[Array], Array], size: Array) -> Array:
-        """One tiny bump serves at full rank. Otherwise a bump may open a direction that the grid
-        lacks, and must span many nodes; a second one then removes the error of first order."""
-        rise = change(covariance=covariance_at(size[:, None, None]))
-        if not full_rank:
-            rise = 2 * rise - change(covariance=covariance_at(2 * size[:, None, None])) / 2
-        return np.where(size > 0, rise / size, 0)
-
-    def with_deviation(direction: Array, size: Array) -> Array:
-        deviation = problem.deviation[:, None, :] + size * direction
-        return correlation * deviation * deviation.swapaxes(1, 2)
-
-    def along(direction: Array, size: Array) -> Array:
-        return slope(lambda step: problem.covariance + step * direction, size)
-
-    size = widest * (1e-5 if full_rank else 1e-3)
-    by_deviation = np.stack([slope(partial(with_deviation, direction), size) for direction in axis], axis=1)
-    by_pair = np.zeros((count, n, n))
-    for i, j in combinations(range(n), 2):
-        together, apart = (np.outer(v, v) for v in (axis[i] + axis[j], axis[i] - axis[j]))
-        if full_rank:
-            pair = along((together - apart) / 2, 1e-4 * np.linalg.eigvalsh(problem.covariance)[:, 0])
-        else:
-            # Adding v vᵀ keeps a covariance valid at any correlation.
-            pair = (along(together, 7e-4 * widest**2) - along(apart, 7e-4 * widest**2)) / 2
-        by_pair[:, i, j] = by_pair[:, j, i] = pair
-    step = np.maximum(1e-5 * widest, 1e-7)
-    return by_deviation, by_pair, change(interest=problem.interest + step) / step

@@ -9,8 +9,9 @@ import numpy as np
 from ..batch import Batch
 from ..checks import Array
 from ..scheme.records import Payoff
-from .bumps import allowance, parameter_bumps, spot_bumps
+from .bumps import allowance, spot_bumps
 from .frame import Frame
+from .parameters import parameter_bumps
 from .problem import Problem
 from .refine import Plan, Solution, refine, solve_on
 from .solve import Engine
