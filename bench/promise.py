@@ -9,7 +9,14 @@ from gpu_hoc.batch import flatten
 from gpu_hoc.engine.problem import Problem
 from gpu_hoc.engine.refine import Plan, solve_on
 from gpu_hoc.engine.settings import Settings
-from references import european, exchange, random_terms
+from references import (
+    american_limit,
+    european,
+    exchange,
+    in_units_of_the_first,
+    random_terms,
+    random_three_asset_exchange,
+)
 from workloads import table
 
 
@@ -38,12 +45,18 @@ def _american(rng, hard):
     return terms, max(value, problem.floor[0]) * unit[0]
 
 
+def _three_asset_exchange(rng, hard):
+    terms = random_three_asset_exchange(rng, hard)
+    return terms, american_limit(in_units_of_the_first(terms))
+
+
 FAMILIES = (
     ("European, two assets", 1000, (1e-6, 1e-8), lambda rng, hard: _european(rng, 2, hard)),
     ("European, three assets", 20, (1e-5,), lambda rng, hard: _european(rng, 3, hard)),
     ("American exchange", 200, (1e-5,), _exchange),
     ("Bermudan exchange, random dates", 60, (1e-5,), lambda rng, hard: _exchange(rng, hard, rng.integers(2, 20))),
     ("American, four payoffs", 400, (1e-5,), _american),
+    ("American exchange, three assets", 20, (1e-4,), _three_asset_exchange),
 )
 
 

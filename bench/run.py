@@ -13,6 +13,7 @@ PARTS = {
     "curves": ("curves", "run"),
     "books": ("books", "run"),
     "promise": ("promise", "run"),
+    "greeks": ("greeks", "run"),
     "gpu": ("costs", "on_gpu"),
 }
 

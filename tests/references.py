@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.integrate import quad
 from scipy.optimize import brentq
 from scipy.special import ndtr
 
@@ -188,6 +189,44 @@ def exchange(terms, bermudan_dates=None):
     if bermudan_dates is not None:
         return bermudan_put(terms.spot[1], terms.spot[0], vol, q1, q2, bermudan_dates)
     return american("put", terms.spot[1], terms.spot[0], vol, q1, q2, terms.maturity)
+
+
+def random_three_asset_exchange(rng, hard=False):
+    return random_terms(rng, "spread", 3, hard).but(kind="call", strike=0, exercise="american")
+
+
+def in_units_of_the_first(terms):
+    """A call on the first of three assets less a basket of the others is a put on two, with that numeraire."""
+    relative = np.array([[-1, 1, 0], [-1, 0, 1]]) * terms.vol
+    covariance = relative @ terms.matrix @ relative.T
+    vol = np.sqrt(covariance.diagonal())
+    return terms.but(
+        kind="put",
+        strike=terms.weights[0] * terms.spot[0],
+        rate=terms.dividend[0],
+        spot=terms.spot[1:],
+        vol=tuple(vol),
+        dividend=terms.dividend[1:],
+        weights=tuple(-weight for weight in terms.weights[1:]),
+        correlation=(covariance[0, 1] / vol.prod(),),
+    )
+
+
+def first_passage(terms):
+    """An American call on the minimum of two assets with no strike, if only the smaller, the second, has a dividend.
+
+    That must be negative. The call is exercised when the assets first meet, so with the second as the
+    numeraire it is worth E exp(-dividend * min(first meeting, maturity)).
+    """
+    (large, small), (v1, v2), growth, years = terms.spot, terms.vol, -terms.dividend[1], terms.maturity
+    variance, gap = v1 * v1 + v2 * v2 - 2 * terms.correlation[0] * v1 * v2, np.log(large / small)
+
+    def shortfall(t):
+        exponent = -((gap - (growth + variance / 2) * t) ** 2) / (2 * variance * t)
+        density = gap * np.exp(exponent) / np.sqrt(2 * np.pi * variance * t**3)
+        return density * (np.exp(growth * years) - np.exp(growth * t))
+
+    return small * (np.exp(growth * years) - quad(shortfall, 0, years, epsabs=1e-13)[0])
 
 
 def bermudan_put(spot, strike, vol, rate, dividend, dates, nodes=2**16):

@@ -2,12 +2,21 @@
 
 import numpy as np
 import pytest
-from scipy.integrate import quad
 
 import gpu_hoc as hoc
 from gpu_hoc.engine import solve
 from grids import ONE, THREE, TWO
-from references import Terms, american, american_limit, bermudan, european, exchange, random_terms
+from references import (
+    Terms,
+    american,
+    american_limit,
+    bermudan,
+    european,
+    exchange,
+    first_passage,
+    in_units_of_the_first,
+    random_terms,
+)
 
 PAYOFFS = ["basket", "spread", "max", "min"]
 
@@ -182,18 +191,12 @@ def test_american_on_a_ridge():
     check(terms, 8.5, 1e-5)
     # A negative dividend on the smaller asset makes waiting for that meeting strictly better.
     terms = terms.but(dividend=(0, -0.03))
-    vol = np.sqrt(0.25**2 + 0.35**2 - 2 * 0.3 * 0.25 * 0.35)
-    check(terms, first_passage_value(10, 8.5, vol, 0.03), 1e-5)
+    check(terms, first_passage(terms), 1e-5)
 
 
-def first_passage_value(large, small, vol, growth):
-    """small * E exp(growth * min(first meeting, 1)), with the smaller asset as the numeraire."""
-    gap, drift = np.log(large / small), -growth - vol**2 / 2
-
-    def density(t):
-        return gap / (vol * np.sqrt(2 * np.pi * t**3)) * np.exp(-((gap + drift * t) ** 2) / (2 * vol**2 * t))
-
-    return small * (np.exp(growth) + quad(lambda t: density(t) * (np.exp(growth * t) - np.exp(growth)), 0, 1)[0])
+def test_american_on_three_assets():
+    terms = THREE.but(kind="call", strike=0, weights=(1, -0.5, -0.45), dividend=(0.07, 0.01, 0.02), exercise="american")
+    check(terms, american_limit(in_units_of_the_first(terms), nodes=301), 1e-4, slack=1e-6)
 
 
 @pytest.mark.parametrize("times", [[0.3, 0.31, 0.9], [1e-4, 0.5], [0.9999], np.arange(1, 53) / 52], ids=len)

@@ -1,53 +1,18 @@
-import functools
-
 import numpy as np
 import pytest
 
 import gpu_hoc as hoc
-from grids import THREE, TWO
-from references import european, exchange, random_terms
+from differences import bumped, misses, through_two_assets
+from gpu_hoc.engine.solve import Engine
+from grids import ONE, THREE, TWO
+from references import european, exchange, first_passage, random_terms
 
 EXCHANGE = TWO.but(kind="call", strike=0, weights=(1, -1), dividend=(0.08, 0.02), exercise="american")
 
 
-def bumped(value, terms, step, nudge):
-    """Every Greek from differences of `value`. `step` is relative to the spots; `nudge` is for the rest."""
-    n, spot, base = len(terms.spot), np.array(terms.spot), value(terms)
-    axes = np.eye(n)
-
-    value = functools.cache(value) if isinstance(terms.exercise, str) else value
-
-    def at(move):
-        return value(terms.but(spot=tuple(spot * (1 + step * move))))
-
-    def slope(name, direction, size=nudge):
-        moved = [np.add(getattr(terms, name), k * size * direction) for k in (1, 2)]
-        one, two = (value(terms.but(**{name: tuple(m) if m.ndim else float(m)})) for m in moved)
-        return (4 * one - two - 3 * base) / (2 * size)
-
-    curve = [[(at((a + b) / 2) - at((a - b) / 2) - at((b - a) / 2) + at(-(a + b) / 2)) for b in axes] for a in axes]
-    cega = np.zeros((n, n))
-    cega[np.triu_indices(n, 1)] = [
-        slope("correlation", pair, -nudge * np.sign(rho or 1))
-        for pair, rho in zip(np.eye(len(terms.correlation)), terms.correlation, strict=True)
-    ]
-    return {
-        "delta": np.array([at(a / 2) - at(-a / 2) for a in axes]) / (step * spot),
-        "gamma": np.array(curve) / (step**2 * np.outer(spot, spot)),
-        "vega": np.array([slope("vol", a) for a in axes]),
-        "cega": cega + cega.T,
-        "rho": slope("rate", 1),
-        "theta": -slope("maturity", 1),
-    }
-
-
 def compare(terms, expected, **settings):
-    """Within 0.1% of the value plus 1e-4 of the scale, per unit of spot."""
-    result = terms.price(greeks=True, **settings)
-    per = {"delta": np.array(terms.spot), "gamma": np.outer(terms.spot, terms.spot)}
-    for name, value in expected.items():
-        allowed = 1e-3 * np.abs(value) + 1e-4 * terms.scale / per.get(name, 1)
-        assert (np.abs(getattr(result, name) - value) <= allowed).all(), (name, getattr(result, name), value)
+    found = misses(terms, terms.price(greeks=True, **settings), expected)
+    assert all(miss <= 1 for miss in found.values()), found
 
 
 @pytest.mark.parametrize("hard", [False, True])
@@ -119,6 +84,42 @@ def test_early_exercise_against_bumped_prices(terms, exercise):
 
         expected["theta"] = (after(0.01) - after(-0.01)) / 0.02
     compare(terms, expected)
+
+
+def test_american_on_a_ridge():
+    terms = TWO.but(payoff="min", kind="call", strike=0, spot=(10, 7.5), dividend=(0, -0.08), exercise="american")
+    compare(terms, bumped(first_passage, terms, 1e-3, 1e-4))
+
+
+def test_american_on_three_assets():
+    terms = THREE.but(kind="call", strike=0, weights=(1, -0.5, -0.45), dividend=(0.07, 0.01, 0.02), exercise="american")
+    compare(terms, through_two_assets(terms, tol=1e-6))
+
+
+@pytest.mark.parametrize("terms", [ONE, TWO, TWO.but(payoff="max"), THREE], ids=["one", "two", "ridge", "three"])
+def test_american_greeks_take_at_most_six_times_the_node_updates(terms, monkeypatch):
+    updates, window = [], Engine.window
+
+    def counted(engine, contracts, stages, keep):
+        updates[-1] += len(contracts) * sum(stage.steps * stage.points**engine.dimensions for stage in stages)
+        return window(engine, contracts, stages, keep)
+
+    monkeypatch.setattr(Engine, "window", counted)
+    for greeks in (False, True):
+        updates.append(0)
+        terms.but(exercise="american").price(greeks=greeks)
+    assert updates[0] < updates[1] <= 6 * updates[0]
+
+
+def test_a_batch_has_the_greeks_of_its_members():
+    years, rhos = [1, 4, 1, 0.2], [0.3, -0.5, 0.6, 0]
+    market = hoc.Market(spot=TWO.spot, vol=TWO.vol, rate=TWO.rate, dividend=TWO.dividend, correlation=rhos)
+    option = hoc.Option(hoc.Basket(TWO.weights), "put", strike=10, maturity=years, exercise="american")
+    together = hoc.price(option, market, greeks=True, tol=1e-4, threads=1)
+    for row in range(4):
+        alone = TWO.but(exercise="american", maturity=years[row], correlation=(rhos[row],)).price(greeks=True, tol=1e-4)
+        for name in ("vega", "cega", "rho"):
+            np.testing.assert_allclose(getattr(together, name)[row], getattr(alone, name), rtol=0, atol=1e-7)
 
 
 def test_in_the_exercise_region_they_are_the_payoffs():

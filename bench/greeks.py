@@ -1,0 +1,60 @@
+"""How far American vega, cega and rho lie from their references, on random contracts."""
+
+from unittest import mock
+
+import numpy as np
+
+from differences import bumped, misses, through_two_assets
+from gpu_hoc.engine.ladder import GRIDS, Ladder
+from references import exchange, random_terms, random_three_asset_exchange
+from workloads import table
+
+NAMES = ("vega", "cega", "rho")
+
+
+def _exchange(rng):
+    terms = random_terms(rng, "spread").but(kind="call", strike=0, weights=(1, -1), exercise="american")
+    return terms, bumped(exchange, terms, 2e-3, 1e-4)
+
+
+def _three_asset_exchange(rng):
+    terms = random_three_asset_exchange(rng)
+    return terms, through_two_assets(terms, tol=1e-6)
+
+
+def _against_finer_grids(rng, kinds, finest):
+    payoff = rng.choice(list(kinds))
+    terms = random_terms(rng, payoff).but(kind=str(rng.choice(kinds[payoff])), exercise="american")
+
+    def first_rung(ladder, problem, coupled, tol):
+        return np.full(len(problem), ladder.levels.index(finest) + 1 - GRIDS)
+
+    with mock.patch.object(Ladder, "first_rung", first_rung):
+        result = terms.price(greeks=True)
+    return terms, {name: getattr(result, name) for name in NAMES}
+
+
+_SMOOTH = {"basket": ["call", "put"], "spread": ["call", "put"], "max": ["call"], "min": ["put"]}
+_RIDGED = {"min": ["call"], "max": ["put"]}
+FAMILIES = (
+    ("Exchange", 200, _exchange),
+    ("Exchange, three assets", 20, _three_asset_exchange),
+    ("Basket, spread, call on max, put on min", 150, lambda rng: _against_finer_grids(rng, _SMOOTH, 32)),
+    ("Call on min, put on max", 16, lambda rng: _against_finer_grids(rng, _RIDGED, 64)),
+)
+
+
+def rows():
+    rng = np.random.default_rng(2026)
+    for name, count, draw in FAMILIES:
+        shares = []
+        for _ in range(count):
+            terms, expected = draw(rng)
+            found = misses(terms, terms.price(greeks=True), {name: expected[name] for name in NAMES})
+            shares.append(max(found.values()))
+        yield name, count, f"{np.median(shares):.2f}", f"{max(shares):.1f}", np.count_nonzero(np.greater(shares, 1))
+
+
+def run():
+    header = ("Contracts", "Count", "Median error / allowance", "Largest", "Over the allowance")
+    table("American vega, cega and rho: the worst of each contract", header, rows())
