@@ -37,6 +37,8 @@ def ratios():
         return lambda: hoc.price(option, market, backend="numpy", **settings)
 
     three = Workload("", [THREE.but(correlation=(0.3,) * 3, exercise="american")], 1e-4)
+    narrow, singular = (Workload("", [Terms(correlation=(rho,), exercise="american")], 1e-5) for rho in (0.99, 1))
+    european_singular = Workload("", [Terms(correlation=(1,))], 1e-6)
     pairs = {
         "Asset axes, 128² grid: csr over fused": (grid("csr"), grid("fused"), 3),
         "European sweep: all Greeks over the price": (PUT.call(greeks=True), PUT.call(), 15),
@@ -44,6 +46,13 @@ def ratios():
         "Three-asset sweep: all Greeks over the price": (THREE_ASSETS.call(greeks=True), THREE_ASSETS.call(), 15),
         "American sweep: all Greeks over the price": (AMERICAN.call(greeks=True), AMERICAN.call(), 8),
         "One three-asset American: all Greeks over the price": (three.call(greeks=True), three.call(), 3),
+        "One American at ρ = 0.99: all Greeks over the price": (narrow.call(greeks=True), narrow.call(), 30),
+        "One American at ρ = 1: all Greeks over the price": (singular.call(greeks=True), singular.call(), 5),
+        "One European at ρ = 1: all Greeks over the price": (
+            european_singular.call(greeks=True),
+            european_singular.call(),
+            30,
+        ),
     }
     for name, (slow, fast, repeats) in pairs.items():
         one, other = best_time(slow, fast, repeats=repeats)

@@ -1,4 +1,4 @@
-"""How far American vega, cega and rho lie from their references, on random contracts."""
+"""How far American Greeks lie from their references, on random contracts."""
 
 from unittest import mock
 
@@ -9,12 +9,14 @@ from gpu_hoc.engine.ladder import GRIDS, Ladder
 from references import exchange, random_terms, random_three_asset_exchange
 from workloads import table
 
-NAMES = ("vega", "cega", "rho")
+NAMES = ("delta", "gamma", "vega", "cega", "theta", "rho")
 
 
-def _exchange(rng):
+def _exchange(rng, narrow=False):
     terms = random_terms(rng, "spread").but(kind="call", strike=0, weights=(1, -1), exercise="american")
-    return terms, bumped(exchange, terms, 2e-3, 1e-4)
+    if narrow:
+        terms = terms.but(correlation=(rng.choice([-1, 1]) * (1 - 10 ** rng.uniform(-2.7, -1.7)),))
+    return terms, bumped(exchange, terms, 5e-4, 1e-5)
 
 
 def _three_asset_exchange(rng):
@@ -38,9 +40,10 @@ _SMOOTH = {"basket": ["call", "put"], "spread": ["call", "put"], "max": ["call"]
 _RIDGED = {"min": ["call"], "max": ["put"]}
 FAMILIES = (
     ("Exchange", 200, _exchange),
+    ("Exchange, correlations from ±0.98 to ±0.998", 100, lambda rng: _exchange(rng, narrow=True)),
     ("Exchange, three assets", 20, _three_asset_exchange),
     ("Basket, spread, call on max, put on min", 150, lambda rng: _against_finer_grids(rng, _SMOOTH, 32)),
-    ("Call on min, put on max", 16, lambda rng: _against_finer_grids(rng, _RIDGED, 64)),
+    ("Call on min, put on max", 12, lambda rng: _against_finer_grids(rng, _RIDGED, 64)),
 )
 
 
@@ -50,11 +53,10 @@ def rows():
         shares = []
         for _ in range(count):
             terms, expected = draw(rng)
-            found = misses(terms, terms.price(greeks=True), {name: expected[name] for name in NAMES})
-            shares.append(max(found.values()))
+            shares.append(max(misses(terms, terms.price(greeks=True), expected).values()))
         yield name, count, f"{np.median(shares):.2f}", f"{max(shares):.1f}", np.count_nonzero(np.greater(shares, 1))
 
 
 def run():
     header = ("Contracts", "Count", "Median error / allowance", "Largest", "Over the allowance")
-    table("American vega, cega and rho: the worst of each contract", header, rows())
+    table("American Greeks: the worst of each contract", header, rows())

@@ -72,6 +72,12 @@ def test_american_against_an_independent_pricer(changes):
     compare(terms, bumped(exchange, terms, 2e-3, 1e-4))
 
 
+@pytest.mark.parametrize("changes", [{"correlation": (-0.998,)}, {"vol": (0.01, 0.3)}, {"vol": (0.3, 0.01)}], ids=str)
+def test_american_with_a_narrow_direction(changes):
+    terms = EXCHANGE.but(**changes)
+    compare(terms, bumped(exchange, terms, 2e-3, 1e-4))
+
+
 @pytest.mark.parametrize("terms", [TWO, TWO.but(payoff="max", kind="call")], ids=["basket", "max"])
 @pytest.mark.parametrize("exercise", ["american", hoc.Bermudan([0.3, 0.6])], ids=["american", "bermudan"])
 def test_early_exercise_against_bumped_prices(terms, exercise):
@@ -96,7 +102,11 @@ def test_american_on_three_assets():
     compare(terms, through_two_assets(terms, tol=1e-6))
 
 
-@pytest.mark.parametrize("terms", [ONE, TWO, TWO.but(payoff="max"), THREE], ids=["one", "two", "ridge", "three"])
+@pytest.mark.parametrize(
+    "terms",
+    [ONE, TWO, TWO.but(correlation=(0.99,)), TWO.but(payoff="max"), THREE],
+    ids=["one", "two", "narrow", "ridge", "three"],
+)
 def test_american_greeks_take_at_most_six_times_the_node_updates(terms, monkeypatch):
     updates, window = [], Engine.window
 

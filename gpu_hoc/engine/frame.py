@@ -30,6 +30,12 @@ class Frame:
         rotation = None if self.rotation is None else self.rotation[index]
         return Frame(self.load[index], rotation, self.spacing[index], self.radius[index])
 
+    @property
+    def narrowness(self) -> Array:
+        """The least that a step in x can move the log spots, over the most."""
+        lengths = np.linalg.svd(self.load, compute_uv=False)
+        return lengths[:, -1] / lengths[:, 0]
+
     def following(self, bumped: Problem) -> "Frame":
         """The same grid for a nearby covariance, so that the price changes smoothly."""
         if self.rotation is None:

@@ -19,6 +19,8 @@ from .solve import Engine
 # The grid holds the spot derivatives if its narrowest direction has at least this standard deviation,
 # absolutely and relative to its widest, and if each holding is at least this share of the scale.
 LEAST_DEVIATION, LEAST_RATIO, LEAST_SHARE = 1e-4, 0.02, 1e-3
+# Below this ratio, early exercise may need finer grids for its gamma than for its price.
+NARROW = 0.1
 
 
 def with_greeks(
@@ -29,7 +31,7 @@ def with_greeks(
     value, error, interest = np.empty((3, count))
     (first, by_deviation), (second, by_pair) = np.empty((2, count, n)), np.empty((2, count, n, n))
     exercised = np.zeros(count, dtype=bool)
-    readable = grid_holds_derivatives(problem)
+    readable = grid_holds_derivatives(problem, engine.coupled)
     for on_grid in (True, False):
         rows = np.flatnonzero(readable == on_grid)
         if not len(rows):
@@ -82,10 +84,12 @@ def with_greeks(
     return value, error, greeks
 
 
-def grid_holds_derivatives(problem: Problem) -> Array:
+def grid_holds_derivatives(problem: Problem, coupled: bool) -> Array:
     variances = np.linalg.eigvalsh(problem.covariance)
-    ratio = LEAST_RATIO * (5 if problem.early else 1)
-    wide = variances[:, 0] >= np.maximum(LEAST_DEVIATION**2, ratio**2 * variances[:, -1])
+    wide = variances[:, 0] >= np.maximum(LEAST_DEVIATION**2, LEAST_RATIO**2 * variances[:, -1])
+    if coupled and problem.early:
+        # The exercise boundary runs almost along a quiet asset's axis, and leaves ripples on it at any spacing.
+        wide &= problem.deviation.min(axis=1) >= 0.15 * problem.widest
     return wide & ((problem.spot >= LEAST_SHARE) | (problem.side == 0)).all(axis=1) & ~problem.certain
 
 
@@ -122,12 +126,18 @@ def _settled(frame: Frame, results: Array, changes: Array) -> Array:
     return np.maximum(delta_miss.max(axis=1), gamma_miss.max(axis=(1, 2))) <= 1
 
 
+def _settled_if_narrow(frame: Frame, results: Array, changes: Array) -> Array:
+    """An American price's own grids hold its delta and gamma, unless a narrow direction magnifies their error."""
+    # The coarsest grid makes these estimates several times too large.
+    return (frame.narrowness >= NARROW) | _settled(frame, results, changes / 4)
+
+
 def _solve(problem: Problem, engine: Engine, tol: float, plan: Plan | None, on_grid: bool) -> Solution:
     if plan:
         results = solve_on(problem, plan, engine, on_grid)
         return Solution(results, np.full(len(problem), np.nan), results[:, 0], plan)
     if on_grid:
-        return refine(problem, engine, tol, True, None if problem.american else _settled)
+        return refine(problem, engine, tol, True, _settled_if_narrow if problem.american else _settled)
     # Differences magnify the error, so they get a finer grid than the price needs where that is cheap.
     finer = (2e-6, 1e-4) if problem.early else (1e-9, 1e-7)
     return refine(problem, engine, tol if engine.coupled else min(tol, finer[problem.assets == 3]))

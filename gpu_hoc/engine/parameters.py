@@ -91,14 +91,16 @@ def _fitted(problem: Problem, bumped: Array, solution: Solution, engine: Engine,
     for members in plan.groups(np.arange(len(problem))):
         one = members[0]
         finest = plan.ladder.levels[plan.rung[one]]
-        marches = len(bumped) + (one_sided and len(bumped) > _BUDGET)
+        # The price's own finest march can serve as the unbumped one, unless it is too costly to follow.
+        shares_finest = len(bumped) <= _BUDGET and not plan.margin[one]
+        marches = len(bumped) + (one_sided and not shares_finest)
         top = min(finest, math.floor(finest * (_BUDGET / marches) ** (1 / (problem.assets + 2))))
         for level, weight in _fit(top):
             stages = schedule.adaptive(problem, level, float(plan.frame.radius[one]), int(plan.zooms[one]))
             if not engine.affords(stages):
                 changes[:, members] = np.nan
                 continue
-            again = one_sided and level != finest
+            again = one_sided and not (shares_finest and level == finest)
             contracts = (with_base if again else bumped)[:, members]
             values = engine.at_spot(contracts.ravel(), stages, False).reshape(contracts.shape)
             changes[:, members] += weight * (values[:-1] - values[-1] if again else values - solution.finest[members])

@@ -10,7 +10,7 @@ from ..checks import Array
 from ..scheme.records import Stage
 from . import schedule
 from .frame import records
-from .greeks import grid_holds_derivatives, spot_derivatives
+from .greeks import NARROW, grid_holds_derivatives, spot_derivatives
 from .ladder import GRIDS, unseen_error
 from .problem import Problem
 from .refine import Plan
@@ -34,10 +34,12 @@ def solve_rectangle(
 
     None if no affordable grid spans the spots, as with a singular covariance.
     """
-    if not (spots > 0).all() or not grid_holds_derivatives(centre)[0]:
+    if not (spots > 0).all() or not grid_holds_derivatives(centre, coupled=False)[0]:
         return None
     tol = float(allowed.min())
     plan = Plan.first(centre, engine, tol)
+    if centre.early and plan.frame.narrowness[0] < NARROW:
+        return None
     load, ladder, contract = plan.frame.load, plan.ladder, records(centre, plan.frame)
     x = np.log(spots / centre.spot) @ np.linalg.inv(load[0]).T
     reach, first = float(np.abs(x).max()), int(plan.rung[0])

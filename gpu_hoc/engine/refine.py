@@ -23,25 +23,28 @@ class Plan:
     ladder: Ladder
     rung: Array  # the finest grid, as an index into the ladder's levels
     zooms: Array
+    margin: Array  # added to the frame's radius, for the sake of derivatives in the spots
     fixed: tuple[int | None, int | None] | None = None  # points and steps, in place of the ladder
 
     @classmethod
     def first(cls, problem: Problem, engine: Engine, tol: float) -> "Plan":
         ladder = Ladder.for_problem(problem, engine.coupled)
         rung = ladder.first_rung(problem, engine.coupled, tol)
-        return cls(choose_frame(problem, engine.coupled, min(tol, LOOSEST)), ladder, rung, zooms(problem, tol))
+        frame = choose_frame(problem, engine.coupled, min(tol, LOOSEST))
+        return cls(frame, ladder, rung, zooms(problem, tol), np.zeros(len(problem)))
 
     def take(self, index: Array) -> "Plan":
-        return replace(self, frame=self.frame.take(index), rung=self.rung[index], zooms=self.zooms[index])
+        arrays = {name: getattr(self, name)[index] for name in ("rung", "zooms", "margin")}
+        return replace(self, frame=self.frame.take(index), **arrays)
 
     def groups(self, index: Array) -> Iterator[Array]:
         """Sorts the contracts at `index` by the march that they need."""
-        keys = ((self.frame.radius * 4 * 32 + self.zooms) * 32 + self.rung)[index]
+        keys = (((self.frame.radius * 32 + self.margin) * 4 * 32 + self.zooms) * 32 + self.rung)[index]
         return (index[keys == key] for key in set(keys.tolist()))
 
     def stages(self, problem: Problem, member: int, ahead: int = 0) -> list[Stage]:
         """One contract's march, `ahead` rungs from its own."""
-        radius = float(self.frame.radius[member])
+        radius = float(self.frame.radius[member] + self.margin[member])
         if self.fixed:
             return schedule.fixed(problem, radius, *self.fixed)
         level = self.ladder.levels[self.rung[member] + ahead]
@@ -71,9 +74,8 @@ def refine(
     if derivatives and problem.american:
         # Gamma jumps at the exercise boundary, so next to it the last grid must tell which side the spot is on.
         plan = replace(plan, zooms=zooms(problem, min(tol, 1e-5)) + 2 * _near_boundary(problem, plan, engine))
-    elif derivatives:
-        # Derivatives along a narrow direction magnify what the edges leave.
-        plan = replace(plan, frame=replace(plan.frame, radius=plan.frame.radius + (0.25 if problem.early else 1)))
+    if derivatives:
+        plan = replace(plan, margin=_margin(problem, plan.frame))
     ladder, rung, count = plan.ladder, plan.rung, len(problem)
     contracts, unseen = records(problem, plan.frame), unseen_error(problem, tol)
     history = np.full((count, GRIDS, _width(problem, derivatives)), np.nan)
@@ -119,6 +121,14 @@ def refine(
         astride = np.abs(fine - coarse).max(axis=1) > 0.05 * np.abs(fine).max(axis=1)
         results[astride, 1:] = history[astride, -1, 1:]
     return Solution(results, error, history[:, -1, 0], plan)
+
+
+def _margin(problem: Problem, frame: Frame) -> Array:
+    """Gamma magnifies what the edges leave, exp(-radius² / 2), by 1 / narrowness². Ten times does no harm."""
+    if not problem.early:
+        return np.ones(len(problem))
+    needed = np.sqrt(frame.radius**2 - 2 * np.log(np.minimum(10 * frame.narrowness**2, 1)))
+    return np.maximum(np.round(4 * (needed - frame.radius)) / 4, 0 if problem.american else 0.25)
 
 
 def _near_boundary(problem: Problem, plan: Plan, engine: Engine) -> Array:
