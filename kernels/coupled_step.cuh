@@ -95,7 +95,7 @@ struct CoupledStep {
 
   // Advances u. `older` holds the step before, which gives the first guess.
   // Returns false if the true residual does not come down to rounding.
-  HOC_APART bool advance(Team& team, const Grid<2> grid, int step, double*& u, double*& older, double*& spare,
+  HOC_WHOLE bool advance(Team& team, const Grid<2> grid, int step, double*& u, double*& older, double*& spare,
                          double* rhs, double* bound) {
     const bool warm = step > 0, review = step < 8 || step % 8 == 0;
     const double* marks = masks;

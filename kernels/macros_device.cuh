@@ -2,6 +2,7 @@
 
 #define HOC __device__ __forceinline__
 #define HOC_APART __device__ __noinline__
+#define HOC_WHOLE HOC_APART
 #define HOC_LAMBDA
 #define HOC_UNROLL _Pragma("unroll")
 // Left to itself the compiler unrolls long loop bodies, and runs out of registers.

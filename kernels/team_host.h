@@ -4,6 +4,8 @@
 #define HOC inline __attribute__((always_inline))
 // Compiled on its own, so that its loops have the registers to themselves.
 #define HOC_APART inline __attribute__((noinline))
+// The same, with all that it calls inlined into it.
+#define HOC_WHOLE inline __attribute__((noinline, flatten))
 #define HOC_LAMBDA __attribute__((always_inline))
 #define HOC_CONSTANT constexpr
 #define HOC_ROLLED
