@@ -133,7 +133,13 @@ def _matrix(value: ArrayLike) -> Array:
     matrix = checks.numbers(field, value)
     if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2]:
         raise InputError(f"{field} has shape {matrix.shape}: it must be (..., n, n)")
-    off_diagonal = ~np.eye(matrix.shape[-1], dtype=bool)
+    # Entry by entry is several times quicker on a batch of small matrices, and clears the usual ones.
+    n = matrix.shape[-1]
+    if n <= checks.MAX_ASSETS and all(
+        (matrix[..., i, j] == (1 if i == j else matrix[..., j, i])).all() for i in range(n) for j in range(i + 1)
+    ):
+        return matrix
+    off_diagonal = ~np.eye(n, dtype=bool)
     checks.require(off_diagonal | (np.abs(matrix - 1) <= 1e-12), field, matrix, "its diagonal must be 1")
     checks.require(np.abs(matrix - matrix.swapaxes(-1, -2)) <= 1e-12, field, matrix, "it must be symmetric")
     return matrix
