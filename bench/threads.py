@@ -2,41 +2,53 @@
 
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import numpy as np
 
 from references import Terms
 from workloads import AMERICAN, PUT, THREE_ASSETS, UNRELATED, duration, sweep, table, timings
 
-# Each with its number of rounds.
+# Each with its number of rounds, and of calls in a round.
 WORKLOADS = (
-    (PUT, 300),
-    (sweep("The paper's put, 100,000 correlations", Terms(), 100_000, 1e-6), 10),
-    (UNRELATED, 300),
-    (THREE_ASSETS, 150),
-    (AMERICAN, 25),
+    (PUT, 120, 5),
+    (sweep("The paper's put, 100,000 correlations", Terms(), 100_000, 1e-6), 15, 1),
+    (UNRELATED, 120, 4),
+    (THREE_ASSETS, 120, 3),
+    (AMERICAN, 40, 1),
 )
-ALONE = [workload.call() for workload, _ in WORKLOADS]
+ALONE = [workload.call() for workload, *_ in WORKLOADS]
 
 
 def alone(number):
     ALONE[number]()
 
 
+def stolen():
+    """Seconds for which the host has kept this virtual machine's cores waiting."""
+    return int(Path("/proc/stat").read_text().split()[8]) / 100
+
+
 def rows(other_process):
-    for number, (workload, rounds) in enumerate(WORKLOADS):
+    for number, (workload, rounds, calls) in enumerate(WORKLOADS):
 
         def side_by_side(number=number):
             pending = other_process.submit(alone, number)
             alone(number)
             pending.result()
 
-        one, two, both = timings(ALONE[number], workload.call(threads=2), side_by_side, repeats=rounds).T
-        gains = (f"{one.min() / time.min():.2f}, {np.median(one / time):.2f}" for time in (two, both / 2))
-        yield workload.name, duration(one.min()), duration(two.min()), *gains
+        times, quiet, threaded = np.empty((rounds, 3)), np.empty(rounds, dtype=bool), workload.call(threads=2)
+        for turn in range(rounds):
+            before = stolen()
+            times[turn] = timings(ALONE[number], threaded, side_by_side, repeats=calls).mean(axis=0)
+            quiet[turn] = stolen() - before <= 0.02 * calls * times[turn].sum()
+        gains = times[:, :1] / (times[:, 1:] * [1, 0.5])
+        medians = [f"{gain:.2f}" for gain in np.median(gains[quiet], axis=0)] if quiet.any() else ["", ""]
+        overall = f"{np.median(gains[:, 0]):.2f}"
+        yield workload.name, duration(times[:, 0].min()), overall, f"{quiet.sum()} of {rounds}", *medians
 
 
 def run():
-    header = ("Workload", "One thread", "Two threads", "Gain", "Gain of two processes")
+    header = ("Workload", "One thread", "Gain", "Quiet rounds", "Gain in those", "Two processes in those")
     with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as other_process:
-        table("Threads; each gain by least times, then as the median round's", header, rows(other_process))
+        table("Two threads over one, in the median round", header, rows(other_process))
