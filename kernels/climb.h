@@ -26,6 +26,12 @@ struct Sensitivity {
       for (int b = 0; b < a; ++b) second[a][b] = second[b][a];
   }
 
+  friend Sensitivity operator-(Sensitivity a, const Sensitivity& b) {
+    a.first = plus(a.first, -1, b.first);
+    for (int i = 0; i < D; ++i) a.second[i] = plus(a.second[i], -1, b.second[i]);
+    return a;
+  }
+
   static Matrix<D> inverse_of(const Matrix<D>& matrix) {
     Matrix<3> padded = identity<3>();
     for (int i = 0; i < D; ++i) std::copy_n(matrix[i].begin(), D, padded[i].begin());
@@ -51,16 +57,60 @@ class Climber {
 
   // Returns false, and leaves the contract, if it needs a costly grid or gives no number.
   bool refine(const Problem<D>& problem, const Frame<D>& frame, Results& best, double& error) {
-    const Contract contract = record(problem, frame);
-    double unseen = 0;
-    for (double term : problem.forward) unseen += fabs(term);
-    unseen = policy.unseen + policy.rounding * unseen;
+    const double unseen = policy.unseen + policy.rounding * problem.size();
+    [[maybe_unused]] int extra = 0;
+    const auto enough = [&](const Results& errors) {
+      error = fabs(errors[0]) + unseen;
+      if (fabs(errors[0]) > std::max(policy.tol - unseen, policy.tol / 10)) return false;
+      if constexpr (Greeks) return ++extra > EXTRA_GRIDS || settled({frame, best.data()}, {frame, errors.data()});
+      return true;
+    };
+    const int first = first_rung(problem, policy.least_level);
+    return climb(problem, frame, first, (int)policy.rungs, best, enough) && error <= policy.tol;
+  }
 
-    const int rungs = (int)policy.rungs;
-    const int first =
-        std::lower_bound(levels, levels + rungs, std::max(2 * problem.widest, policy.least_level)) - levels;
+  // The derivatives alone, if they settle.
+  std::optional<Sensitivity<D>> settle(const Problem<D>& problem, const Frame<D>& frame) {
+    Results best;
+    const auto enough = [&](const Results& errors) { return settled({frame, best.data()}, {frame, errors.data()}); };
+    const int first = first_rung(problem, DERIVATIVES_LEVEL);
+    if (!climb(problem, frame, first, first + 3 + EXTRA_GRIDS, best, enough)) return {};
+    return Sensitivity<D>(frame, best.data());
+  }
+
+  // Whether two frames give the same derivatives on the coarsest grid.
+  bool agree(const Problem<D>& problem, const Frame<D>& one, const Frame<D>& other) {
+    const int level = (int)levels[std::min(first_rung(problem, 0), (int)policy.rungs - 1)];
+    Results first, second;
+    if (!solve(record(problem, one), one.radius + 1, level, first) ||
+        !solve(record(problem, other), other.radius + 1, level, second))
+      return false;
+    const Sensitivity<D> value(one, first.data());
+    return settled(value, Sensitivity<D>(other, second.data()) - value);
+  }
+
+ private:
+  // How many more grids than the price the derivatives may take.
+  static constexpr int EXTRA_GRIDS = 2;
+  // The coarsest grid for derivatives alone, whatever the tolerance. Finer ones add rounding.
+  static constexpr int DERIVATIVES_LEVEL = D < 3 ? 3 : 2;
+  const Policy& policy;
+  const double* levels;
+  const Matrix<3>* weights;
+  std::map<std::pair<int, int>, std::vector<double>> cubics;  // by level and points
+  std::vector<double> work;
+
+  int first_rung(const Problem<D>& problem, double least_level) const {
+    return std::lower_bound(levels, levels + (int)policy.rungs, std::max(2 * problem.widest, least_level)) - levels;
+  }
+
+  // Extrapolates into `best` over the rungs from `first` to before `end`, until enough(errors). Returns whether that
+  // came.
+  template <class Enough>
+  bool climb(const Problem<D>& problem, const Frame<D>& frame, int first, int end, Results& best, Enough enough) {
+    const Contract contract = record(problem, frame);
     Results history[3] = {};
-    for (int rung = first, extra = 0; rung < rungs; ++rung) {
+    for (int rung = first; rung < std::min(end, (int)policy.rungs); ++rung) {
       std::rotate(history, history + 1, history + 3);
       if (!solve(contract, frame.radius + Greeks, (int)levels[rung], history[2])) break;
       if (rung < first + 2) continue;
@@ -72,21 +122,10 @@ class Climber {
         errors[r] = fabs(floor) > fabs(change) ? floor : change;
         if (!isfinite(best[r] + errors[r])) return false;
       }
-      error = fabs(errors[0]) + unseen;
-      if (fabs(errors[0]) > std::max(policy.tol - unseen, policy.tol / 10)) continue;
-      if constexpr (Greeks)
-        if (++extra <= 2 && !settled({frame, best.data()}, {frame, errors.data()})) continue;
-      return error <= policy.tol;
+      if (enough(errors)) return true;
     }
     return false;
   }
-
- private:
-  const Policy& policy;
-  const double* levels;
-  const Matrix<3>* weights;
-  std::map<std::pair<int, int>, std::vector<double>> cubics;  // by level and points
-  std::vector<double> work;
 
   static Contract record(const Problem<D>& problem, const Frame<D>& frame) {
     Contract contract{};

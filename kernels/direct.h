@@ -62,22 +62,34 @@ void write_greeks(const DirectArrays& arrays, long long n, const Problem<D>& pro
 
 // Returns false, and writes nothing, for a contract that needs the general engine.
 template <int D, bool Greeks>
-bool price_one(const DirectArrays& arrays, long long n, const Policy& policy, Climber<D, Greeks>& climber) {
+bool price_one(const DirectArrays& arrays, long long n, const Policy& policy, Climber<D, false>& plain,
+               Climber<D, true>& with_derivatives) {
   Problem<D> problem;
   const double scale = read_problem(arrays, n, (int)policy.payoff, problem);
   // Subnormals count as zero here, and must not matter.
   if (!(scale > 1e-100 && problem.widest > 1e-100) || problem.certain()) return false;
   const Frame<D> frame = choose_frame(problem, false, policy.budget);
-  if (Greeks && (frame.lengths[D - 1] < std::max(policy.least_deviation, policy.least_ratio * frame.lengths[0]) ||
-                 *std::min_element(problem.spot.begin(), problem.spot.end()) < policy.least_share))
+  const int wide = Greeks ? wide_directions(frame, policy) : D;
+  if (Greeks && (!wide || *std::min_element(problem.spot.begin(), problem.spot.end()) < policy.least_share))
     return false;
-  typename Climber<D, Greeks>::Results results{};
-  double error = 0;
-  if (!climber.refine(problem, frame, results, error)) return false;
-  const double value = positive(results[0]);
+
+  double value = 0, error = 0;
+  std::optional<Sensitivity<D>> logs;
+  if (Greeks && wide == D) {
+    typename Climber<D, true>::Results results{};
+    if (!with_derivatives.refine(problem, frame, results, error)) return false;
+    value = positive(results[0]);
+    logs.emplace(frame, results.data());
+  } else {
+    if constexpr (Greeks && D > 1)
+      if (!(logs = narrow_sensitivity(problem, wide, policy, with_derivatives))) return false;
+    Vector<1> result{};
+    if (!plain.refine(problem, frame, result, error)) return false;
+    value = positive(result[0]);
+  }
   arrays.price.at(n) = value * scale;
   arrays.error.at(n) = error * scale;
-  if constexpr (Greeks) write_greeks<D>(arrays, n, problem, {frame, results.data()}, value, scale);
+  if (logs) write_greeks<D>(arrays, n, problem, *logs, value, scale);
   return true;
 }
 
@@ -90,10 +102,11 @@ long long price_directly(const DirectArrays& arrays, const Policy& policy, long 
   std::atomic<long long> next{first};
   const auto work = [&] {
     const FlushSubnormals flush;
-    Climber<D, Greeks> climber(policy, &arrays.levels.at(0), &arrays.weights.at<Matrix<3>>(0));
+    Climber<D, false> plain(policy, &arrays.levels.at(0), &arrays.weights.at<Matrix<3>>(0));
+    Climber<D, true> with_derivatives(policy, &arrays.levels.at(0), &arrays.weights.at<Matrix<3>>(0));
     try {
       for (long long n; (n = next++) < count;) {
-        arrays.converged.at<bool>(n) = price_one(arrays, n, policy, climber);
+        arrays.converged.at<bool>(n) = price_one<D, Greeks>(arrays, n, policy, plain, with_derivatives);
         if (std::chrono::steady_clock::now() > deadline) break;
       }
     } catch (const std::bad_alloc&) {

@@ -55,15 +55,20 @@ Matrix<D> basis_from(Vector<D> direction) {
   return basis;
 }
 
-// Not inlined, so that every caller rounds alike and so breaks a tie between directions alike.
 template <int D>
-HOC_APART Frame<D> choose_frame(const Problem<D>& problem, bool early, double budget) {
-  Frame<D> frame;
+double domain_radius(const Problem<D>& problem, double budget) {
   const double exposure = problem.largest * std::clamp(problem.widest, 0.2, 1.0);
   double growth = 0;
   for (int k = 0; k < D; ++k)
     if (problem.sign * problem.forward[k] > 0) growth = std::max(growth, problem.deviation[k]);
-  frame.radius = ceil(4 * (sqrt(2 * log(exposure * (0.025 / std::min(budget, 5e-6)))) + growth)) / 4;
+  return ceil(4 * (sqrt(2 * log(exposure * (0.025 / std::min(budget, 5e-6)))) + growth)) / 4;
+}
+
+// Not inlined, so that every caller rounds alike and so breaks a tie between directions alike.
+template <int D>
+HOC_APART Frame<D> choose_frame(const Problem<D>& problem, bool early, double budget) {
+  Frame<D> frame;
+  frame.radius = domain_radius(problem, budget);
   frame.spacing = {1, 1};
   frame.load = frame.rotation = eigen<D>(problem.covariance, frame.lengths);
   for (Vector<D>& row : frame.load)

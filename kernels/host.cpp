@@ -13,6 +13,7 @@
 #include <map>
 #include <memory>
 #include <numeric>
+#include <optional>
 #include <thread>
 #include <tuple>
 #include <vector>
@@ -38,6 +39,7 @@ namespace {
 #include "crossing.h"
 #include "frame.h"
 #include "climb.h"
+#include "narrow.h"
 #include "direct.h"
 
 template <int D, int Task>

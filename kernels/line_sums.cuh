@@ -14,6 +14,9 @@ HOC int degree(int result, int axis) {
   return found;
 }
 
+// As a contract's spacing on axis 2, this says that a parabola through three lines fits the price along it.
+HOC_CONSTANT double FLAT = 2;
+
 template <int D, int Degrees, int Results>
 struct LineSums {
   const Contract& contract;
@@ -36,13 +39,17 @@ struct LineSums {
   }
 
  private:
-  // The lines across one axis.
+  // The lines across one axis. A flat axis has no lines a cell, and one line for each degree.
   struct Rule {
     int lines, count;
     double gap, fix;
   };
 
   HOC Rule rule(int axis) const {
+    if (D > 2 && axis == 2) {
+      const bool unused = contract.load[0][2] == 0 && contract.load[1][2] == 0 && contract.load[2][2] == 0;
+      if (unused || contract.spacing[1] >= FLAT) return {0, Degrees, 0, 0};
+    }
     const int lines = axis < D ? lines_per_cell(grid.h, contract.spacing[axis - 1]) : 1;
     return {lines, axis < D ? pencil.cells * lines : 1, 1.0 / lines, moment_fix(0, lines)};
   }
@@ -52,6 +59,13 @@ struct LineSums {
 
   // A line's coordinate, and its weight for each degree.
   HOC double place(const Rule& across, int position, double* weights) const {
+    if (D > 2 && !across.lines) {
+      const int x = position - Degrees / 2;
+      HOC_UNROLL
+      for (int order = 0; order < Degrees; ++order)
+        weights[order] = order == 0 ? !x : order == 1 ? x / 2.0 : x ? 1 : -2;
+      return x;
+    }
     const int cell = position / across.lines, line = position % across.lines;
     HOC_UNROLL
     for (int order = 0; order < Degrees; ++order) {

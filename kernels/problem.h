@@ -85,6 +85,13 @@ struct Problem {
     forward[D] = -strike * exp(-interest);
   }
 
+  // Of the payoff's terms together, which is what rounding scales with.
+  double size() const {
+    double sum = 0;
+    for (double term : forward) sum += fabs(term);
+    return sum;
+  }
+
   bool certain() const {
     for (int k = 0; k < D; ++k)
       if (deviation[k] * forward[k] != 0) return false;

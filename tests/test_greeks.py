@@ -3,6 +3,7 @@ import pytest
 
 import gpu_hoc as hoc
 from differences import bumped, misses, through_two_assets
+from gpu_hoc.engine import runner
 from gpu_hoc.engine.solve import Engine
 from grids import ONE, THREE, TWO
 from references import european, exchange, first_passage, random_terms
@@ -48,9 +49,12 @@ def test_three_assets_against_bumped_prices(payoff):
     ],
     ids=str,
 )
-def test_degenerate_european(changes):
+def test_degenerate_european(changes, monkeypatch):
     terms = TWO.but(**changes)
-    compare(terms, bumped(european, terms, 1e-4, 1e-7))
+    expected = bumped(european, terms, 1e-4, 1e-7)
+    compare(terms, expected)
+    monkeypatch.setattr(runner, "price_directly", lambda *arguments: 0)
+    compare(terms, expected)
 
 
 def test_a_bump_may_make_a_certain_contract_random():

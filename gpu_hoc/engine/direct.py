@@ -1,7 +1,7 @@
 """European contracts priced by compiled code from start to finish, with no Python and no GIL on the way.
 
 kernels/direct.h is the twin of the general engine for the usual contract. It leaves that engine those
-with nothing random, those that need a costly grid, and Greeks that a grid does not hold.
+with nothing random, those that need a costly grid, and Greeks that need bumps.
 """
 
 import struct
