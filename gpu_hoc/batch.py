@@ -91,6 +91,12 @@ def flatten(option: Option, market: Market) -> tuple[Batch, tuple[int, ...]]:
     return batch, shape
 
 
+def split_by(keys: Array) -> list[Array]:
+    """The indices of each distinct key, in their order."""
+    order = np.argsort(keys, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(keys) else []
+
+
 def _spread(array: Array, shape: tuple[int, ...]) -> Array:
     """np.broadcast_to, with quick ways for the usual cases, in which it would cost more than a price."""
     if array.shape == shape:

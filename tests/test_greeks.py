@@ -6,7 +6,7 @@ from differences import bumped, misses, through_two_assets
 from gpu_hoc.engine import runner
 from gpu_hoc.engine.solve import Engine
 from grids import ONE, THREE, TWO
-from references import european, exchange, first_passage, random_terms
+from references import Terms, european, exchange, first_passage, random_terms
 
 EXCHANGE = TWO.but(kind="call", strike=0, weights=(1, -1), dividend=(0.08, 0.02), exercise="american")
 
@@ -123,6 +123,21 @@ def test_american_greeks_take_at_most_six_times_the_node_updates(terms, monkeypa
         updates.append(0)
         terms.but(exercise="american").price(greeks=greeks)
     assert updates[0] < updates[1] <= 6 * updates[0]
+
+
+def test_bumps_do_not_follow_gamma_to_finer_grids(monkeypatch):
+    spacings, window = {1: [], 5: []}, Engine.window
+
+    def noted(engine, contracts, stages, keep):
+        spacings[keep].append(stages[0].h)
+        return window(engine, contracts, stages, keep)
+
+    monkeypatch.setattr(Engine, "window", noted)
+    terms = Terms(correlation=(0.995,), exercise="american")
+    terms.price()
+    of_the_price = min(spacings[1])
+    terms.price(greeks=True)
+    assert min(spacings[5]) < of_the_price == min(spacings[1])
 
 
 def test_a_batch_has_the_greeks_of_its_members():

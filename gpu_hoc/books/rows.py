@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 
 from .. import checks
-from ..batch import Batch
+from ..batch import Batch, split_by
 from ..checks import Array
-from ..engine.runner import split_by
 from ..scheme.records import Payoff
 from .columns import Layout, normalise
 from .dates import parse_date

@@ -135,7 +135,7 @@ def _settled_if_narrow(frame: Frame, results: Array, changes: Array) -> Array:
 def _solve(problem: Problem, engine: Engine, tol: float, plan: Plan | None, on_grid: bool) -> Solution:
     if plan:
         results = solve_on(problem, plan, engine, on_grid)
-        return Solution(results, np.full(len(problem), np.nan), results[:, 0], plan)
+        return Solution(results, np.full(len(problem), np.nan), results[:, 0], plan, plan.rung)
     if on_grid:
         return refine(problem, engine, tol, True, _settled_if_narrow if problem.american else _settled)
     # Differences magnify the error, so they get a finer grid than the price needs where that is cheap.

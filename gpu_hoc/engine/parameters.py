@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..batch import split_by
 from ..checks import Array
 from . import schedule
 from .frame import records
@@ -88,11 +89,13 @@ def _fitted(problem: Problem, bumped: Array, solution: Solution, engine: Engine,
     """
     plan, changes = solution.plan, np.zeros(bumped.shape)
     with_base = np.vstack([bumped, records(problem, plan.frame)])
-    for members in plan.groups(np.arange(len(problem))):
+    # Slopes need none of the further grids that gamma may have taken.
+    groups = (g[rows] for g in plan.groups(np.arange(len(problem))) for rows in split_by(solution.price_rung[g]))
+    for members in groups:
         one = members[0]
-        finest = plan.ladder.levels[plan.rung[one]]
+        finest = plan.ladder.levels[solution.price_rung[one]]
         # The price's own finest march can serve as the unbumped one, unless it is too costly to follow.
-        shares_finest = len(bumped) <= _BUDGET and not plan.margin[one]
+        shares_finest = len(bumped) <= _BUDGET and not plan.margin[one] and solution.price_rung[one] == plan.rung[one]
         marches = len(bumped) + (one_sided and not shares_finest)
         top = min(finest, math.floor(finest * (_BUDGET / marches) ** (1 / (problem.assets + 2))))
         for level, weight in _fit(top):

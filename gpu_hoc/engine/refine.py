@@ -57,6 +57,7 @@ class Solution:
     error: Array
     finest: Array  # the value on the finest grid alone
     plan: Plan
+    price_rung: Array  # where the value met its tolerance; derivatives may have taken the plan further
 
 
 def refine(
@@ -109,7 +110,7 @@ def refine(
         # NaN counts as done: a finer grid would not cure it.
         going = seen > np.maximum(tol - unseen[index], tol / 10)
         if settled:
-            extra[index] += ~going
+            extra[index] += ~going & ~stuck[index]
             going |= (extra[index] <= 2) & ~settled(plan.frame.take(index), results[index], errors) & (seen >= 0)
         if new == GRIDS and stuck.any():
             # Not even the first grids are affordable.
@@ -120,7 +121,7 @@ def refine(
         coarse, fine = history[:, -2:, problem.assets + 1 :].swapaxes(0, 1)
         astride = np.abs(fine - coarse).max(axis=1) > 0.05 * np.abs(fine).max(axis=1)
         results[astride, 1:] = history[astride, -1, 1:]
-    return Solution(results, error, history[:, -1, 0], plan)
+    return Solution(results, error, history[:, -1, 0], plan, rung - np.maximum(extra - 1, 0))
 
 
 def _margin(problem: Problem, frame: Frame) -> Array:

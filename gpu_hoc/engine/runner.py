@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..batch import Batch
+from ..batch import Batch, split_by
 from ..checks import Array
 from ..errors import InputError
 from ..scheme.records import Payoff
@@ -104,12 +104,6 @@ def _chunks(batch: Batch, index: Array, engine: Engine, threads: int) -> Iterato
             chunk, rows = rows[:size], rows[size:]
             left -= len(chunk)
             yield index[chunk]
-
-
-def split_by(keys: Array) -> list[Array]:
-    """The indices of each distinct key, in their order."""
-    order = np.argsort(keys, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(keys) else []
 
 
 def _check_fixed_grid(batch: Batch, settings: Settings, engine: Engine) -> None:
