@@ -27,38 +27,35 @@ def in_new_process(code):
     return [float(word) for word in subprocess.check_output([sys.executable, "-c", code], text=True).split()]
 
 
+def _greeks_workloads():
+    """Each with its name and its number of repeats."""
+    yield "European sweep", PUT, 15
+    yield "One European", Workload("", [Terms()], 1e-6), 500
+    yield "Three-asset sweep", THREE_ASSETS, 15
+    yield "American sweep", AMERICAN, 8
+    yield "One three-asset American", Workload("", [THREE.but(correlation=(0.3,) * 3, exercise="american")], 1e-4), 3
+    for rho in (1, -1, -0.9995):
+        strikes = [Terms(correlation=(rho,), strike=strike) for strike in np.linspace(8, 12, 500)]
+        yield f"500 European strikes at ρ = {rho}", Workload("", strikes, 1e-6), 10
+    yield "One three-asset European at ρ = -0.5", Workload("", [THREE.but(correlation=(-0.5,) * 3)], 1e-5), 3
+    for rho in (0.99, 0.999, 1):
+        yield f"One American at ρ = {rho}", Workload("", [Terms(correlation=(rho,), exercise="american")], 1e-5), 20
+
+
 def ratios():
     option, market = Terms(correlation=(0.8,)).objects()
 
     def grid(solver):
         return lambda: hoc.price(option, market, backend="numpy", solver=solver, axes="assets", points=128, threads=1)
 
-    def single(**settings):
-        return lambda: hoc.price(option, market, backend="numpy", **settings)
-
-    three = Workload("", [THREE.but(correlation=(0.3,) * 3, exercise="american")], 1e-4)
-    narrow, singular = (Workload("", [Terms(correlation=(rho,), exercise="american")], 1e-5) for rho in (0.99, 1))
-    european_singular = Workload("", [Terms(correlation=(1,))], 1e-6)
-    pairs = {
-        "Asset axes, 128² grid: csr over fused": (grid("csr"), grid("fused"), 3),
-        "European sweep: all Greeks over the price": (PUT.call(greeks=True), PUT.call(), 15),
-        "One European: all Greeks over the price": (single(greeks=True), single(), 500),
-        "Three-asset sweep: all Greeks over the price": (THREE_ASSETS.call(greeks=True), THREE_ASSETS.call(), 15),
-        "American sweep: all Greeks over the price": (AMERICAN.call(greeks=True), AMERICAN.call(), 8),
-        "One three-asset American: all Greeks over the price": (three.call(greeks=True), three.call(), 3),
-        "One American at ρ = 0.99: all Greeks over the price": (narrow.call(greeks=True), narrow.call(), 30),
-        "One American at ρ = 1: all Greeks over the price": (singular.call(greeks=True), singular.call(), 5),
-        "One European at ρ = 1: all Greeks over the price": (
-            european_singular.call(greeks=True),
-            european_singular.call(),
-            30,
-        ),
-    }
+    pairs = {"Asset axes, 128² grid: csr over fused": (grid("csr"), grid("fused"), 3)}
+    for name, workload, repeats in _greeks_workloads():
+        pairs[f"{name}: all Greeks over the price"] = (workload.call(greeks=True), workload.call(), repeats)
     for name, (slow, fast, repeats) in pairs.items():
         one, other = best_time(slow, fast, repeats=repeats)
         yield name, f"{one / other:.2f} ({duration(one)} / {duration(other)})"
 
-    times = timings(single(), repeats=2000)[:, 0]
+    times = timings(lambda: hoc.price(option, market, backend="numpy"), repeats=2000)[:, 0]
     yield ("One European price, warm: least and median", f"{duration(min(times))}, {duration(np.median(times))}")
     # An installed package has its bytecode cached; the first run here writes it.
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)

@@ -1,4 +1,4 @@
-"""How far American Greeks lie from their references, on random contracts."""
+"""How far the hardest Greeks lie from their references, on random contracts."""
 
 from unittest import mock
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from differences import bumped, misses, through_two_assets
 from gpu_hoc.engine.ladder import GRIDS, Ladder
-from references import exchange, random_terms, random_three_asset_exchange
+from references import european, exchange, random_terms, random_three_asset_exchange
 from workloads import table
 
 NAMES = ("delta", "gamma", "vega", "cega", "theta", "rho")
@@ -36,6 +36,15 @@ def _against_finer_grids(rng, kinds, finest):
     return terms, {name: getattr(result, name) for name in NAMES}
 
 
+def _narrow_european(rng):
+    terms = random_terms(rng, rng.choice(["basket", "spread", "max", "min"]))
+    if rng.random() < 0.5:
+        terms = terms.but(correlation=(rng.choice([-1, 1]) * (1 - rng.choice([0, 1e-6, 1e-4, 5e-4])),))
+    else:
+        terms = terms.but(vol=tuple(terms.vol * rng.permutation([1, rng.choice([0, 1e-3, 1e-2])])))
+    return terms, bumped(european, terms, 1e-4, 1e-7)
+
+
 _SMOOTH = {"basket": ["call", "put"], "spread": ["call", "put"], "max": ["call"], "min": ["put"]}
 _RIDGED = {"min": ["call"], "max": ["put"]}
 FAMILIES = (
@@ -44,6 +53,7 @@ FAMILIES = (
     ("Exchange, three assets", 20, _three_asset_exchange),
     ("Basket, spread, call on max, put on min", 150, lambda rng: _against_finer_grids(rng, _SMOOTH, 32)),
     ("Call on min, put on max", 12, lambda rng: _against_finer_grids(rng, _RIDGED, 64)),
+    ("European, singular or nearly", 300, _narrow_european),
 )
 
 
@@ -59,4 +69,4 @@ def rows():
 
 def run():
     header = ("Contracts", "Count", "Median error / allowance", "Largest", "Over the allowance")
-    table("American Greeks: the worst of each contract", header, rows())
+    table("Greeks, American but for the last row: the worst of each contract", header, rows())
