@@ -104,8 +104,7 @@ class Climber {
     return std::lower_bound(levels, levels + (int)policy.rungs, std::max(2 * problem.widest, least_level)) - levels;
   }
 
-  // Extrapolates into `best` over the rungs from `first` to before `end`, until enough(errors). Returns whether that
-  // came.
+  // Extrapolates into `best` on the rungs from `first` to before `end`. Returns true as soon as enough(errors).
   template <class Enough>
   bool climb(const Problem<D>& problem, const Frame<D>& frame, int first, int end, Results& best, Enough enough) {
     const Contract contract = record(problem, frame);

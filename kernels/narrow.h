@@ -19,8 +19,8 @@ int wide_directions(const Frame<D>& frame, const Policy& policy) {
   return std::count_if(frame.lengths.begin(), frame.lengths.end(), [&](double length) { return length >= least; });
 }
 
-// A frame turned among its `wide` directions alone. With two of them, there is none unless every line crosses
-// a smooth kink squarely: the error of the quadrature would swing as the narrow axis moved a corner across lines.
+// A frame turned among its `wide` directions alone. With three assets there is none if axis 1 meets a corner, or
+// a kink that axis 0 does not cross: as axis 2 moved it from line to line, the quadrature's error would swing.
 template <int D>
 std::optional<Frame<D>> with_narrow_axes(const Problem<D>& problem, int wide, double budget) {
   Frame<D> frame;
@@ -33,10 +33,10 @@ std::optional<Frame<D>> with_narrow_axes(const Problem<D>& problem, int wide, do
     }
   const Crossing<D> crossing(problem, load);
   if (wide > 1) {
-    const Vector<D> direction = Crossing<D>(problem, flat).best_direction();
-    if (problem.payoff != BASKET || crossing.least_cosine(direction) < 0.1) return {};
-    turn = basis_from<D>(direction);
+    if (problem.payoff != BASKET) return {};
+    turn = basis_from<D>(Crossing<D>(problem, flat).best_direction());
   }
+  if (D > 2 && frame.lengths[1] > LEAST_SLIVER && crossing.least_cosine(transposed<D>(turn)[0]) < 0.1) return {};
   frame.load = times<D>(load, turn);
   frame.rotation = times<D>(vectors, turn);
   frame.spacing = crossing.line_spacing(load, turn, budget);

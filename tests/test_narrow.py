@@ -49,6 +49,17 @@ def test_beside_a_kink_against_margrabe(deviation, distance, compiled_only):
     assert worst_miss(terms.but(vol=(0.3, 0.3), correlation=(1 - deviation**2 / 0.18,)), expected) <= 1
 
 
+@pytest.mark.parametrize("distance", [-1.1, -0.4, 0.3, 0.9, 1.6])
+def test_a_kink_across_both_narrow_directions(distance):
+    """The first two assets are identical, which makes this an exchange option."""
+    deviation, weights = 1e-2, np.array([0.9, 0.1, -1])
+    spot, rho = 10 * np.exp(distance * deviation * (weights > 0)), 1 - deviation**2 / 0.18
+    terms = THREE.but(kind="call", strike=0, maturity=1, spot=tuple(spot), weights=tuple(weights))
+    terms = terms.but(vol=(0.3,) * 3, dividend=(0,) * 3, correlation=(1, rho, rho))
+    gamma = norm.pdf(distance + deviation / 2) * spot[0] / deviation * np.outer(weights / spot, weights / spot)
+    assert worst_miss(terms, {"gamma": gamma}) <= 1
+
+
 @pytest.mark.parametrize("gap", [3e-4, -3e-4, 5e-5, -5e-5])
 def test_identical_assets_just_off_their_kink(gap, compiled_only):
     terms = TWO.but(kind="call", strike=0, weights=(1, -1), vol=(0.3, 0.3), dividend=(0, 0), correlation=(1,))
