@@ -1,17 +1,23 @@
 # Each target makes the virtual environment that it needs.
 PYTHON ?= python3
+OLDEST_PYTHON ?= python3.10
 BIN := .venv/bin
 # CuPy lives apart, so that the other targets see the machine as a user without it does.
 KERNEL_BIN := .venv-kernels/bin
 SOURCES := pyproject.toml setup.py gpu_hoc/books/plain.cpp $(wildcard kernels/*.*)
 
-.PHONY: run test lint check-kernels check-install bench clean
+.PHONY: run test test-oldest lint check-kernels check-install bench clean
 
 run: .venv/base.done
 	$(BIN)/gpu-hoc sweep
 
 test: .venv/test.done
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile
+
+# The command and the cluster on the oldest Python that the package claims.
+test-oldest: .venv-oldest/done
+	.venv-oldest/bin/python -c "import sys; assert sys.version_info[:2] == (3, 10), sys.version"
+	OPENBLAS_NUM_THREADS=1 .venv-oldest/bin/pytest -q -n 2 --dist loadfile tests/test_cl*.py tests/test_book_*.py
 
 lint: .venv/lint.done
 	$(BIN)/ruff check .
@@ -29,7 +35,7 @@ bench: .venv/bench.done
 	$(BIN)/python bench/run.py $(PARTS)
 
 clean:
-	rm -rf .venv .venv-kernels build dist *.egg-info gpu_hoc/*/*.so
+	rm -rf .venv .venv-* build dist *.egg-info gpu_hoc/*/*.so
 
 $(BIN)/python $(KERNEL_BIN)/python:
 	$(PYTHON) -m venv $(@:/bin/python=)
@@ -44,4 +50,9 @@ $(BIN)/python $(KERNEL_BIN)/python:
 
 .venv-kernels/done: $(SOURCES) | $(KERNEL_BIN)/python
 	$(KERNEL_BIN)/pip install --quiet -e ".[kernel-checks]"
+	touch $@
+
+.venv-oldest/done: $(SOURCES)
+	$(OLDEST_PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/pip install --quiet -e ".[test]"
 	touch $@

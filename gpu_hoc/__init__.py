@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from .contracts import Basket, Bermudan, Market, Max, Min, Option, Spread
-from .errors import BackendError, ConvergenceError, GreeksWarning, InputError
+from .errors import BackendError, ConvergenceError, GreeksWarning, InputError, InputWarning
 from .result import Result
 
 if TYPE_CHECKING:
@@ -13,10 +13,11 @@ if TYPE_CHECKING:
     from .study import Study, convergence
     from .surfaces import Surface, surface
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
-    "BackendError", "Basket", "Bermudan", "ConvergenceError", "GreeksWarning", "InputError", "Market", "Max",
-    "Min", "Option", "Result", "Spread", "Study", "Surface", "convergence", "price", "price_book", "surface",
+    "BackendError", "Basket", "Bermudan", "ConvergenceError", "GreeksWarning", "InputError", "InputWarning",
+    "Market", "Max", "Min", "Option", "Result", "Spread", "Study", "Surface", "convergence", "price", "price_book",
+    "surface",
 ]  # fmt: skip
 
 # Loaded on first use, so that a program pays only for what it calls.

@@ -47,6 +47,15 @@ class Batch:
         sizes = np.abs(self.weight) * self.spot
         return sizes.sum(axis=1) if self.payoff == Payoff.BASKET else sizes.max(axis=1)
 
+    def describe(self) -> str:
+        """The first contract in words, without its market."""
+        payoff = {Payoff.BASKET: "basket", Payoff.MAX: "maximum", Payoff.MIN: "minimum"}[self.payoff]
+        if self.payoff == Payoff.BASKET:
+            weights = self.weight[0].tolist()
+            payoff = "spread" if weights == [1, -1] else f"basket ({', '.join(f'{w:g}' for w in weights)})"
+        kind, years = "call" if self.sign[0] > 0 else "put", self.maturity[0]
+        return f"{self.exercise.title()} {kind} on the {payoff}, strike {self.strike[0]:g}, maturity {years:g}"
+
     @property
     def default_tol(self) -> float:
         return (1e-6, 1e-5, 1e-4)[(self.exercise != "european") + (self.assets == 3)]
@@ -64,6 +73,8 @@ def flatten(option: Option, market: Market) -> tuple[Batch, tuple[int, ...]]:
     if isinstance(option.payoff, Basket):
         per_asset["weights"] = option.payoff.weights
     assets = _count_assets(per_asset)
+    if assets > 1 and market.correlation is None and market.correlation_matrix is None:
+        raise _no_correlation(per_asset, assets)
     field, correlation = _correlation(market, assets)
     sign = np.where(np.asarray(option.kind) == "call", 1.0, -1.0)
     single = {"kind": sign, "strike": option.strike, "maturity": option.maturity, "rate": market.rate}
@@ -91,10 +102,11 @@ def flatten(option: Option, market: Market) -> tuple[Batch, tuple[int, ...]]:
     return batch, shape
 
 
-def split_by(keys: Array) -> list[Array]:
-    """The indices of each distinct key, in their order."""
-    order = np.argsort(keys, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(keys) else []
+def split_by(*keys: Array) -> list[Array]:
+    """The indices that share each distinct tuple of keys, in the order of those tuples."""
+    order = np.lexsort(keys[::-1])
+    changes = np.any([np.diff(key[order]) != 0 for key in keys], axis=0)
+    return np.split(order, np.flatnonzero(changes) + 1) if len(order) else []
 
 
 def _spread(array: Array, shape: tuple[int, ...]) -> Array:
@@ -121,6 +133,17 @@ def _count_assets(per_asset: dict[str, Array]) -> int:
     return assets
 
 
+def _no_correlation(per_asset: dict[str, Array], assets: int) -> InputError:
+    name = next(name for name, array in per_asset.items() if array.shape[-1:] == (assets,))
+    hint = f"a batch of one-asset options, give {name} the shape (..., 1), as in np.array({name})[:, None]"
+    if "weights" in per_asset and per_asset["weights"].shape[-1] == 1:
+        return InputError(
+            f"the basket has one asset, but {name} has {assets} values on its last axis, the assets' own: for {hint}"
+        )
+    demand = f"{assets} assets need a correlation or a correlation_matrix: give one to Market"
+    return InputError(demand if "weights" in per_asset else f"{demand}. The last axis counts assets; for {hint}")
+
+
 def _correlation(market: Market, assets: int) -> tuple[str, Array]:
     """The field that gave the correlations, and their matrices."""
     if market.correlation_matrix is not None:
@@ -131,13 +154,13 @@ def _correlation(market: Market, assets: int) -> tuple[str, Array]:
         field, matrix = "correlation", np.empty((*market.correlation.shape, assets, assets))
         for i, j in product(range(assets), repeat=2):
             matrix[..., i, j] = 1 if i == j else market.correlation
-    elif assets == 1:
-        return "correlation", np.ones((1, 1))
     else:
-        raise InputError(f"{assets} assets need a correlation or a correlation_matrix: give one to Market")
+        return "correlation", np.ones((1, 1))
     if assets > 2 and not checks.plainly_definite(matrix):
         least = np.asarray(checks.smallest_eigenvalue(matrix))
         remedy = "the correlations must form a positive semi-definite matrix"
+        if field == "correlation":
+            remedy += "; each value of correlation is for every pair, and correlation_matrix takes different ones"
         checks.require(least >= -checks.EIGENVALUE_SLACK, f"{field}: the smallest eigenvalue", least, remedy)
     return field, matrix
 

@@ -78,8 +78,11 @@ class Option:
         if not isinstance(payoff, Basket | Max | Min):
             raise InputError(f"payoff is {payoff!r}: it must be Basket(weights), Spread(), Max() or Min()")
         kinds = np.array(kind, dtype=str)
-        checks.require((kinds == "call") | (kinds == "put"), "kind", kinds, "it must be 'call' or 'put'")
+        if not ((kinds == "call") | (kinds == "put")).all():
+            given, kinds = kinds, np.asarray(np.char.lower(np.char.strip(kinds)))
+            checks.require((kinds == "call") | (kinds == "put"), "kind", given, "it must be 'call' or 'put'")
         kinds.flags.writeable = False
+        exercise = exercise.strip().lower() if isinstance(exercise, str) else exercise
         named = isinstance(exercise, str) and exercise in ("european", "american")
         if not named and not isinstance(exercise, Bermudan):
             raise InputError(f"exercise is {exercise!r}: it must be 'european', 'american' or Bermudan(times)")

@@ -1,5 +1,8 @@
-"""The errors and the warning that gpu-hoc raises."""
+"""The errors and warnings that gpu-hoc raises."""
 
+import sys
+import warnings
+from types import FrameType
 from typing import Any
 
 
@@ -21,3 +24,16 @@ class ConvergenceError(RuntimeError):
 
 class GreeksWarning(UserWarning):
     """Some Greeks are NaN, because the price has no such derivative or it could not be resolved."""
+
+
+class InputWarning(UserWarning):
+    """Input that was priced but is probably a mistake, or a note on how a book was read."""
+
+
+def warn_of_input(message: str) -> None:
+    """The warning points at the user's own line, however deep in the package it arose."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in (__package__, "contextlib"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, InputWarning, stacklevel=level)

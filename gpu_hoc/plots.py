@@ -2,17 +2,13 @@
 
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from .checks import Array
 from .errors import InputError
 from .extras import require
-
-if TYPE_CHECKING:
-    from .study import Study
-    from .surfaces import Surface
 
 Target = str | os.PathLike[str] | None
 
@@ -39,7 +35,8 @@ def plot_sweep(correlation: Array, price: Array, error: Array, title: str, path:
     return _finish(figure, path)
 
 
-def plot_surface(surface: "Surface", path: Target) -> Any:
+def plot_surface(surface: Any, path: Target) -> Any:
+    """`surface` is a Surface."""
     figure = _figure(13, 7.6)
     fields = {"price": surface.price, "delta 1": surface.delta[..., 0], "delta 2": surface.delta[..., 1]}
     fields |= {f"gamma {i + 1}{j + 1}": surface.gamma[..., i, j] for i, j in ((0, 0), (0, 1), (1, 1))}
@@ -51,13 +48,14 @@ def plot_surface(surface: "Surface", path: Target) -> Any:
         if region.any() and not region.all():
             panel.contour(*grid, region, levels=[0.5], colors="red")
         panel.set(title=name, xlabel="spot 1", ylabel="spot 2")
-    if region.any():
-        figure.suptitle("Hatched, inside the red line: exercise today")
+    figure.suptitle(surface.contract + "\nHatched, inside the red line: exercise today" * bool(region.any()))
     return _finish(figure, path)
 
 
-def plot_study(study: "Study", path: Target) -> Any:
+def plot_study(study: Any, path: Target) -> Any:
+    """`study` is a Study."""
     figure = _figure(11, 6.2)
+    figure.suptitle(study.contract)
     styles = {"compact": "o-", "standard": "s--", "unsmoothed": "^:"}
     correlations, orders = list(dict.fromkeys(rho for _, rho in study.series)), study.orders
     for norm, panel in enumerate(figure.subplots(1, 2)):

@@ -4,12 +4,12 @@ import warnings
 
 import numpy as np
 
-from . import checks
+from . import checks, guards
 from .batch import flatten
 from .contracts import Market, Option
 from .engine.runner import price_batch
 from .engine.settings import Settings
-from .errors import ConvergenceError, GreeksWarning
+from .errors import ConvergenceError, GreeksWarning, warn_of_input
 from .progress import progress_bar
 from .result import GREEKS, Result
 
@@ -34,12 +34,15 @@ def price(
     `tol` defaults to 1e-6, times ten with early exercise, and times ten with three assets.
     `backend` is "numpy" or "cupy", `solver` "csr" or "fused", and `axes` "assets" or "principal".
     `points` an axis and time `steps` fix the grid instead, with no refinement and no error estimate.
-    `threads` defaults to GPU_HOC_THREADS, or else to every core.
+    `threads` defaults to GPU_HOC_THREADS, or else to every core that the process may use.
 
     Raises InputError before any work, BackendError if an explicit choice cannot run, and
     ConvergenceError, which carries the whole result, if a contract misses its tolerance.
+    Input that is probably a mistake, such as vol=25, gets an InputWarning.
     """
     batch, shape = flatten(option, market)
+    for doubt in guards.doubts(option, market):
+        warn_of_input(doubt)
     settings = Settings(tol, greeks, backend, solver, axes, points, steps, threads)
     engine = settings.engine_for(batch.assets)
     with progress_bar(progress, len(batch)) as advance:

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import checks
+from . import checks, guards, plots
 from .checks import Array
 from .engine.runner import in_threads
 from .engine.settings import Settings
 from .engine.solve import MAX_NODES, Engine
-from .errors import ConvergenceError, InputError
+from .errors import ConvergenceError, InputError, warn_of_input
 from .progress import progress_bar
 from .scheme.records import CONTRACT, Exercise, Stage
 
@@ -44,6 +44,7 @@ class Study:
     errors: tuple[Errors, ...]  # schemes "compact" and "standard"
     unsmoothed: tuple[Errors, ...]  # scheme "unsmoothed": the compact one on the raw payoff
     stability: tuple[Stability, ...]
+    contract: str = ""  # in words
 
     @property
     def series(self) -> dict[tuple[str, float], Array]:
@@ -59,9 +60,7 @@ class Study:
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
         """Returns a Matplotlib figure, and saves it if given a path."""
-        from .plots import plot_study
-
-        return plot_study(self, path)
+        return plots.plot_study(self, path)
 
 
 class Run(NamedTuple):
@@ -131,6 +130,8 @@ def convergence(
     experiment = Experiment(vol, weights, gamma, rate, maturity, domain)
     rhos = list(dict.fromkeys(checks.numbers("correlation", correlations).ravel().tolist()))
     grids = _check(experiment, rhos, points, reference, mesh_ratio)
+    for doubt in (*guards.about_size("vol", np.array(vol)), *guards.about_size("rate", np.array(rate))):
+        warn_of_input(doubt)
     settings = Settings(backend=backend, solver=solver, axes="assets", threads=threads)
     engine = settings.engine_for(2)
 
@@ -160,6 +161,8 @@ def convergence(
         tuple(row for row in rows if row.scheme != "unsmoothed"),
         tuple(row for row in rows if row.scheme == "unsmoothed"),
         tuple(Stability(run.correlation, run.mesh_ratio, norms(run)[0], peak(run)) for run in stressed),
+        f"European put on the basket ({weights[0]:g}, {weights[1]:g}), volatilities {vol[0]:g} and {vol[1]:g}, "
+        f"maturity {maturity:g}",
     )
 
 

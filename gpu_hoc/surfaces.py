@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import checks
+from . import checks, guards, plots
 from .batch import Batch, flatten
 from .checks import Array
 from .contracts import Market, Option
@@ -18,13 +18,14 @@ from .engine.rectangle import solve_rectangle
 from .engine.runner import in_threads, price_batch
 from .engine.settings import Settings
 from .engine.solve import Engine
-from .errors import ConvergenceError, GreeksWarning, InputError
+from .errors import ConvergenceError, GreeksWarning, InputError, warn_of_input
 from .progress import progress_bar
+from .result import summary
 
 DEFAULT_COUNT, MAX_COUNT = 41, 501
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Surface:
     """Entry [i, j] belongs to spot1[i] and spot2[j]."""
 
@@ -38,12 +39,14 @@ class Surface:
     exercise: Array  # True where exercising today is best
     backend: str
     solver: str
+    contract: str = ""  # in words
+
+    def __repr__(self) -> str:
+        return f"Surface({summary(self.price, self.error, self.converged)}, {self.backend}/{self.solver})"
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
         """Returns a Matplotlib figure, and saves it if given a path."""
-        from .plots import plot_surface
-
-        return plot_surface(self, path)
+        return plots.plot_surface(self, path)
 
 
 def surface(
@@ -65,6 +68,8 @@ def surface(
     standard deviations, and at most 50%, of the market's. A third asset stays at its spot.
     """
     one, shape = flatten(option, market)
+    for doubt in guards.doubts(option, market):
+        warn_of_input(doubt)
     if len(one) != 1 or one.assets < 2:
         raise InputError(
             f"a surface takes one contract on two or three assets, not a batch of shape {shape} "
@@ -94,8 +99,14 @@ def surface(
     columns["price"] = np.where(stop, intrinsic, np.maximum(columns["price"], intrinsic))
     first, columns["gamma"][stop] = payoff_derivatives(problem.take(stop))
     columns["delta"][stop] = first * np.abs(one.weight)
-    shaped = {name: values.reshape(*shape, *values.shape[1:]) for name, values in columns.items()}
-    result = Surface(spot1=sides[0], spot2=sides[1], backend=engine.backend.name, solver=engine.solver, **shaped)
+    shaped: dict[str, Any] = {name: values.reshape(*shape, *values.shape[1:]) for name, values in columns.items()}
+    pairs = ", ".join(f"{value:g}" for value in one.correlation[0][np.triu_indices(one.assets, 1)])
+    labels: dict[str, Any] = {
+        "backend": engine.backend.name,
+        "solver": engine.solver,
+        "contract": f"{one.describe()}; ρ = {pairs}",
+    }
+    result = Surface(spot1=sides[0], spot2=sides[1], **labels, **shaped)
     if not result.converged.all():
         i, j = checks.first_position(~result.converged)
         raise ConvergenceError(

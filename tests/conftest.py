@@ -2,12 +2,12 @@ import csv
 import io
 import os
 import subprocess
-import sys
 from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 
+from commands import COMMAND
 from gpu_hoc.backends.cupy_backend import current_device
 from gpu_hoc.backends.interface import NoDeviceError
 from gpu_hoc.cli.main import main
@@ -61,7 +61,7 @@ def spawn():
 
     def start(*arguments, **options):
         options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "env": os.environ} | options
-        started.append(subprocess.Popen([sys.executable, "-m", "gpu_hoc", *map(str, arguments)], **options))
+        started.append(subprocess.Popen([COMMAND, *map(str, arguments)], **options))
         return started[-1]
 
     yield start

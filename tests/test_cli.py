@@ -1,5 +1,6 @@
 """The commands, the example scripts and the README's example."""
 
+import contextlib
 import os
 import pty
 import re
@@ -42,7 +43,10 @@ def test_flags_change_every_term(command):
         ("sweep --exercise bermudan", "--exercise-count"),
         ("sweep --payoff max --weights 1 1", "--weights"),
         ("sweep --plot nowhere/x.png", "does not exist"),
-        ("sweep -o x.parquet", "CSV or xlsx"),
+        ("sweep -o x.json", ".xlsx or .parquet"),
+        ("sweep --vol 25 35 --maturity 0.1 --strict", "--vol is 25, which is read as 2500%; for 25% give 0.25 or 25%"),
+        ("sweep --weights 1 --strict", "one weight"),
+        ("convergence --rate 5 --strict", "--rate is 5"),
         ("surface --spot1 5", "lowest and the highest"),
         ("convergence --points 7 11", "divides"),
         ("price no-such-book.csv", "cannot read"),
@@ -51,6 +55,33 @@ def test_flags_change_every_term(command):
 def test_bad_input_gives_a_message_and_status_two(command, arguments, message):
     done = command(*arguments.split())
     assert (done.status, done.out) == (2, "") and message in done.err
+
+
+def test_flags_take_percentages_and_tenors(command):
+    flags = "sweep --count 2 --vol {} {} --rate {} --dividend {} --maturity {} --to {}"
+    plain = command(*flags.format(3, 0.35, 0.005, -0.01, 0.5, 0.5).split())
+    signed = command(*flags.format("300%", "35%", "50bp", "-1%", "6M", "50%").split())
+    assert plain.rows == signed.rows and len(plain.rows) == 2
+    assert plain.err.count("note: --vol is 3") == plain.err.count("note") == 1 and "note" not in signed.err
+
+
+@pytest.mark.parametrize("arguments", [["sweep"], ["price", ROOT / "examples/book.csv"]], ids=["sweep", "book"])
+def test_greeks_fit_a_narrow_terminal(spawn, arguments):
+    reader, terminal = pty.openpty()
+    process = spawn(*arguments, "--greeks", "--tol", 1e-3, stdout=terminal, env=os.environ | {"COLUMNS": "80"})
+    os.close(terminal)
+    shown = b""
+    with contextlib.suppress(OSError):
+        while block := os.read(reader, 10_000):
+            shown += block
+    assert process.wait(60) == 0 and max(map(len, shown.decode().splitlines())) <= 80
+    assert {"price", "delta1", "gamma12", "vega2", "cega12", "theta", "rho"} <= set(shown.decode().split())
+
+
+def test_plots_name_their_contract(command, tmp_path):
+    for flags in (["sweep", "--count", 3], ["surface", "--count", 3]):
+        command(*flags, "--payoff", "max", "--kind", "Call", "--strike", 11, "--plot", tmp_path / "figure.svg")
+        assert "European call on the maximum, strike 11, maturity 1" in (tmp_path / "figure.svg").read_text()
 
 
 def test_surface(command, tmp_path):

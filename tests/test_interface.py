@@ -65,6 +65,57 @@ def test_bad_input_is_refused_before_any_work(arguments, message, monkeypatch):
         priced(**arguments)
 
 
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"market": {"vol": [0.2, 25]}, "option": {"maturity": 0.2}}, r"vol at position \[1\] is 25.*give 0.25"),
+        ({"market": {"rate": 5}}, "rate is 5, which is read as 500%"),
+        ({"market": {"dividend": -2}}, "dividend is -2"),
+        ({"option": {"maturity": 180}}, "for days give 180 / 365"),
+        ({"market": {"correlation": [[1, 0.3], [0.3, 1]]}}, "correlation_matrix="),
+        ({"payoff": hoc.Max(), "market": {**THREE, "correlation": [0.1, 0.2, 0.3]}}, "batch of three markets"),
+        ({"payoff": hoc.Basket([0.5])}, "one weight and the market has 2 assets"),
+    ],
+)
+def test_a_probable_mistake_is_priced_with_a_warning(arguments, message):
+    with pytest.warns(hoc.InputWarning, match=message) as caught:
+        assert priced(**arguments).converged.all()
+    assert [warning.filename for warning in caught] == [__file__]
+
+
+@pytest.mark.filterwarnings("error")
+def test_sweeps_that_resemble_mistakes_get_no_warning():
+    assert priced(market={"correlation": [0.1, 0.2, 0.3]}).price.shape == (3,)
+    assert priced(market={"correlation": [[0.1, 0.2], [0.3, 0.4]]}).price.shape == (2, 2)
+    assert priced(hoc.Max(), market={**THREE, "correlation": [[0.1], [0.2], [0.3]]}).price.shape == (3, 1)
+
+
+@pytest.mark.parametrize("count", [2, 3, 11])
+def test_a_spot_ladder_on_one_asset_gets_the_hint_about_the_last_axis(count):
+    with pytest.raises(hoc.InputError, match=r"last axis.*\(\.\.\., 1\)") as caught:
+        priced(hoc.Basket([1]), market={"spot": np.linspace(9, 11, count), "vol": 0.2, "correlation": None})
+    assert "correlation" not in str(caught.value)
+
+
+def test_words_may_have_any_case():
+    assert priced(kind=["Call", " PUT"]).price.tolist() == priced(kind=["call", "put"]).price.tolist()
+    option = hoc.Option(hoc.Max(), "Call", strike=1, maturity=1, exercise="American")
+    assert (option.kind, option.exercise) == ("call", "american")
+
+
+def test_results_read_well():
+    assert repr(priced(backend="numpy")).startswith("Result(price=1.06")
+    table = priced(option={"strike": [[9], [10]]}, market={"correlation": np.linspace(0, 0.9, 500)}, greeks=True)
+    surface = hoc.surface(
+        hoc.Option(hoc.Max(), "put", strike=1, maturity=1), hoc.Market(spot=[1, 1], vol=0.2, correlation=0)
+    )
+    assert "shape=(2, 500)" in repr(table) and len(repr(table)) < 120 and len(repr(surface)) < 120
+    frame = table.to_frame()
+    assert list(frame.columns[:4]) == ["price", "error", "converged", "delta1"] and len(frame) == 1000
+    assert frame.loc[(1, 7), "gamma12"] == table.gamma[1, 7, 0, 1] and frame.loc[(0, 3), "rho"] == table.rho[0, 3]
+    assert priced().to_frame().to_dict("list")["price"] == [priced().price]
+
+
 def test_everything_broadcasts():
     strikes, rhos = np.array([9, 10, 11])[:, None], [-0.5, 0.5]
     result = priced(option={"strike": strikes}, market={"correlation": rhos}, greeks=True)
@@ -118,4 +169,14 @@ def test_pricing_imports_no_heavy_library():
     )
     loaded = set(subprocess.check_output([sys.executable, "-c", script], text=True).split())
     assert "numpy" in loaded
-    assert not loaded & {"scipy", "matplotlib", "cupy", "pandas", "polars", "openpyxl", "distributed", "tqdm"}
+    assert not loaded & {
+        "scipy",
+        "matplotlib",
+        "cupy",
+        "pandas",
+        "polars",
+        "openpyxl",
+        "distributed",
+        "tqdm",
+        "pyarrow",
+    }

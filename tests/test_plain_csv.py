@@ -1,13 +1,17 @@
 """The compiled CSV paths, against Python's own csv, float and repr."""
 
-import csv
+import os
 import re
+import subprocess
+import sys
 
 import numpy as np
 import pytest
 
+import fuzz_csv
 import gpu_hoc as hoc
 from conftest import ROOT
+from emulation.emulator import fixed_addresses
 from gpu_hoc.books import plain
 from gpu_hoc.books.numbers import Marks, parse_number
 
@@ -15,7 +19,7 @@ pytestmark = pytest.mark.skipif(plain.library() is None, reason="the CSV paths w
 
 
 def column(cells):
-    return plain.split_columns([f"id;{cell}" for cell in cells], ";", 2)[1]
+    return plain.Cells("".join(f"{cell}\n" for cell in cells).encode(), len(cells))
 
 
 def doubles(rng):
@@ -52,23 +56,30 @@ def test_any_text_is_declined_or_read_as_the_careful_parser_does(mark):
     assert 500 < accepted < 3000
 
 
-def test_rows_are_declined_or_split_as_csv_does():
-    rng, accepted = np.random.default_rng(3), 0
-    for _ in range(3000):
-        lines = ["".join(rng.choice([*"ab,,, é\t"], rng.integers(0, 7))) for _ in range(rng.integers(1, 3))]
-        rows = list(csv.reader(lines))
-        found = plain.split_columns(lines, ",", 3)
-        if all(len(row) == 3 and {"a", "b"} & set("".join(row)) for row in rows):
-            assert [tuple(cells) for cells in found] == list(zip(*rows, strict=True))
-            accepted += 1
-        else:
-            assert found is None
-    assert accepted > 100
+def test_blocks_are_declined_or_split_as_csv_does():
+    assert fuzz_csv.run(seed=3, rounds=3000) > 300
+
+
+@pytest.mark.kernels
+@pytest.mark.parametrize("planted", [False, True], ids=["as it is", "planted overrun"])
+def test_the_fuzzer_under_address_sanitizer(planted, tmp_path):
+    source = (ROOT / "gpu_hoc/books/plain.cpp").read_text()
+    (tmp_path / "plain.cpp").write_text(
+        source.replace("*to++ = '\\n';", "*to++ = '\\n', *to = 0;") if planted else source
+    )
+    flags = ["-std=c++17", "-O1", "-g", "-shared", "-fPIC", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+    subprocess.run(["g++", *flags, tmp_path / "plain.cpp", "-o", tmp_path / "plain.so"], check=True)
+    runtime = subprocess.check_output(["g++", "-print-file-name=libasan.so"], text=True).strip()
+    # With malloc for every object, the sanitizer knows where each of Python's buffers ends.
+    environment = os.environ | {"LD_PRELOAD": runtime, "PYTHONMALLOC": "malloc", "ASAN_OPTIONS": "detect_leaks=0"}
+    command = [*fixed_addresses(), sys.executable, fuzz_csv.__file__, "4", "20000", tmp_path / "plain"]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=600)
+    assert ("heap-buffer-overflow" in done.stderr, done.returncode != 0) == (planted, planted), done.stderr[-2000:]
 
 
 def test_a_book_comes_out_the_same_without_them(example, tmp_path, monkeypatch):
     book = ROOT / "examples/book.csv"
-    assert plain.split_columns(book.read_text("utf-8").splitlines(), ",", len(example[0]))
+    assert plain.split_columns(column(book.read_text("utf-8").splitlines()), ",", len(example[0]))
     hoc.price_book(book, output=tmp_path / "with.csv", tol=1e-3)
     monkeypatch.setattr(plain, "library", lambda: None)
     hoc.price_book(book, output=tmp_path / "without.csv", tol=1e-3)

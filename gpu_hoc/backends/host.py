@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from .. import machine
 from ..checks import Array
 from ..compiled import load_library
 from ..scheme.records import Stage
@@ -65,7 +66,10 @@ def run(
     work = np.empty(size + 8)
     aligned = -(-work.ctypes.data // 64) * 64
     pointers = contracts.ctypes.data, table.ctypes.data, aligned, ctypes.byref(crew), out.ctypes.data
-    grain = _grain(task, dimensions, stages)
+    # Helpers would each take a workspace of their own, beyond what the caller has counted on.
+    grain = (
+        _grain(task, dimensions, stages) if 8 * size <= machine.memory() // (4 * machine.cores()) else len(contracts)
+    )
     library.hoc_perform(dimensions, task, *pointers, len(contracts), len(stages), keep, grain, size)
     crew.check()
     return out

@@ -1,12 +1,12 @@
 """The CPU back end: NumPy and SciPy for "csr", and the compiled kernels for "fused"."""
 
-import os
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
 
+from .. import machine
 from ..checks import Array
 from ..errors import BackendError
 from ..scheme.records import Stage
@@ -29,10 +29,7 @@ class NumpyBackend:
     batch_memory = 32 << 20
 
     def __init__(self) -> None:
-        try:
-            self.memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 2
-        except (AttributeError, ValueError, OSError):
-            self.memory = 4 << 30
+        self.memory = machine.memory() // 2
 
     def describe(self) -> str:
         import scipy

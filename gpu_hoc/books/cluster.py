@@ -1,5 +1,10 @@
 """Where the batches of a book are priced: here, or on the workers of a Dask cluster."""
 
+import asyncio
+import concurrent.futures
+import math
+import pickle
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -7,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import __version__
 from ..batch import Batch
 from ..checks import Array
 from ..engine.runner import price_batch
@@ -16,6 +22,13 @@ from ..extras import require
 
 Advance = Callable[[int], object]
 Pending = Callable[[], dict[str, Array]]  # waits for the prices, and returns them
+
+# In seconds: between looks at the cluster while a task runs, and how long it may be without a worker.
+_POLL, _PATIENCE = 5, 120
+# By (early exercise, three assets): the fewest rows that repay a task, and the most that keep one brief.
+_TASK_ROWS = {(False, False): (256, 2048), (False, True): (8, 128), (True, False): (2, 128), (True, True): (1, 4)}
+# Several tasks for each thread let quick workers make up for slow ones.
+_TASKS_A_THREAD = 4
 
 
 class Local:
@@ -38,16 +51,27 @@ class Cluster:
         # Dask runs as many tasks at once as a worker has threads.
         self._client, self._settings = client, replace(settings, threads=settings.threads or 1)
         self._advance, self._open = advance, set[Any]()
-        try:
-            client.wait_for_workers(1, timeout=60)
-        except TimeoutError:
-            raise BackendError("the Dask cluster has had no worker for a minute: start one") from None
-        self.backlog = min(max(sum(client.nthreads().values()) // 2, 2), 12)  # chunks of a book in flight
+        self._version_here, self._price = _worker_functions()
+        with _reporting_faults():
+            try:
+                client.wait_for_workers(1, timeout=_PATIENCE)
+            except (TimeoutError, asyncio.TimeoutError):  # two classes before Python 3.11
+                raise BackendError(f"the Dask cluster has had no worker for {_PATIENCE} s: start one") from None
+            # A worker that dies just now is no fault.
+            for worker, version in client.run(self._version_here, on_error="ignore").items():
+                _check_version(worker, version)
+            self._threads = max(sum(client.nthreads().values()), 1)
+        self.backlog = min(max(self._threads // 2, 2), 12)  # chunks of a book in flight
 
     def submit(self, batch: Batch) -> Pending:
-        size = (2048, 128, 128, 4)[2 * (batch.exercise != "european") + (batch.assets == 3)]
+        least, most = _TASK_ROWS[batch.exercise != "european", batch.assets == 3]
+        size = min(max(math.ceil(len(batch) / (_TASKS_A_THREAD * self._threads)), least), most)
         parts = [batch.take(slice(first, first + size)) for first in range(0, len(batch), size)]
-        futures = [self._client.submit(price_on_worker, part, self._settings, pure=False) for part in parts]
+        with _reporting_faults():
+            futures = [
+                self._client.submit(self._price, __version__, pickle.dumps((part, self._settings)), pure=False)
+                for part in parts
+            ]
         self._open.update(futures)
 
         def wait() -> dict[str, Array]:
@@ -65,24 +89,17 @@ class Cluster:
             future.release()
 
     def _result(self, future: Any) -> dict[str, Array]:
-        from distributed import wait
-
-        idle = 0
-        try:
-            while not future.done():
-                try:
-                    wait(future, timeout=5)
-                except TimeoutError:
-                    idle = 0 if self._client.nthreads() else idle + 5
-                    if idle >= 120:
-                        raise BackendError("the Dask cluster has had no worker for two minutes") from None
-            return future.result()
-        except BackendError:
-            raise
-        except Exception as error:
-            raise BackendError(
-                f"the Dask cluster failed ({error!r}); every worker needs the same version of gpu-hoc"
-            ) from error
+        # Dask's wait() needs a default client, and a time-out on result() can strike in the middle of a transfer.
+        done, idle = threading.Event(), 0
+        with _reporting_faults():
+            future.add_done_callback(lambda _: done.set())
+            while not done.wait(_POLL):
+                idle = 0 if self._client.nthreads() else idle + _POLL
+                if idle >= _PATIENCE:
+                    raise BackendError(f"the Dask cluster has had no worker for {_PATIENCE} s")
+            version, columns = future.result()
+        _check_version("that joined later", version)
+        return columns
 
 
 def price_on_worker(batch: Batch, settings: Settings) -> dict[str, Array]:
@@ -90,12 +107,63 @@ def price_on_worker(batch: Batch, settings: Settings) -> dict[str, Array]:
     return Local(settings, lambda count: None).submit(batch)()
 
 
+def _worker_functions() -> tuple[Callable[[], str | None], Callable[[str, bytes], Any]]:
+    """Nested functions travel as code, so these run where gpu-hoc is missing or is another version."""
+
+    def installed_version() -> str | None:
+        try:
+            import gpu_hoc
+        except ImportError:
+            return None
+        return gpu_hoc.__version__
+
+    def price_rows(wanted: str, task: bytes) -> Any:
+        if (version := installed_version()) != wanted:
+            return version, None
+        from gpu_hoc.books.cluster import price_on_worker
+
+        return version, price_on_worker(*pickle.loads(task))
+
+    return installed_version, price_rows
+
+
+def _check_version(worker: str, version: str | None) -> None:
+    if version != __version__:
+        found = f"gpu-hoc {version}" if version else "no gpu-hoc"
+        raise BackendError(
+            f"the Dask worker {worker} has {found}, and this is version {__version__}: install the same one everywhere"
+        )
+
+
+@contextmanager
+def _reporting_faults() -> Iterator[None]:
+    from distributed import KilledWorker
+    from distributed.client import ClosedClientError
+
+    try:
+        yield
+    except BackendError:
+        raise
+    except KilledWorker as error:
+        raise BackendError(
+            f"several Dask workers died on the same rows, perhaps for lack of memory: {error}"
+        ) from error
+    except (concurrent.futures.CancelledError, asyncio.CancelledError, ClosedClientError, OSError) as error:
+        raise BackendError(f"the Dask scheduler was lost, or the work was cancelled ({error!r})") from error
+    except Exception as error:
+        raise BackendError(f"the Dask cluster failed with {error!r}") from error
+
+
 @contextmanager
 def connect(address: str) -> Iterator[Any]:
     distributed = require("distributed", "dask", "--scheduler")
     try:
+        # The client would find a fault in the address only in its own thread, and then fail to close.
+        distributed.comm.resolve_address(address)
         client = distributed.Client(address, timeout=10, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise BackendError(f"cannot reach a Dask scheduler at {address}: {error}") from None
+    except Exception as error:
+        raise BackendError(
+            f"cannot reach a Dask scheduler at {address}: {error}; an address looks like tcp://HOST:8786"
+        ) from None
     with client:
         yield client

@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
@@ -11,17 +11,15 @@ from typing import Any
 import numpy as np
 
 from ..checks import Array
-from .plain import read_numbers
+from . import plain
+from .sheet import Percent, Typed, Uncalculated, is_blank
 
 _NOT_AVAILABLE = {"na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "<na>", "nat", "\\n"}
 _DECORATION = re.compile(r"^=(?=\")|[\"$€£¥\u200b-\u200f\ufeff]")
 _NUMBER = re.compile(r"([0-9.,' ]*[0-9][.,]?)(?:e([-+]?[0-9]{1,4}))?")
 _GROUPED = re.compile(r"[1-9][0-9]{0,2}(?:([.,' ])[0-9]{3})(?:\1[0-9]{3})*|[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}")
 _EITHER_WAY = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
-
-
-class Percent(float):
-    """A workbook's number that is formatted as a percentage."""
+_FRACTION_SIGN = re.compile(r"(%|bps?)(?=[ )-]*$)")
 
 
 class CellError(ValueError):
@@ -34,36 +32,22 @@ class NotAvailableError(CellError):
 
 @dataclass(frozen=True)
 class Marks:
-    """How a book writes decimals."""
+    """How a column writes decimals."""
 
     decimal: str | None  # the mark that the user named, or that the book's plain cases show
     points_by_default: bool = True
-
-    @classmethod
-    def infer(cls, cells: Iterable[Any], points_by_default: bool) -> "Marks":
-        votes = {".": 0, ",": 0}
-        for cell in cells:
-            match = _NUMBER.search(cell) if isinstance(cell, str) else None
-            if match and not _EITHER_WAY.fullmatch(digits := match[1].strip()) and (mark := _own_mark(digits)):
-                votes[mark] += 1
-        # A few stray cells do not outvote a book; they are reported one by one.
-        winners = [mark for mark, count in votes.items() if count > 0.8 * sum(votes.values())]
-        return cls(winners[0] if winners else None, points_by_default and not votes[","])
+    disputed: bool = False  # the column shows the other mark, so 1.234 could be meant either way
 
     @property
     def plain(self) -> bool:
         """Whether float() reads a cell as the book means it."""
-        return self.decimal == "." or (self.decimal is None and self.points_by_default)
-
-
-def is_blank(cell: Any) -> bool:
-    if isinstance(cell, str):
-        return not cell.strip()
-    return cell is None or str(cell) in ("nan", "<NA>", "NaT")
+        return not self.disputed and (self.decimal == "." or (self.decimal is None and self.points_by_default))
 
 
 def clean(cell: Any) -> str:
     """A cell's text without the case, wide forms and invisible characters that carry no meaning."""
+    if isinstance(cell, Uncalculated):
+        raise CellError("the formula was never calculated; open the workbook, recalculate it and save it")
     text = "" if is_blank(cell) else unicodedata.normalize("NFKC", str(cell))
     text = _DECORATION.sub("", text.strip()).strip().removeprefix("'").casefold()
     if text in _NOT_AVAILABLE:
@@ -71,57 +55,88 @@ def clean(cell: Any) -> str:
     return text
 
 
-def has_percent_sign(cell: Any) -> bool:
-    return isinstance(cell, Percent) or (isinstance(cell, str) and ("%" in cell or "％" in cell))
+def has_fraction_sign(cell: Any) -> bool:
+    """Whether the cell itself says that it is in percent or in basis points."""
+    if isinstance(cell, str):
+        return "%" in cell or "％" in cell or "bp" in cell.lower()
+    return isinstance(cell, Percent)
 
 
-def parse_number(cell: Any, marks: Marks, percent: bool = False) -> float:
-    """NaN for an empty cell. `percent` says that the column's header has a percent sign."""
+def fraction_signs(cells: Sequence[Any]) -> Array:
+    """has_fraction_sign for each cell."""
+    if isinstance(cells, plain.Cells) and cells.text.isascii() and b"p" not in cells.text.lower():
+        signs = np.zeros(len(cells), dtype=bool)
+        if b"%" in cells.text:
+            text = np.frombuffer(cells.text, np.uint8)
+            signs[np.flatnonzero(text == ord("\n")).searchsorted(np.flatnonzero(text == ord("%")))] = True
+        return signs
+    if as_array(cells) is not None:
+        return np.zeros(len(cells), dtype=bool)
+    return np.fromiter(map(has_fraction_sign, cells), bool, len(cells))
+
+
+def parse_number(cell: Any, marks: Marks, places: int = 0) -> float:
+    """NaN for an empty cell. `places` is 2 in a column of percentages, and 4 in one of basis points."""
     if isinstance(cell, int | float | Decimal | np.number) and not isinstance(cell, bool):
-        return float(cell) / (100 if percent and not isinstance(cell, Percent) else 1)
-    text = clean(cell).replace("−", "-").replace("–", "-").replace("’", "'")
-    if not text:
+        return float(cell) / (1 if isinstance(cell, Percent) else 10**places)
+    if (parts := _take_apart(cell)) is None:
         return math.nan
-    if text.count("%") == 1 and text.rstrip(" )-").endswith("%"):
-        text, percent = text.replace("%", "").strip(), True
-    sign = ""
-    if text.startswith("(") and text.endswith(")"):
-        sign, text = "-", text[1:-1]
-    elif text.startswith(("-", "+")):
-        sign, text = text[0], text[1:]
-    elif text.endswith("-"):
-        sign, text = "-", text[:-1]
-    match = _NUMBER.fullmatch(text.strip())
-    if not match:
-        raise CellError("write a number, such as 0.25 or 25%")
-    return float(f"{sign}{_plain_digits(match[1], marks)}e{int(match[2] or 0) - 2 * percent}")
+    sign, digits, exponent, own_places = parts
+    return float(f"{sign}{_plain_digits(digits, marks)}e{exponent - (own_places or places)}")
 
 
-def parse_column(cells: Sequence[Any], marks: Marks, percent: bool) -> tuple[Array, dict[int, CellError]]:
+def parse_column(cells: Sequence[Any], marks: Marks, places: int = 0) -> tuple[Array, dict[int, CellError]]:
     """The values, NaN where a cell is empty or unreadable, and the faults by position."""
-    if not percent and (values := _all_at_once(cells, marks)) is not None:
+    if not places and (values := all_at_once(cells, marks)) is not None:
         return values, {}
     values, faults = np.full(len(cells), np.nan), {}
     seen: dict[str, float] = {}
     for position, cell in enumerate(cells):
         try:
-            if not isinstance(cell, str):
-                values[position] = parse_number(cell, marks, percent)
+            if type(cell) is not str:
+                values[position] = parse_number(cell, marks, places)
                 continue
             if cell not in seen:
-                seen[cell] = parse_number(cell, marks, percent)
+                seen[cell] = parse_number(cell, marks, places)
             values[position] = seen[cell]
         except CellError as error:
             faults[position] = error
     return values, faults
 
 
-def _all_at_once(cells: Sequence[Any], marks: Marks) -> Array | None:
-    """The fast path, for columns of bare numbers and empty cells."""
-    if isinstance(cells, np.ndarray) and cells.dtype.kind in "fiu":
-        return cells.astype(np.float64)
+def shown_mark(cell: Any) -> str | None:
+    """The decimal mark of a number that can be read with that mark alone."""
+    try:
+        parts = _take_apart(cell) if isinstance(cell, str) else None
+        if parts is None or _EITHER_WAY.fullmatch(parts[1]):
+            return None
+        _plain_digits(parts[1], Marks(None))
+    except CellError:
+        return None
+    return _own_mark(parts[1])
+
+
+def unmistakable(cell: Any, decimal: str) -> Any:
+    """The cell, respelled if its mark could be taken for the other: 1.250 becomes 1250, or 1.2500."""
+    match = _NUMBER.search(cell) if isinstance(cell, str) else None
+    if not match or not _EITHER_WAY.fullmatch(digits := match[1].strip()):
+        return cell
+    return cell.replace(digits, digits + "0" if decimal in digits else re.sub("[.,]", "", digits), 1)
+
+
+def as_array(cells: Sequence[Any]) -> Array | None:
+    """The values of a column whose type is numeric."""
+    if isinstance(cells, Typed):
+        return cells.numbers()
+    return cells.astype(np.float64) if isinstance(cells, np.ndarray) and cells.dtype.kind in "fiu" else None
+
+
+def all_at_once(cells: Sequence[Any], marks: Marks) -> Array | None:
+    """The fast path, for columns of bare numbers, percentages and empty cells."""
+    if (values := as_array(cells)) is not None or marks.disputed:
+        return values
     mark = "." if marks.plain else marks.decimal
-    if mark and (values := read_numbers(cells, mark)) is not None:
+    if mark and (values := plain.read_numbers(cells, mark)) is not None:
         return values
     try:
         text = "\n".join(cells)
@@ -141,6 +156,26 @@ def _all_at_once(cells: Sequence[Any], marks: Marks) -> Array | None:
         return None
 
 
+def _take_apart(cell: Any) -> tuple[str, str, int, int] | None:
+    """The sign, the digits with their marks, the exponent, and the places of a % or bp; None if empty."""
+    text = clean(cell).replace("−", "-").replace("–", "-").replace("’", "'")
+    if not text:
+        return None
+    places, sign = 0, ""
+    if unit := _FRACTION_SIGN.search(text):
+        text, places = (text[: unit.start()] + text[unit.end() :]).strip(), 2 if unit[0] == "%" else 4
+    if text.startswith("(") and text.endswith(")"):
+        sign, text = "-", text[1:-1]
+    elif text.startswith(("-", "+")):
+        sign, text = text[0], text[1:]
+    elif text.endswith("-"):
+        sign, text = "-", text[:-1]
+    match = _NUMBER.fullmatch(text.strip())
+    if not match:
+        raise CellError("write a number, such as 0.25 or 25%")
+    return sign, match[1], int(match[2] or 0), places
+
+
 def _own_mark(digits: str) -> str | None:
     """The decimal mark that a number shows by itself."""
     marks = [character for character in digits if character in ".,"]
@@ -153,9 +188,10 @@ def _own_mark(digits: str) -> str | None:
 
 def _plain_digits(digits: str, marks: Marks) -> str:
     mark = marks.decimal or _own_mark(digits) or "."
-    if marks.decimal is None and _EITHER_WAY.fullmatch(digits) and not (mark == "." and marks.plain):
+    settled = (marks.decimal and not marks.disputed) or (mark == "." and marks.plain)
+    if not settled and _EITHER_WAY.fullmatch(digits):
         raise CellError(
-            f"its {mark!r} could mark decimals or thousands; say which with --decimal point or --decimal comma"
+            f"its {digits[-4]!r} could mark decimals or thousands; say which with --decimal point or --decimal comma"
         )
     whole, _, fraction = digits.partition(mark)
     if _GROUPED.fullmatch(whole):

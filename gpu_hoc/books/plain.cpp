@@ -62,6 +62,31 @@ extern "C" bool hoc_read_numbers(const char* text, long long count, char mark, d
   return true;
 }
 
+// Counts the cells that can only have a decimal point, and those that can only have a decimal comma; a cell such
+// as 1.250 could have either. Returns false unless each is digits with at most a minus, one mark and a percent sign.
+extern "C" bool hoc_count_marks(const char* text, long long count, long long* votes) {
+  const auto skip_digits = [&] {
+    const char* first = text;
+    while (*text >= '0' && *text <= '9') ++text;
+    return text - first;
+  };
+  for (long long n = 0; n < count; ++n, ++text) {
+    if (*text == '\n') continue;
+    text += *text == '-';
+    const bool leading_zero = *text == '0';
+    const auto whole = skip_digits();
+    if (whole == 0) return false;
+    if (*text == '.' || *text == ',') {
+      const bool comma = *text++ == ',';
+      const bool either_way = skip_digits() == 3 && whole <= 3 && !leading_zero;
+      votes[comma] += !either_way;
+    }
+    text += *text == '%';
+    if (*text != '\n') return false;
+  }
+  return true;
+}
+
 // Writes each value as Python's repr() does, and NaN as nothing. `out` needs 32 characters for each.
 // Returns how many it used.
 extern "C" long long hoc_write_numbers(const double* values, long long count, char* out) {

@@ -2,7 +2,7 @@
 
 import ctypes
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from ctypes import c_bool, c_char, c_char_p, c_int, c_longlong, c_void_p
 from itertools import pairwise
 from pathlib import Path
@@ -12,10 +12,12 @@ import numpy as np
 
 from ..checks import Array
 from ..compiled import load_library
+from .sheet import LazyCells
 
 _SIGNATURES = {
     "hoc_transpose": (c_bool, c_char_p, c_longlong, c_char, c_int, c_void_p, c_void_p),
     "hoc_read_numbers": (c_bool, c_char_p, c_longlong, c_char, c_void_p),
+    "hoc_count_marks": (c_bool, c_char_p, c_longlong, c_void_p),
     "hoc_write_numbers": (c_longlong, c_void_p, c_longlong, c_void_p),
 }
 
@@ -25,35 +27,36 @@ def library() -> ctypes.CDLL | None:
     return load_library(Path(__file__).with_name("_plain"), _SIGNATURES)
 
 
-class Cells(Sequence[str]):
-    """A column's cells, which become strings only if they are looked at."""
+class Cells(LazyCells):
+    """A column's cells, or a chunk's lines, as the text in which they came."""
 
     def __init__(self, text: bytes, count: int) -> None:
-        self.text, self._count = text, count  # UTF-8, with a newline after each cell
+        super().__init__(count)
+        self.text = text  # UTF-8, with a newline after each cell
 
-    @functools.cached_property
-    def _strings(self) -> list[str]:
+    def _unpack(self) -> list[str]:
         return self.text[:-1].decode("utf-8", "surrogatepass").split("\n")
 
-    def __len__(self) -> int:
-        return self._count
 
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._strings)
-
-    def __getitem__(self, index: Any) -> Any:
-        return self._strings[index]
-
-
-def split_columns(lines: Sequence[str], delimiter: str, width: int) -> list[Sequence[Any]] | None:
-    """For lines without quotes or line ends. None unless each has `width` cells, and something in them."""
+def split_columns(lines: Cells, delimiter: str, width: int) -> list[Sequence[Any]] | None:
+    """For lines without quotes. None unless each has `width` cells, and something in them."""
     if (compiled := library()) is None:
         return None
-    text = "\n".join([*lines, ""]).encode("utf-8", "surrogatepass")
+    text = lines.text
     out, ends = np.empty(len(text), np.uint8), np.zeros(width + 1, np.int64)
     if not compiled.hoc_transpose(text, len(text), delimiter.encode(), width, out.ctypes.data, ends[1:].ctypes.data):
         return None
     return [Cells(out[start:end].tobytes(), len(lines)) for start, end in pairwise(ends.tolist())]
+
+
+def count_marks(cells: Sequence[Any]) -> dict[str, int] | None:
+    """How many cells show each decimal mark. None unless all are digits with at most a sign, a mark and a %."""
+    if not isinstance(cells, Cells) or (compiled := library()) is None:
+        return None
+    votes = np.zeros(2, np.int64)
+    if not compiled.hoc_count_marks(cells.text, len(cells), votes.ctypes.data):
+        return None
+    return dict(zip(".,", votes.tolist(), strict=True))
 
 
 def read_numbers(cells: Sequence[Any], mark: str) -> Array | None:

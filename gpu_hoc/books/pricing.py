@@ -1,36 +1,33 @@
-"""price_book(): from a book to its rows with their results, a chunk at a time."""
+"""price_book(): from a book to its rows with their results."""
 
 import os
-from collections import deque
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import date
-from itertools import chain
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from .. import checks
-from ..batch import Batch
-from ..checks import Array
-from ..engine.settings import UNSTABLE_AXES, Settings
+from .. import checks, guards
+from ..engine.settings import Settings
 from ..errors import InputError
-from ..pricing import failure_reason
 from ..progress import progress_bar
-from .cluster import Cluster, Local, Pending
-from .columns import NUMERIC, Layout, read_layout
-from .dates import parse_date
+from .cells import Conventions
+from .cluster import Cluster, Local
+from .dates import DAYS_A_YEAR, Moment, parse_moment
+from .header import read_terms
+from .layout import lay_out
+from .notes import Notes
 from .numbers import CellError, Marks
-from .rows import Conventions, Rows
-from .sheet import Chunk
-from .sources import is_table, open_book
-from .writing import Verbatim, Write, open_output
+from .run import Run
+from .sheet import Sheet
+from .sources import open_book
+from .survey import Survey
+from .tables import collected, is_table, with_results
+from .writing import check_output
 
-
-class Tally(NamedTuple):
-    rows: int
-    failed: int
+_DECIMALS = {"point": ".", "comma": ","}
 
 
 @dataclass(frozen=True)
@@ -43,29 +40,25 @@ class Reading:
     encoding: str | None = None
     sheet: str | None = None
     keep: Collection[str] = ()
+    day_count: str = "act/365"
+    strict: bool = False
 
+    def __post_init__(self) -> None:
+        if self.date_order is not None:
+            checks.choice("date_order", self.date_order, "dmy", "mdy")
+        if self.decimal is not None:
+            checks.choice("decimal", self.decimal, *_DECIMALS)
+        day_count = self.day_count.lower() if isinstance(self.day_count, str) else self.day_count
+        object.__setattr__(self, "day_count", checks.choice("day_count", day_count, *DAYS_A_YEAR))
+        object.__setattr__(self, "keep", [self.keep] if isinstance(self.keep, str) else self.keep)
 
-@dataclass(frozen=True)
-class Run:
-    """A book that is being priced. `chunks` yields the output's columns."""
-
-    layout: Layout
-    marks: Marks
-    chunks: Iterator[list[Sequence[Any]]]
-
-    def write(self, write: Write) -> Tally:
-        rows = failed = 0
-        for columns in self.chunks:
-            write(columns)
-            status = columns[len(self.layout.kept) + self.layout.results.index("status")]
-            rows, failed = rows + len(status), failed + len(status) - status.count("ok")
-        return Tally(rows, failed)
-
-    def save(self, path: str | os.PathLike[str]) -> Tally:
-        terms = {self.layout.index.get(name) for name in NUMERIC}
-        numeric = {position for position, source in enumerate(self.layout.kept) if source in terms}
-        with open_output(path, self.layout.header, numeric, self.marks) as write:
-            return self.write(write)
+    def valuation(self) -> Moment | None:
+        if isinstance(self.valuation_date, str) and self.valuation_date.strip().lower() == "today":
+            return Moment(date.today())
+        try:
+            return parse_moment(self.valuation_date, self.date_order)
+        except CellError as error:
+            raise InputError(f"the valuation date is {self.valuation_date!r}: {error}") from None
 
 
 def price_book(
@@ -81,128 +74,76 @@ def price_book(
     progress: bool = False,
     threads: int | None = None,
     client: Any = None,
+    day_count: str = "act/365",
+    strict: bool = False,
     date_order: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
     keep: Collection[str] = (),
 ) -> Any:
-    """Prices a CSV, TSV or xlsx file, a dict of columns, or a pandas or polars frame.
+    """Prices a CSV, xlsx or Parquet file, a dict of columns, a pandas or polars frame, or an Arrow table.
 
-    Returns the book's columns with `price`, `error`, `status` and any Greeks added: a frame for a frame,
+    Returns the book's columns with `price`, `error`, `status` and any Greeks added: a frame or table for one,
     and otherwise a dict. A row that fails has NaN results and its reason in `status`.
-    With `output`, streams to that CSV or xlsx file instead, and returns the tuple (rows, failed).
+    With `output`, streams to that file instead, and returns the tuple (rows, failed).
     `client` is a Dask client. The last five arguments settle what a file leaves ambiguous.
 
-    Raises InputError if the book as a whole is unusable.
+    Raises InputError if the book as a whole is unusable. What is probably a mistake gets an InputWarning,
+    or with `strict` an InputError.
     """
     settings = Settings(tol, greeks, backend, solver, axes, threads=threads)
-    reading = Reading(valuation_date, date_order, decimal, encoding, sheet, keep)
+    reading = Reading(valuation_date, date_order, decimal, encoding, sheet, keep, day_count, strict)
+    if output is not None:
+        check_output(output)
+    book = collected(book)
     with start(book, reading, settings, client, progress) as run:
         if output is not None:
             return run.save(output)
-        layout, parts = run.layout, list(run.chunks)
-    columns: list[Any] = [list(chain.from_iterable(p[n] for p in parts)) for n in range(len(layout.header))]
-    results = {
-        name: np.array(column, dtype=object if name == "status" else np.float64)
-        for name, column in zip(layout.results, columns[len(layout.kept) :], strict=True)
-    }
-    if not is_table(book):
-        named = [name or f"column{n + 1}" for n, name in layout.kept.items()]
-        return dict(zip(named, columns, strict=False)) | results
-    names = list(book if isinstance(book, Mapping) else book.columns)
-    kept = {names[n]: names[n] if str(names[n]) == name else name for n, name in layout.kept.items()}
-    if isinstance(book, Mapping):
-        return {new: book[old] for old, new in kept.items()} | results
-    if hasattr(book, "assign"):
-        return book[list(kept)].rename(columns=kept).assign(**results)
-    added = type(book)(results | {"status": results["status"].tolist()}, nan_to_null=True)
-    return book.select(list(kept)).rename(kept).hstack(added)
+        layout = run.layout
+        cells: dict[int, list[Any]] = {} if is_table(book) else {number: [] for number in layout.kept}
+        parts = {name: [np.empty(0, object if name == "status" else np.float64)] for name in layout.results}
+        for chunk, priced in run.priced():
+            for number, column in cells.items():
+                column.extend(chunk.columns[number])
+            for name, values in priced.items():
+                parts[name].append(np.asarray(values, dtype=parts[name][0].dtype))
+    results = {name: np.concatenate(values) for name, values in parts.items()}
+    if is_table(book):
+        return with_results(book, layout, results)
+    return {name or f"column{number + 1}": cells[number] for number, name in layout.kept.items()} | results
 
 
 @contextmanager
 def start(book: Any, reading: Reading, settings: Settings, client: Any, progress: bool) -> Iterator[Run]:
-    """Reads the header and the first chunk, so that an unusable book fails before any output."""
-    if reading.date_order is not None:
-        checks.choice("date_order", reading.date_order, "dmy", "mdy")
-    if reading.decimal is not None:
-        checks.choice("decimal", reading.decimal, "point", "comma")
-    try:
-        today = parse_date(reading.valuation_date, reading.date_order)
-    except CellError as error:
-        raise InputError(f"the valuation date is {reading.valuation_date!r}: {error}") from None
+    """Surveys the whole book, so that an unusable one fails before any output."""
+    valuation, notes = reading.valuation(), Notes(reading.strict)
     if client is None:
         settings.engine_for(1)
-    with open_book(book, reading.encoding, reading.sheet) as sheet, progress_bar(progress, None) as advance:
-        keep = [reading.keep] if isinstance(reading.keep, str) else reading.keep
-        layout = read_layout(sheet.header, settings.greeks, keep)
-        if today is None and "maturity" not in layout.index:
+    with open_book(book, reading.encoding, reading.sheet, notes) as sheet, progress_bar(progress, None) as advance:
+        terms = read_terms(sheet.header, reading.keep, notes)
+        survey = Survey(sheet, terms, reading.keep, notes)
+        if valuation is None and "maturity" not in terms.index and not survey.has_tenors:
             raise InputError("the book has expiry dates: give --valuation-date (valuation_date= in Python)")
-        first = [chunk for chunk in [next(sheet.chunks, None)] if chunk]
-        if reading.decimal:
-            marks = Marks({"point": ".", "comma": ","}[reading.decimal])
-        else:
-            terms = [chunk.columns[layout.index[name]] for chunk in first for name in NUMERIC if name in layout.index]
-            sample = chain.from_iterable(cells[:: len(cells) // 500 + 1] for cells in terms)
-            marks = Marks.infer(sample, sheet.points_by_default)
+        conventions = _conventions(sheet, survey, reading, valuation, notes)
+        layout = lay_out(sheet.header, terms.assets, settings.greeks, survey.is_output, notes)
         where = Local(settings, advance) if client is None else Cluster(client, settings, advance)
-        conventions = Conventions(marks, today, reading.date_order)
         try:
-            yield Run(layout, marks, _price_chunks(chain(first, sheet.chunks), layout, conventions, settings, where))
+            yield Run(book, sheet, survey, conventions, layout, settings, where)
         finally:
             where.cancel()
 
 
-class _Submitted(NamedTuple):
-    chunk: Chunk
-    faults: dict[int, str]
-    work: list[tuple[Array, Batch, Pending]]
-
-
-def _price_chunks(
-    chunks: Iterator[Chunk], layout: Layout, conventions: Conventions, settings: Settings, where: Local | Cluster
-) -> Iterator[list[Sequence[Any]]]:
-    waiting: deque[_Submitted] = deque()
-    for chunk in chunks:
-        rows, work = Rows(chunk, layout, conventions), []
-        for positions, batch in rows.batches():
-            if settings.axes == "assets" and batch.assets > 2:
-                rows.faults |= {p: f"row {chunk.rows[p]}: {UNSTABLE_AXES}" for p in positions.tolist()}
-            else:
-                work.append((positions, batch, where.submit(batch)))
-        waiting.append(_Submitted(chunk, rows.faults, work))
-        if len(waiting) > where.backlog:
-            yield _collect(waiting.popleft(), layout, settings)
-    while waiting:
-        yield _collect(waiting.popleft(), layout, settings)
-
-
-def _collect(submitted: _Submitted, layout: Layout, settings: Settings) -> list[Sequence[Any]]:
-    chunk, faults, work = submitted
-    results: dict[str, Any] = {name: np.full(len(chunk.rows), np.nan) for name in layout.results}
-    for positions, batch, wait in work:
-        priced = wait()
-        good = priced["converged"]
-        for name, values in flat_columns(priced, layout.results, batch.assets).items():
-            results[name][positions[good]] = values[good]
-        allowed = (settings.tol or batch.default_tol) * batch.scale
-        for row in np.flatnonzero(~good):
-            reason = failure_reason(priced["price"][row], priced["error"][row], allowed[row])
-            faults[positions[row]] = f"row {chunk.rows[positions[row]]}: {reason}"
-    results["status"] = ["ok"] * len(chunk.rows)
-    for position, reason in faults.items():
-        results["status"][position] = reason
-    columns = [chunk.columns[n] for n in layout.kept] + list(results.values())
-    whole = len(layout.kept) == len(chunk.columns)
-    return Verbatim(columns, len(layout.kept), chunk.lines) if chunk.lines and whole else columns
-
-
-def flat_columns(fields: Mapping[str, Array], names: Sequence[str], assets: int) -> dict[str, Array]:
-    """The named columns, such as gamma12, that a Result's fields hold for this many assets."""
-    columns = {}
-    for name in names:
-        field = name.rstrip("123")
-        index = [int(digit) - 1 for digit in name[len(field) :]]
-        if field in fields and all(i < assets for i in index):
-            columns[name] = np.moveaxis(fields[field], 0, -1)[tuple(index)]
-    return columns
+def _conventions(sheet: Sheet, survey: Survey, reading: Reading, valuation: Moment | None, notes: Notes) -> Conventions:
+    """A flag comes before what the book shows."""
+    marks = {
+        name: Marks(_DECIMALS[reading.decimal]) if reading.decimal else survey.marks(name, sheet.points_by_default)
+        for name in survey.numbers
+    }
+    ambiguous_from = {
+        name: column.ambiguous_from(family)
+        for name, column in survey.numbers.items()
+        if (family := name.rstrip("123")) in guards.SUSPECT
+    }
+    order = reading.date_order or survey.date_order
+    return Conventions(survey.terms, marks, ambiguous_from, valuation, order, reading.day_count, notes)

@@ -1,75 +1,78 @@
 """Opens whatever was given as a book: a path, a stream of bytes, or a table."""
 
+import gzip
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator, Mapping
+import zlib
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import IO, Any
-
-import numpy as np
+from typing import IO, Any, cast
 
 from ..errors import InputError
-from .sheet import Chunk, Sheet, chunk_rows
+from .file_kinds import kind_of, refuse
+from .notes import Notes
+from .parquet import read_parquet
+from .sheet import Sheet
+from .tables import is_table, read_table
 from .text_reader import read_text
 from .xlsx_reader import read_xlsx
 
 
-def is_table(book: Any) -> bool:
-    return isinstance(book, Mapping) or hasattr(book, "columns")
-
-
 @contextmanager
-def open_book(book: Any, encoding: str | None, sheet: str | None) -> Iterator[Sheet]:
+def open_book(book: Any, encoding: str | None, sheet: str | None, notes: Notes) -> Iterator[Sheet]:
     if is_table(book):
-        yield _read_table(book)
+        yield read_table(book)
         return
     with ExitStack() as stack:
-        file: IO[bytes]
-        if isinstance(book, str | os.PathLike):
-            try:
-                file = stack.enter_context(open(book, "rb"))
-            except OSError as error:
-                raise InputError(f"cannot read {os.fspath(book)}: {error.strerror}") from None
-        elif hasattr(book, "readinto"):
-            file = book
+        file = _seekable(book, stack)
+        kind = kind_of(file)
+        if kind == "xlsx":
+            yield read_xlsx(file, sheet, notes, stack.enter_context(tempfile.TemporaryFile()))
+        elif kind == "parquet":
+            yield read_parquet(file)
         else:
-            raise InputError(f"book is a {type(book).__name__}: give a path, a dict of columns or a data frame")
-        if file is book or not file.seekable():
-            # The encoding can only be known from the whole text, so a stream is first copied to disk.
-            stream, file = file, stack.enter_context(tempfile.TemporaryFile())
-            shutil.copyfileobj(stream, file)
-            file.seek(0)
-        magic = file.read(4)
-        file.seek(0)
-        if magic == b"\xd0\xcf\x11\xe0":
-            raise InputError("the book is an old xls file, or has a password: save it as plain xlsx or CSV")
-        yield read_xlsx(file, sheet) if magic == b"PK\x03\x04" else read_text(file, encoding)
+            yield read_text(_unzipped(file) if kind == "gzip" else file, encoding, notes)
 
 
-def _read_table(table: Any) -> Sheet:
-    names = list(table if isinstance(table, Mapping) else table.columns)
-    columns = [_column(table[name]) for name in names]
-    lengths = {len(column) for column in columns if isinstance(column, list | np.ndarray)}
-    if len(lengths) > 1:
-        listed = ", ".join(f"{n} {len(c)}" for n, c in zip(names, columns, strict=True) if np.ndim(c))
-        raise InputError(f"the columns must have one length, but have: {listed}")
-    count, size = max(lengths, default=1), chunk_rows(len(names))
-    columns = [column if isinstance(column, list | np.ndarray) else [column] * count for column in columns]
-    chunks = (
-        Chunk(range(first, min(first + size, count)), [column[first : first + size] for column in columns], {})
-        for first in range(0, count, size)
-    )
-    return Sheet([str(name) for name in names], chunks)
+def is_same_file(book: Any, path: str | os.PathLike[str]) -> bool:
+    """Whether writing to `path` would replace the book."""
+    try:
+        source = os.stat(book if isinstance(book, str | os.PathLike) else book.fileno())
+        return os.path.samestat(source, os.stat(path))
+    except (OSError, AttributeError, ValueError):
+        return False
 
 
-def _column(values: Any) -> Any:
-    """A numeric array, a list, or one value for every row."""
-    if isinstance(values, str) or not hasattr(values, "__len__"):
-        return values
-    if isinstance(values, list | tuple):
-        return list(values)
-    array = values.get() if hasattr(values, "__cuda_array_interface__") else np.asarray(values)
-    if array.dtype.kind in "fiu" and array.ndim == 1:
-        return array
-    return values.to_list() if hasattr(values, "to_list") else list(array) if array.ndim else array.item()
+def _seekable(book: Any, stack: ExitStack) -> IO[bytes]:
+    file: IO[bytes]
+    if isinstance(book, str | os.PathLike):
+        try:
+            file = stack.enter_context(open(book, "rb"))  # noqa: SIM115
+        except OSError as error:
+            raise InputError(f"cannot read {os.fspath(book)}: {error.strerror}") from None
+    elif hasattr(book, "readinto"):
+        file = book
+    else:
+        raise InputError(f"book is a {type(book).__name__}: give a path, a dict of columns, a data frame or a table")
+    if file is not book and file.seekable():
+        return file
+    # A book is read twice, so a stream is first copied to disk.
+    copy = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+    shutil.copyfileobj(file, copy)
+    copy.seek(0)
+    return copy
+
+
+def _unzipped(file: IO[bytes]) -> IO[bytes]:
+    """Checked to its end, so that a truncated file is not taken for a shorter book."""
+    text = cast(IO[bytes], gzip.GzipFile(fileobj=file, mode="rb"))
+    try:
+        while text.read(1 << 20):
+            pass
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"the book is a damaged gzip file ({error})") from None
+    text.seek(0)
+    if (kind := kind_of(text)) != "text":
+        refuse(f"a gzipped {kind} file")
+    return text

@@ -1,37 +1,30 @@
 """Reads CSV and TSV books in any common encoding, a chunk at a time."""
 
-import codecs
 import csv
 import io
 import re
-import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 from typing import IO, Any
 
+import numpy as np
+
 from ..errors import InputError
 from . import limits
-from .columns import count_known, looks_like_header
-from .plain import split_columns
+from .encodings import detect_encoding
+from .file_kinds import refuse_markup
+from .header import fit, no_header
+from .notes import Notes
+from .plain import Cells, split_columns
+from .remarks import looks_like_contract
 from .sheet import Chunk, Sheet, check_cells, chunk_rows, gather
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_BLOCK = 1 << 20
-NO_HEADER = (
-    f"no header in the first {limits.HEADER_SEARCH_ROWS} rows: a book needs a row that names its columns, "
-    "such as kind, strike, maturity, rate, spot1 and vol1"
-)
+_LINE_END = re.compile(r"\r\n?|\n")
 
 
-def read_text(file: IO[bytes], encoding: str | None) -> Sheet:
+def read_text(file: IO[bytes], encoding: str | None, notes: Notes) -> Sheet:
     """`file` must be seekable."""
-    encoding = encoding or _detect_encoding(file)
+    encoding = encoding or detect_encoding(file, notes)
     file.seek(0)
     try:
         stream = io.TextIOWrapper(file, encoding, newline="")
@@ -39,15 +32,19 @@ def read_text(file: IO[bytes], encoding: str | None) -> Sheet:
         raise InputError(f"encoding is {encoding!r}: name one that Python knows, such as cp1252") from None
     start = list(islice(_pieces(stream), limits.HEADER_SEARCH_ROWS))
     skipped, delimiter = _find_header(start)
-    stream.seek(0)
     dialect: dict[str, Any] = {"delimiter": delimiter, "skipinitialspace": delimiter + " " in start[skipped]}
-    reader = csv.reader(islice(_pieces(stream), skipped, None), **dialect)
-    try:
-        header = [name.lstrip("\ufeff") for name in next(reader)]
-    except csv.Error as error:
-        raise _unreadable(skipped + 1, error) from None
-    chunks = _chunks(stream, skipped + reader.line_num, len(header), dialect)
-    return Sheet(header, chunks, points_by_default=delimiter == ",")
+
+    def from_the_header() -> tuple[list[str], int]:
+        stream.seek(0)
+        rows = _Rows(islice(_pieces(stream), skipped, None), skipped, dialect, notes)
+        return [name.lstrip("\ufeff") for name in rows.take()], rows.done
+
+    def chunks() -> Iterator[Chunk]:
+        header, done = from_the_header()
+        return _chunks(stream, done, len(header), dialect, notes)
+
+    title = [line.rstrip("\r\n") for line in start[:skipped] if not line.startswith("sep=")]
+    return Sheet(from_the_header()[0], chunks, points_by_default=delimiter == ",", title=title)
 
 
 def _pieces(stream: io.TextIOWrapper, least: int = 0) -> Iterator[str]:
@@ -56,6 +53,7 @@ def _pieces(stream: io.TextIOWrapper, least: int = 0) -> Iterator[str]:
         while True:
             start, end = stream.read(least), stream.readline(limits.MAX_LINE + 1)
             if len(end) > limits.MAX_LINE:
+                refuse_markup(start + end)
                 raise InputError(f"a line is longer than {limits.MAX_LINE:,} characters: is this a book?")
             if not start and not end:
                 return
@@ -64,74 +62,27 @@ def _pieces(stream: io.TextIOWrapper, least: int = 0) -> Iterator[str]:
         raise InputError(f"the book is not valid {stream.encoding} ({error}): name its --encoding") from None
 
 
-def _detect_encoding(file: IO[bytes]) -> str:
-    head = file.read(4096)
-    for mark, name in _MARKS:
-        if head.startswith(mark):
-            return name
-    if head.count(0) > len(head) / 4:
-        width = "32" if head.count(0) > len(head) * 0.6 else "16"
-        return f"utf-{width}-{'be' if head[::2].count(0) > head[1::2].count(0) else 'le'}"
-    file.seek(0)
-    decoder, block = codecs.getincrementaldecoder("utf-8")(), b""
-    try:
-        while block := file.read(_BLOCK):
-            decoder.decode(block)
-        decoder.decode(b"", final=True)
-    except UnicodeDecodeError:
-        return _guess_code_page(block)
-    return "utf-8"
-
-
-def _guess_code_page(block: bytes) -> str:
-    from charset_normalizer import from_bytes
-
-    # Digits say nothing of a code page, so the library sees only the cells that do.
-    cells = [cell for cell in re.split(rb"[,;\t\r\n]", block) if not cell.isascii()]
-    sample = b" ".join(cells[:2000])
-    usual = [
-        "cp1252",
-        "cp1250",
-        "cp1251",
-        "cp1253",
-        "cp1254",
-        "cp932",
-        "gb18030",
-        "cp949",
-        "big5",
-        "cp850",
-        "mac_roman",
-    ]
-    matches = from_bytes(sample, cp_isolation=usual)
-    best = matches.best()
-    western = [m for m in matches if "cp1252" in m.could_be_from_charset]
-    # A short sample fits many code pages about equally well; then the commonest is the best bet.
-    name = "cp1252" if best is None or (western and western[0].chaos <= best.chaos + 0.05) else best.encoding
-    warnings.warn(
-        f"the book is not UTF-8, and is read as {name}; if its text looks wrong, name its --encoding", stacklevel=2
-    )
-    return name
-
-
 def _find_header(lines: list[str]) -> tuple[int, str]:
     """The number of lines above the header, and the separator."""
-    candidates = []
+    if len(lines) < limits.HEADER_SEARCH_ROWS and not any(map(str.strip, lines)):
+        raise InputError("the book is empty")
+    rows = {}
     for number, line in enumerate(lines):
-        for delimiter in ",;\t|":
+        for delimiter in [d for d in ",;\t|" if d in line] or ",":
             try:
-                cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+                rows[number, delimiter] = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
             except csv.Error:
-                continue
-            if looks_like_header(cells):
-                candidates.append((-count_known(cells), number, delimiter))
-    if not candidates:
-        raise InputError(NO_HEADER if lines else "the book is empty")
-    return min(candidates)[1:]
+                rows[number, delimiter] = [line]
+    best = max(rows, key=lambda key: fit(rows[key]))
+    if not fit(rows[best]).complete:
+        refuse_markup("".join(lines))
+    if not fit(rows[best]).plausible:
+        raise no_header((f"row {number + 1}", cells) for (number, _), cells in rows.items())
+    return best
 
 
-def _chunks(stream: io.TextIOWrapper, done: int, width: int, dialect: dict[str, Any]) -> Iterator[Chunk]:
+def _chunks(stream: io.TextIOWrapper, done: int, width: int, dialect: dict[str, Any], notes: Notes) -> Iterator[Chunk]:
     """`done` counts the lines that have been read."""
-    most = chunk_rows(width)
     for block in _pieces(stream, limits.CHUNK_CHARACTERS):
         if not dialect["skipinitialspace"] and (ready := _split_plainly(block, done, width, dialect["delimiter"])):
             yield from ready
@@ -139,11 +90,11 @@ def _chunks(stream: io.TextIOWrapper, done: int, width: int, dialect: dict[str, 
             continue
         # A quoted cell may run on past the end of the block.
         lines = io.StringIO(block, newline="").readlines()
-        reader = csv.reader(chain(lines, _pieces(stream)), **dialect)
-        rows = _rows(reader, done, len(lines), width)
-        while part := list(islice(rows, most)):
+        rows = _Rows(chain(lines, _pieces(stream)), done, dialect, notes)
+        filled = rows.starting_by(done + len(lines))
+        while part := list(islice(filled, chunk_rows(width))):
             yield gather([number for number, _ in part], [row for _, row in part], width)
-        done += reader.line_num
+        done = rows.done
 
 
 def _split_plainly(block: str, done: int, width: int, delimiter: str) -> list[Chunk] | None:
@@ -152,38 +103,73 @@ def _split_plainly(block: str, done: int, width: int, delimiter: str) -> list[Ch
         return None
     if "\r" in block:
         block = block.replace("\r\n", "\n").replace("\r", "\n")
-    lines, most, chunks = block.removesuffix("\n").split("\n"), chunk_rows(width), []
-    if max(map(len, lines)) > limits.MAX_CELL:
+    text = (block if block.endswith("\n") else block + "\n").encode("utf-8", "surrogatepass")
+    starts = np.concatenate([[0], np.flatnonzero(np.frombuffer(text, np.uint8) == ord("\n")) + 1])
+    if np.diff(starts).max() > limits.MAX_CELL:
         return None
-    for first in range(0, len(lines), most):
-        part, number = lines[first : first + most], done + first + 1
-        if (columns := split_columns(part, delimiter, width)) is None:
+    count, most, chunks = len(starts) - 1, chunk_rows(width), []
+    for first in range(0, count, most):
+        end = min(first + most, count)
+        lines = Cells(text[starts[first] : starts[end]], end - first)
+        if (columns := split_columns(lines, delimiter, width)) is None:
             return None
-        chunks.append(Chunk(range(number, number + len(part)), columns, {}, part if delimiter == "," else None))
+        chunks.append(Chunk(range(done + first + 1, done + end + 1), columns, {}, lines if delimiter == "," else None))
     return chunks
 
 
-def _rows(reader: Any, done: int, lines: int, width: int) -> Iterator[tuple[int, list[str]]]:
-    """The rows that start within the reader's first `lines` lines, with their numbers."""
-    while reader.line_num < lines:
-        number = done + reader.line_num + 1
+class _Rows:
+    """The csv module's reader, but no row may vanish into a quote that was left open."""
+
+    def __init__(self, lines: Iterable[str], done: int, dialect: dict[str, Any], notes: Notes) -> None:
+        self.done, self._dialect, self._notes = done, dialect, notes
+        self._lines: list[str] = []  # of the current row
+        self._ran_out = False
+        self._reader = csv.reader(self._feed(lines), **dialect)
+
+    def starting_by(self, last: int) -> Iterator[tuple[int, list[str]]]:
+        """The rows that are not empty and start on a line up to `last`, with their numbers."""
+        while self.done < last:
+            number, row = self.done + 1, self.take()
+            text = "".join(row)
+            if len(text) > limits.MAX_CELL:
+                check_cells(number, row)
+            if text.strip(" \t\xa0\x1a\0"):
+                yield number, row
+
+    def take(self) -> list[str]:
+        self._lines.clear()
         try:
-            row = next(reader)
+            row = next(self._reader)
         except csv.Error as error:
-            raise _unreadable(number, error) from None
-        text = "".join(row)
-        if done + reader.line_num > number and any(
-            "\n" in cell.replace("\r", "\n") and cell.count(reader.dialect.delimiter) >= width - 1 for cell in row
-        ):
+            raise InputError(
+                f"row {self.done + 1} cannot be read ({error}): a cell may hold {limits.MAX_CELL:,} characters; "
+                "look for a quote that is not closed"
+            ) from None
+        if self._ran_out:
+            raise InputError(f"row {self.done + 1} opens a quote that is never closed: close the quote")
+        if len(self._lines) > 1:
+            self._check_spanning(row)
+        self.done += len(self._lines)
+        return row
+
+    def _feed(self, lines: Iterable[str]) -> Iterator[str]:
+        for line in lines:
+            self._lines.append(line)
+            yield line
+        self._ran_out = True
+
+    def _check_spanning(self, row: list[str]) -> None:
+        """A quote that was left open may be closed by chance, by a quote in a later row."""
+        delimiter, number = self._dialect["delimiter"], self.done + 1
+        inside = [line for cell in row for line in _LINE_END.split(cell)[1:]]
+        swallowed = [line for line in inside if looks_like_contract(line.split(delimiter))]
+        try:
+            list(csv.reader(self._lines, **self._dialect, strict=True))
+            closed_by_chance = sum(line.count(delimiter) for line in swallowed) >= max(len(row) - 1, 1)
+        except csv.Error:
+            closed_by_chance = any(delimiter in line for line in inside)
+        if closed_by_chance:
             raise InputError(f"row {number} opens a quote that swallows the rows below it: close the quote")
-        if len(text) > limits.MAX_CELL:
-            check_cells(number, row)
-        if text.strip(" \t\xa0\x1a\0"):
-            yield number, row
-
-
-def _unreadable(number: int, error: csv.Error) -> InputError:
-    return InputError(
-        f"row {number} cannot be read ({error}): a cell may hold {limits.MAX_CELL:,} characters; "
-        "look for a quote that is not closed"
-    )
+        if swallowed:
+            message = f"row {number} has a quoted cell that spans lines and holds what looks like a contract"
+            self._notes.doubt(f"{message}, which is not priced: {swallowed[0][:60]!r}", topic="spanning quote")

@@ -1,118 +1,131 @@
 """Reads xlsx books through openpyxl."""
 
-import re
+import pickle
 import warnings
 import zipfile
 from collections.abc import Iterator
-from itertools import islice, repeat
-from typing import IO, Any
+from contextlib import contextmanager
+from itertools import islice
+from typing import IO, Any, NamedTuple
 
 from ..errors import InputError
 from ..extras import require
-from . import limits
-from .columns import count_known, looks_like_header
-from .numbers import Percent, is_blank
-from .sheet import Chunk, Sheet, check_cells, chunk_rows, gather
-from .text_reader import NO_HEADER
+from . import limits, xlsx_parts
+from .header import Fit, fit, no_header, shortfall
+from .names import KNOWN, normalise, other_meaning
+from .notes import Notes
+from .sheet import Chunk, Sheet, Worksheet, check_cells, chunk_rows, gather, is_blank
+from .xlsx_cells import Row, shown_rows, with_formulas, with_merges
 
-_FORMULA = re.compile(rb"<(\w+:)?f[ >/]")
+
+class _Candidate(NamedTuple):
+    """The row of a sheet that would serve best as its header."""
+
+    title: str
+    visible: bool
+    row: int
+    cells: list[Any]
+    fit: Fit
 
 
-def read_xlsx(file: IO[bytes], name: str | None) -> Sheet:
+def read_xlsx(file: IO[bytes], name: str | None, notes: Notes, spool: IO[bytes]) -> Sheet:
+    """Parsing a workbook is slow, so it is done once, and the rows wait in the temporary file `spool`."""
     openpyxl = require("openpyxl", "xlsx", "reading a workbook")
+    with _reading(), zipfile.ZipFile(file) as archive:
+        xlsx_parts.check_size(archive)
+        workbook = _load(openpyxl, file, data_only=True)
+        chosen = _choose_sheet(workbook, name, notes)
+        part = workbook[chosen.title]._worksheet_path
+        markup = xlsx_parts.read_markup(archive, part)
+        formulas = _load(openpyxl, file, data_only=False)[chosen.title] if markup.has_formulas else None
+
+        header = [str(cell) for cell in _trimmed(chosen.cells)]
+        meanings = {n: KNOWN.get(normalise(text)) or _other_family(text) for n, text in enumerate(header)}
+        shown = shown_rows(workbook[chosen.title], [n for n, name in meanings.items() if name == "maturity"])
+        read = [n for n, name in meanings.items() if name]
+        rows = with_formulas(shown, formulas, xlsx_parts.awaits_calculation(archive), read, notes)
+        rows = with_merges(islice(rows, chosen.row, None), [m for m in markup.merges if m.top > chosen.row])
+        parts, width = _spool(rows, len(header), spool)
+    # A cell beyond the header cannot have strayed there, as in CSV. It is a remark, and gets a column.
+    header += [f"column{number + 1}" for number in range(len(header), width)]
+
+    def chunks() -> Iterator[Chunk]:
+        spool.seek(0)
+        for _ in range(parts):
+            numbers, cells = zip(*pickle.load(spool), strict=True)
+            for first in range(0, len(numbers), size := chunk_rows(width)):
+                yield gather(list(numbers[first : first + size]), list(cells[first : first + size]), width)
+
+    return Sheet(header, chunks, worksheet=Worksheet(file, part, chosen.row, markup.has_tables))
+
+
+@contextmanager
+def _reading() -> Iterator[None]:
     try:
-        has_formulas = _inspect(file)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of styles and extensions, which hold no data
-            values = openpyxl.load_workbook(file, read_only=True, data_only=True)
-            formulas = openpyxl.load_workbook(file, read_only=True) if has_formulas else None
-        title, header_row = _choose_sheet(values, name)
-    except InputError:
+        yield
+    except (InputError, MemoryError, Warning):
         raise
     except Exception as error:
-        raise _damaged(error) from None
-    rows = islice(_rows(values[title], formulas[title] if formulas else None), header_row, None)
-    header = [str(cell) for cell in next(rows)[1]]
-    return Sheet(header, _chunks(rows, len(header)))
+        if isinstance(error, OSError) and error.errno:
+            raise
+        raise InputError(f"the book is not a readable xlsx workbook ({error}): save it again as xlsx or CSV") from None
 
 
-def _damaged(error: Exception) -> InputError:
-    return InputError(f"the book is not a readable xlsx workbook ({error}): save it again as xlsx or CSV")
+def _load(openpyxl: Any, file: IO[bytes], data_only: bool) -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of styles and extensions, which hold no data
+        return openpyxl.load_workbook(file, read_only=True, data_only=data_only)
 
 
-def _inspect(file: IO[bytes]) -> bool:
-    """Refuses a workbook that unpacks to too much, and says whether it has formulas."""
-    with zipfile.ZipFile(file) as archive:
-        sheets = [item for item in archive.infolist() if "worksheets/" in item.filename]
-        total = sum(item.file_size for item in archive.infolist())
-        text = total - sum(item.file_size for item in sheets)
-        if total > limits.MAX_XLSX_BYTES or text > limits.MAX_XLSX_TEXT_BYTES:
-            raise InputError(
-                f"the workbook unpacks to {total >> 20:,} MiB, of which {text >> 20:,} lie outside its sheets; the "
-                f"limits are {limits.MAX_XLSX_BYTES >> 20:,} and {limits.MAX_XLSX_TEXT_BYTES >> 20}: save it as CSV"
-            )
-        for item in sheets:
-            with archive.open(item) as part:
-                tail = b""
-                while block := part.read(1 << 20):
-                    if _FORMULA.search(tail + block):
-                        return True
-                    tail = block[-16:]
-    return False
+def _other_family(text: str) -> str | None:
+    return meaning.family if (meaning := other_meaning(text)) else None
 
 
-def _choose_sheet(workbook: Any, name: str | None) -> tuple[str, int]:
-    """The sheet's title, and the number of rows above its header."""
+def _choose_sheet(workbook: Any, name: str | None, notes: Notes) -> _Candidate:
+    """A visible sheet comes before a hidden one, and the format's own names before others."""
     if name is not None and name not in workbook.sheetnames:
         raise InputError(f"sheet is {name!r}, but the workbook has {', '.join(map(repr, workbook.sheetnames))}")
-    found = {}
-    for sheet in [workbook[name]] if name else workbook.worksheets:
-        top = [cells for _, cells in islice(_rows(sheet, None), limits.HEADER_SEARCH_ROWS)]
-        if top and looks_like_header(header := max(top, key=count_known)):
-            found[sheet.title] = top.index(header)
-    if len(found) > 1:
-        raise InputError(f"sheets {', '.join(map(repr, found))} each hold a book: choose one with --sheet")
+    tops = {
+        sheet: [(number, cells) for number, cells, _ in islice(shown_rows(sheet), limits.HEADER_SEARCH_ROWS)]
+        for sheet in ([workbook[name]] if name else workbook.worksheets)
+    }
+    found = []
+    for sheet, top in tops.items():
+        if filled := [(number, cells) for number, cells in top if _trimmed(cells)]:
+            number, cells = max(filled, key=lambda row: fit(row[1]))
+            found.append(_Candidate(sheet.title, sheet.sheet_state == "visible", number, cells, fit(cells)))
     if not found:
-        raise InputError(NO_HEADER)
-    return found.popitem()
+        raise InputError("the book is empty")
+    if not any(each.fit.plausible for each in found):
+        raise no_header((f"row {n} of sheet {sheet.title!r}", cells) for sheet, top in tops.items() for n, cells in top)
+
+    def rank(each: _Candidate) -> tuple[bool, ...]:
+        return each.fit.complete, each.fit.plausible, each.visible, each.fit.complete_as_it_stands
+
+    chosen = max(found, key=rank)
+    if len(rivals := [each.title for each in found if rank(each) == rank(chosen)]) > 1:
+        raise InputError(f"sheets {', '.join(map(repr, rivals))} each hold a book: choose one with --sheet")
+    if not chosen.visible and name is None:
+        visible = "".join(f"; sheet {each.title!r} has {shortfall(each.cells)}" for each in found if each.visible)
+        notes.doubt(f"reading the hidden sheet {chosen.title!r}, as no visible one holds a book{visible}")
+    elif others := [f"{e.title!r}{' (hidden)' * (not e.visible)}" for e in found if e is not chosen and e.fit.complete]:
+        notes.tell(f"reading sheet {chosen.title!r}, and not {', '.join(others)}; --sheet chooses another")
+    return chosen
 
 
-def _rows(sheet: Any, formulas: Any) -> Iterator[tuple[int, list[Any]]]:
-    # Some programs record a wrong extent, which would hide rows.
-    for each in filter(None, (sheet, formulas)):
-        each.reset_dimensions()
-    try:
-        sources = formulas.iter_rows(values_only=True) if formulas else repeat(())
-        for number, (row, source) in enumerate(zip(sheet.iter_rows(), sources, strict=False), 1):
-            cells = [_value(cell) for cell in row]
-            # A formula that was never calculated must not pass for an empty cell.
-            for column, formula in enumerate(source):
-                if formula is not None and row[column].value is None and row[column].data_type != "str":
-                    cells[column] = str(getattr(formula, "text", formula))
-            while cells and cells[-1] == "":
-                cells.pop()
-            yield number, cells
-    except Exception as error:
-        raise _damaged(error) from None
+def _trimmed(cells: list[Any]) -> list[Any]:
+    while cells and is_blank(cells[-1]):
+        cells.pop()
+    return cells
 
 
-def _value(cell: Any) -> Any:
-    value = cell.value
-    if value is None:
-        return ""
-    if type(value) in (int, float) and cell.has_style:
-        shown = cell.number_format
-        if "%" in shown:
-            # In quotes the sign is only drawn after the number, so 25 is shown as 25%.
-            return f"{value}%" if '"%"' in shown or "\\%" in shown else Percent(value)
-        if re.fullmatch("00+", shown) and isinstance(value, int):
-            return str(value).zfill(len(shown))
-    return value
-
-
-def _chunks(rows: Iterator[tuple[int, list[Any]]], width: int) -> Iterator[Chunk]:
-    filled = ((number, cells) for number, cells in rows if not all(map(is_blank, cells)))
+def _spool(rows: Iterator[Row], width: int, spool: IO[bytes]) -> tuple[int, int]:
+    """Saves the rows that are not empty. Returns the number of parts, and the width of the widest row."""
+    filled, parts = ((number, cells) for number, cells in rows if _trimmed(cells)), 0
     while part := list(islice(filled, chunk_rows(width))):
         for number, cells in part:
             check_cells(number, cells)
-        yield gather([number for number, _ in part], [cells for _, cells in part], width)
+            width = max(width, len(cells))
+        pickle.dump(part, spool)
+        parts += 1
+    return parts, width

@@ -3,9 +3,14 @@
 import argparse
 import math
 import re
+from collections.abc import Callable
 from typing import Any
 
 from .. import __version__
+from ..books.dates import DAYS_A_YEAR
+from ..books.numbers import Marks, has_fraction_sign, parse_number
+from ..books.sheet import Percent
+from ..books.units import read_tenor
 from . import commands
 from .doctor import doctor
 
@@ -27,7 +32,17 @@ class _Numbers(argparse.Action):
             parser.error(f"{option_string} takes numbers, not {' '.join(values)}")
 
 
-def _numbers(group: Any, *flags: str, help: str, kind: type = float) -> None:
+def fraction(word: str) -> float:
+    """0.25, 25% or 2500bp."""
+    return Percent(parse_number(word, Marks("."))) if has_fraction_sign(word) else float(word)
+
+
+def years(word: str) -> float:
+    """0.5 or 6M."""
+    return float(word) if (tenor := read_tenor(word, DAYS_A_YEAR["act/365"])) is None else tenor
+
+
+def _numbers(group: Any, *flags: str, help: str, kind: Callable[[str], float] = float) -> None:
     group.add_argument(*flags, nargs="+", action=_Numbers, const=kind, metavar="X", help=help)
 
 
@@ -42,13 +57,13 @@ def parser() -> argparse.ArgumentParser:
         return made
 
     sweep = command("sweep", commands.sweep, "Price one contract across correlations.")
-    sweep.add_argument("--from", dest="first", type=float, help="first correlation (-0.9; -0.45 for three assets)")
-    sweep.add_argument("--to", dest="last", type=float, default=0.9, help="last correlation (0.9)")
+    sweep.add_argument("--from", dest="first", type=fraction, help="first correlation (-0.9; -0.45 for three assets)")
+    sweep.add_argument("--to", dest="last", type=fraction, default=0.9, help="last correlation (0.9)")
     sweep.add_argument("--count", type=int, default=1000, help="number of correlations (1000)")
-    book = command("price", commands.price, "Price a CSV, TSV or xlsx book.")
+    book = command("price", commands.price, "Price a book: CSV, gzipped CSV, xlsx or Parquet.")
     _book(book)
     surface = command("surface", commands.surface, "Price one contract over a rectangle of two spots.")
-    _numbers(surface, "--correlation", help="one for every pair, or those of 12, 13 and 23 (0)")
+    _numbers(surface, "--correlation", help="one for every pair, or those of 12, 13 and 23 (0)", kind=fraction)
     for asset in "12":
         _numbers(surface, f"--spot{asset}", help=f"lowest and highest spot of asset {asset} (around --spot)")
     surface.add_argument("--count", type=int, default=41, help="spots along each side (41)")
@@ -61,7 +76,8 @@ def parser() -> argparse.ArgumentParser:
     for each in (sweep, surface, study):
         each.add_argument("--plot", metavar="FILE", help="draw a figure, as .png, .svg or .pdf")
     for each in (sweep, book, surface, study):
-        each.add_argument("-o", "--output", metavar="FILE", help="write CSV or xlsx here, atomically")
+        each.add_argument("-o", "--output", metavar="FILE", help="write .csv, .csv.gz, .xlsx or .parquet, atomically")
+        each.add_argument("--strict", action="store_true", help="refuse input that is probably a mistake")
         group = each.add_argument_group("how to price")
         if each is not study:
             group.add_argument("--tol", type=float, help="error over the scale (1e-6; ×10 if early; ×10 if 3 assets)")
@@ -69,7 +85,7 @@ def parser() -> argparse.ArgumentParser:
             group.add_argument("--axes", choices=("auto", "assets", "principal"), default="auto")
         group.add_argument("--backend", choices=("auto", "numpy", "cupy"), default="auto")
         group.add_argument("--solver", choices=("auto", "csr", "fused"), default="auto")
-        group.add_argument("--threads", type=int, help="CPU threads (GPU_HOC_THREADS, or every core)")
+        group.add_argument("--threads", type=int, help="CPU threads (GPU_HOC_THREADS, or every usable core)")
     return top
 
 
@@ -79,36 +95,37 @@ def _contract(group: Any) -> None:
     group.add_argument("--exercise", type=str.lower, choices=("european", "american", "bermudan"), default="european")
     group.add_argument("--exercise-count", type=int, help="equally spaced Bermudan dates, the last at maturity")
     group.add_argument("--strike", type=float, default=10.0, help="(10)")
-    group.add_argument("--maturity", type=float, default=1.0, help="in years (1)")
-    group.add_argument("--rate", type=float, default=math.log(1.05), help="continuously compounded (ln 1.05)")
+    group.add_argument("--maturity", type=years, default=1.0, help="in years, or as 6M (1)")
+    group.add_argument("--rate", type=fraction, default=math.log(1.05), help="continuously compounded (ln 1.05)")
     _numbers(group, "--spot", help="one for each asset (10)")
-    _numbers(group, "--vol", help="one for each asset (0.25 0.35)")
-    _numbers(group, "--weights", "--weight", help="of a basket (0.35 0.65)")
-    _numbers(group, "--dividend", help="yields (0)")
+    _numbers(group, "--vol", help="one for each asset (25%% 35%%)", kind=fraction)
+    _numbers(group, "--weights", "--weight", help="of a basket (0.35 0.65)", kind=fraction)
+    _numbers(group, "--dividend", help="yields (0)", kind=fraction)
 
 
 def _book(book: argparse.ArgumentParser) -> None:
     book.add_argument("book", metavar="BOOK", help="a file, or - for standard input")
-    book.add_argument("--valuation-date", metavar="DATE", help="from which expiry dates are counted")
+    book.add_argument("--valuation-date", metavar="DATE", help="today, or a date and perhaps a time of day")
+    book.add_argument("--day-count", type=str.lower, choices=DAYS_A_YEAR, default="act/365", help="(act/365)")
     book.add_argument("--date-order", choices=("dmy", "mdy"), help="for dates such as 03/04/2027")
     book.add_argument("--decimal", choices=("point", "comma"), help="for numbers such as 1,234")
     book.add_argument("--encoding", help="of a text file that is not Unicode, such as cp1251")
     book.add_argument("--sheet", help="of a workbook that holds several books")
     book.add_argument(
-        "--keep", action="append", default=[], metavar="COLUMN", help="pass through a column named like a known one"
+        "--keep", action="append", default=[], metavar="COLUMN", help="pass a column through, unread and without a note"
     )
     book.add_argument("--scheduler", metavar="ADDRESS", help="spread the work over a Dask cluster")
 
 
 def _study(study: argparse.ArgumentParser) -> None:
-    _numbers(study, "--correlations", "--correlation", help="(-0.8 0 0.8)")
+    _numbers(study, "--correlations", "--correlation", help="(-0.8 0 0.8)", kind=fraction)
     _numbers(study, "--points", help="intervals an axis of each grid (80 96 120 160)", kind=int)
     study.add_argument("--reference", type=int, help="intervals of the fine grid, a multiple of each (480)")
     study.add_argument("--mesh-ratio", type=float, help="time step over h² (0.4)")
     study.add_argument("--no-smoothing", dest="smoothing", action="store_false", help="start from the raw payoff")
-    _numbers(study, "--vol", help="(0.25 0.35)")
-    _numbers(study, "--weights", help="(0.35 0.65)")
+    _numbers(study, "--vol", help="(25%% 35%%)", kind=fraction)
+    _numbers(study, "--weights", help="(0.35 0.65)", kind=fraction)
     _numbers(study, "--domain", help="lowest and highest x on both axes (-5 2)")
     study.add_argument("--gamma", type=float, help="the scaling in x = gamma ln(S / K) / vol (0.25)")
-    study.add_argument("--rate", type=float, help="(ln 1.05)")
-    study.add_argument("--maturity", type=float, help="in years (1)")
+    study.add_argument("--rate", type=fraction, help="(ln 1.05)")
+    study.add_argument("--maturity", type=years, help="in years, or as 6M (1)")

@@ -2,22 +2,27 @@
 
 import sys
 import time
+import warnings
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import nullcontext
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
 
-from .. import checks, plots, pricing, study, surfaces
+from .. import checks, guards, plots, pricing, study, surfaces
 from ..batch import flatten
 from ..books import cluster
-from ..books.columns import result_columns
-from ..books.pricing import Reading, Run, Tally, flat_columns, start
+from ..books.notes import Notes
+from ..books.pricing import Reading, start
+from ..books.run import Run, Tally
+from ..books.sheet import Percent
 from ..books.writing import check_output
 from ..contracts import Basket, Bermudan, Market, Max, Min, Option, Spread
 from ..engine.settings import Settings
-from ..errors import ConvergenceError, InputError
+from ..errors import ConvergenceError, InputError, InputWarning
+from ..result import flat_columns, result_columns
 from .output import emit, say, stdout_writer, table
 
 _MAX_SWEEP = 10_000_000
@@ -26,7 +31,10 @@ _MAX_SWEEP = 10_000_000
 def sweep(options: Namespace) -> int:
     _prepare(options)
     option, terms = _contract(options)
-    assets = flatten(option, Market(**terms, correlation=0))[0].assets
+    uncorrelated = Market(**terms, correlation=0)
+    one = flatten(option, uncorrelated)[0]
+    _raise_doubts(options, guards.about_terms(option, uncorrelated))
+    assets = one.assets
     first = options.first if options.first is not None else -0.45 if assets == 3 else -0.9
     ends = checks.numbers("correlation", [first, options.last])
     correlation = np.linspace(ends[0], ends[1], checks.whole_number("--count", options.count, 1, _MAX_SWEEP))
@@ -44,8 +52,7 @@ def sweep(options: Namespace) -> int:
     ]
     emit({"correlation": correlation} | {name: found.get(name, status) for name in names}, options.output, thin=True)
     if options.plot:
-        title = f"{options.exercise.title()} {options.payoff} {options.kind}, strike {options.strike:g}"
-        plots.plot_sweep(correlation, found["price"], found["error"], title, options.plot)
+        plots.plot_sweep(correlation, found["price"], found["error"], one.describe(), options.plot)
     say(
         f"{good.sum():,} of {len(good):,} priced in {seconds:.3g} s, {1e6 * seconds / len(good):,.0f} µs each, "
         f"by {result.backend}/{result.solver}; largest estimated error {result.error.max():.1e}"
@@ -58,9 +65,7 @@ def price(options: Namespace) -> int:
     settings = Settings(
         options.tol, options.greeks, options.backend, options.solver, options.axes, threads=options.threads
     )
-    reading = Reading(
-        options.valuation_date, options.date_order, options.decimal, options.encoding, options.sheet, options.keep
-    )
+    reading = Reading(**{field.name: getattr(options, field.name) for field in fields(Reading)})
     book, began = sys.stdin.buffer if options.book == "-" else options.book, time.perf_counter()
     with (
         cluster.connect(options.scheduler) if options.scheduler else nullcontext() as client,
@@ -86,6 +91,7 @@ def surface(options: Namespace) -> int:
     )
     market = Market(**terms, **pairs)
     one, count = (flatten(option, market)[0], checks.whole_number("--count", options.count, 2, surfaces.MAX_COUNT))
+    _raise_doubts(options, guards.about_terms(option, market))
     sides: dict[str, Any] = {}
     for asset, name in enumerate(("spot1", "spot2")[: one.assets]):
         ends = getattr(options, name) or surfaces.default_range(one, asset)
@@ -99,17 +105,18 @@ def surface(options: Namespace) -> int:
         result.plot(options.plot)
     if options.output or not options.plot:
         columns = {"spot1": np.repeat(result.spot1, count), "spot2": np.tile(result.spot2, count)}
-        fields = {name: getattr(result, name) for name in ("price", "error", "delta", "gamma")}
-        fields = {name: values.reshape(count * count, *values.shape[2:]) for name, values in fields.items()}
-        columns |= flat_columns(fields, result_columns(one.assets, True), one.assets)
-        emit(columns | {"exercise": result.exercise.ravel().astype(int).tolist()}, options.output, thin=True)
+        found = {name: getattr(result, name) for name in ("price", "error", "delta", "gamma")}
+        found = {name: values.reshape(count * count, *values.shape[2:]) for name, values in found.items()}
+        columns |= flat_columns(found, result_columns(one.assets, True), one.assets)
+        emit(columns | {"exercise": result.exercise.ravel().astype(int).tolist()}, options.output, thin=True, keys=2)
     return 0
 
 
 def convergence(options: Namespace) -> int:
     _prepare(options)
     chosen = {name: value for name, value in vars(options).items() if value is not None}
-    terms = {name: value for name, value in chosen.items() if name not in ("command", "plot", "output")}
+    terms = {name: value for name, value in chosen.items() if name not in ("command", "plot", "output", "strict")}
+    _raise_doubts(options, ())
     result = study.convergence(**terms, progress=sys.stderr.isatty())
     emit(dict(zip(study.Errors._fields, zip(*result.errors, strict=True), strict=True)), options.output)
     orders = [(*key, round(linf, 2), round(l2, 2)) for key, (linf, l2) in result.orders.items()]
@@ -140,6 +147,20 @@ def _prepare(options: Namespace, local: bool = True) -> None:
         obstacle = Settings(backend=options.backend).engine_for(1).backend.why_not_fused()
         if obstacle:
             say(f"note: running on the slower csr solver: {obstacle}")
+
+
+def _raise_doubts(options: Namespace, about_terms: Iterable[str]) -> None:
+    """The guards of the Python interface, but 300% is taken at its word."""
+    notes = Notes(options.strict)
+    for name in guards.SUSPECT:
+        given = getattr(options, name, None) or 0.0
+        for value in given if isinstance(given, list) else [given]:
+            for doubt in () if isinstance(value, Percent) else guards.about_size(name, np.array(value)):
+                notes.doubt(f"--{doubt} or {value:g}%")
+    for doubt in about_terms:
+        notes.doubt(doubt)
+    # The call that follows would raise them again.
+    warnings.simplefilter("ignore", InputWarning)
 
 
 def _how(options: Namespace) -> dict[str, Any]:
@@ -177,7 +198,9 @@ def _write_book(run: Run, path: str | None) -> Tally:
     if not sys.stdout.isatty():
         return run.write(stdout_writer(layout.header))
     # A screen is too narrow for the market data.
-    market = {n for name, n in layout.index.items() if name[-1].isdigit() or name in ("rate", "exercise_count")}
+    market = {
+        n for name, n in run.conventions.terms.index.items() if name[-1].isdigit() or name in ("rate", "exercise_count")
+    }
     shown = [n for n, source in enumerate(layout.kept) if source not in market]
     shown += range(len(layout.kept), len(layout.header))
     write = stdout_writer([layout.header[n] for n in shown])

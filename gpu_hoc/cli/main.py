@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from ..errors import BackendError, ConvergenceError, InputError
+from ..errors import BackendError, ConvergenceError, InputError, InputWarning
 from .arguments import parser
 from .output import say
 
@@ -20,6 +20,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
+            warnings.simplefilter("always", InputWarning)
             status = options.command(options)
         sys.stdout.flush()
     except (InputError, BackendError) as error:

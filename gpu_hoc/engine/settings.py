@@ -3,7 +3,7 @@
 import os
 from dataclasses import dataclass
 
-from .. import checks
+from .. import checks, machine
 from ..errors import BackendError, InputError
 from .choose import choose_backend
 from .solve import Engine
@@ -40,7 +40,7 @@ class Settings:
             return self.threads
         if text := os.environ.get("GPU_HOC_THREADS", "").strip():
             return checks.whole_number("GPU_HOC_THREADS", int(text) if text.isdecimal() else text, 1, 4096)
-        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        return machine.cores()
 
     def engine_for(self, assets: int) -> Engine:
         if self.axes == "assets" and assets > 2:

@@ -9,6 +9,7 @@ from ..backends.interface import Backend, Crew
 from ..backends.tasks import Task, output_shape, workspace
 from ..checks import Array
 from ..errors import BackendError
+from ..machine import MemoryGate
 from ..scheme.csr_march import march
 from ..scheme.matrices import StalledError
 from ..scheme.records import Exercise, Stage
@@ -17,6 +18,7 @@ MAX_NODES = 1 << 26
 # Refinement stops short of a grid that needs more than this, in bytes and in fused node updates.
 _MOST_MEMORY = 1_700_000_000
 _MOST_WORK = 6e10
+_GATE = MemoryGate()
 
 # Weights of five nodes for the value and two derivatives. Three nodes do not ring at an exercise boundary.
 _FIVE_POINT = np.array([[0, 0, 12, 0, 0], [1, -8, 0, 8, -1], [-1, 16, -30, 16, -1]]) / 12
@@ -90,10 +92,12 @@ class Engine:
         else:
             too_many = count * self.bytes_needed(stages) > self.backend.batch_memory
         if count == 1 or not too_many:
+            at_once = 0 if task >= Task.EUROPEAN else 1 if self.solver == "fused" else count
             try:
-                if self.solver == "fused":
-                    return self.backend.fused(task, contracts, self.dimensions, stages, keep, self.crew)
-                return march(self.backend, contracts, self.dimensions, self.coupled, stages, keep, self.crew)
+                with _GATE.holding(at_once * self.bytes_needed(stages), self.backend.memory):
+                    if self.solver == "fused":
+                        return self.backend.fused(task, contracts, self.dimensions, stages, keep, self.crew)
+                    return march(self.backend, contracts, self.dimensions, self.coupled, stages, keep, self.crew)
             except StalledError:
                 if count == 1:
                     return np.full((1, *output_shape(task, self.dimensions, keep)), np.nan)

@@ -40,7 +40,7 @@ def launch(source, name, sanitizer, blocks, threads, shared_bytes, arrays, numbe
     """Returns what the kernel leaves in the last array."""
     head = np.array([blocks, threads, shared_bytes, *numbers, *(a.nbytes for a in arrays)], dtype=np.int64)
     done = subprocess.run(
-        [*_fixed_addresses(), program(source, name, sanitizer)],
+        [*fixed_addresses(), program(source, name, sanitizer)],
         input=b"".join(a.tobytes() for a in (head, *arrays)),
         capture_output=True,
         env=os.environ | _REPORTS,
@@ -52,7 +52,7 @@ def launch(source, name, sanitizer, blocks, threads, shared_bytes, arrays, numbe
 
 
 @functools.cache
-def _fixed_addresses():
+def fixed_addresses():
     """Older sanitizers crash under the wide address randomisation of recent Linux kernels."""
     prefix = ["setarch", os.uname().machine, "-R"]
     works = shutil.which("setarch") and subprocess.run([*prefix, "true"], capture_output=True).returncode == 0
