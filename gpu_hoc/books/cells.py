@@ -1,6 +1,7 @@
 """Reads the cells of a chunk column by column, and keeps the first reason for each bad row."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import repeat
 from typing import Any
@@ -14,6 +15,7 @@ from .header import Terms
 from .names import normalise
 from .notes import Notes
 from .numbers import CellError, Marks, NotAvailableError, clean, fraction_signs, parse_column
+from .plain import Cells
 from .sheet import Chunk, is_blank
 
 
@@ -65,6 +67,9 @@ class CellReader:
         cells = self.cells(name)
         if cells is None:
             return np.full(self.count, np.nan)
+        if isinstance(cells, Cells) and (same := cells.same_throughout()) is not None:
+            with suppress(CellError):
+                return np.full(self.count, read(same), dtype=np.float64)
         try:
             texts, distinct = cells, set(cells)
         except TypeError:
@@ -111,6 +116,9 @@ class CellReader:
 
     def number(self, name: str, field: str, used: Array, required: Array | bool = True) -> Array:
         """Checked values in the rows that use the column, and 0 elsewhere."""
+        if self.cells(name) is None:
+            self.reject(used & required, name, "this row needs it")
+            return np.zeros(self.count)
         values = self.raw(name)
         for position, error in self.parsed(name)[1].items():
             if used[position]:

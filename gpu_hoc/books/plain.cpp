@@ -35,12 +35,31 @@ extern "C" bool hoc_transpose(const char* text, long long size, char delimiter, 
   return true;
 }
 
+// Digits with at most one mark, up to the newline, to which it moves `text`. Fifteen digits and their power of ten
+// are both exact in a double, so that one division rounds correctly.
+static bool read_short_decimal(const char*& text, char mark, double& value) {
+  static constexpr double TENS[] = {1, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1e9, 1e10, 1e11, 1e12, 1e13, 1e14, 1e15};
+  unsigned long long digits = 0;
+  const char* at = text;
+  const auto take_digits = [&] {
+    const char* first = at;
+    for (; *at >= '0' && *at <= '9'; ++at) digits = 10 * digits + (*at - '0');
+    return at - first;
+  };
+  const auto whole = take_digits(), places = *at == mark ? (++at, take_digits()) : 0;
+  if (*at != '\n' || whole == 0 || whole + places > 15) return false;
+  value = (double)digits / TENS[places];
+  text = at;
+  return true;
+}
+
 // Reads `count` cells. Returns false unless each is empty, or a bare number with this decimal mark and
 // perhaps a percent sign.
 extern "C" bool hoc_read_numbers(const char* text, long long count, char mark, double* out) {
   constexpr int LONGEST = 60;
   char cell[LONGEST + 3];
   for (long long n = 0; n < count; ++n, ++text) {
+    if (read_short_decimal(text, mark, out[n])) continue;
     char* end = cell;
     for (; *text != '\n'; ++text) {
       const char c = *text;

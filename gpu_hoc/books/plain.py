@@ -37,6 +37,10 @@ class Cells(LazyCells):
     def _unpack(self) -> list[str]:
         return self.text[:-1].decode("utf-8", "surrogatepass").split("\n")
 
+    def same_throughout(self) -> str | None:
+        first = self.text[: self.text.find(b"\n") + 1]
+        return first[:-1].decode("utf-8", "surrogatepass") if self.text == first * len(self) else None
+
 
 def split_columns(lines: Cells, delimiter: str, width: int) -> list[Sequence[Any]] | None:
     """For lines without quotes. None unless each has `width` cells, and something in them."""

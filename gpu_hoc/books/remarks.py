@@ -82,7 +82,8 @@ def _is_remark(row: list[str], header: Sequence[str], terms: Terms) -> bool:
         return True
     kind = row[terms.index["kind"]]
     if any(_TOTAL.search(cell) for cell in row) and (not kind or _TOTAL.search(kind) or _is_number(kind)):
-        return not {"strike", "rate", "spot1", "vol1"} <= set(numbers)
+        has_life = any(row[terms.index[name]] for name in ("maturity", "expiry") if name in terms.index)
+        return not (has_life and {"strike", "rate", "spot1", "vol1"} <= set(numbers))
     # A sentence, or a remark beside the table, with no term at all. A lone word may be the id of a contract.
     filled = [number for number, cell in enumerate(row) if cell]
     if filled and all(re.fullmatch(r"(column\d+)?", header[number]) for number in filled):

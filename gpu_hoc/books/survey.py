@@ -119,11 +119,14 @@ class Survey:
         return column.characters <= ({"."} if marks.plain else set())
 
     def remarks(self, chunk: Chunk) -> list[int]:
+        """The positions of the rows that are not contracts."""
+        if not self._remark_count and self.units_row is None:
+            return []
         return find_remarks(chunk, self._sheet.header, self.terms, self.units_row)
 
     def _add(self, chunk: Chunk) -> None:
         columns, index = chunk.columns, self.terms.index
-        if remarks := self.remarks(chunk):
+        if remarks := find_remarks(chunk, self._sheet.header, self.terms, self.units_row):
             rows = [chunk.rows[position] for position in remarks if chunk.rows[position] != self.units_row]
             self._remarks, self._remark_count = (self._remarks + rows)[:5], self._remark_count + len(rows)
             for name, column in self.numbers.items():
