@@ -4,7 +4,7 @@ OLDEST_PYTHON ?= python3.10
 BIN := .venv/bin
 # CuPy lives apart, so that the other targets see the machine as a user without it does.
 KERNEL_BIN := .venv-kernels/bin
-SOURCES := pyproject.toml setup.py gpu_hoc/books/plain.cpp $(wildcard kernels/*.*)
+SOURCES := pyproject.toml setup.py gpu_hoc/books/plain.cpp gpu_hoc/declarations.py $(wildcard kernels/*.* kernels/*/*.*)
 
 .PHONY: run test test-oldest lint check-kernels check-install bench clean
 
@@ -23,6 +23,7 @@ lint: .venv/lint.done
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 check-kernels: .venv-kernels/done
 	$(KERNEL_BIN)/coverage run --include=gpu_hoc/backends/cupy_backend.py -m pytest -q -m kernels

@@ -12,6 +12,8 @@ WIDTHS = {2: []}
 if platform.machine() == "x86_64":
     WIDTHS[4] = ["-mavx2", "-mfma"]
     WIDTHS[8] = ["-mavx512f", "-mavx512vl", "-mavx512dq", "-mfma", "-mprefer-vector-width=512"]
+DECLARED = {"__name__": "declarations", "__file__": "gpu_hoc/declarations.py"}
+exec(Path(DECLARED["__file__"]).read_text(encoding="utf-8"), DECLARED)
 
 
 class BuildKernels(build_ext):
@@ -19,6 +21,7 @@ class BuildKernels(build_ext):
 
     def finalize_options(self):
         super().finalize_options()
+        self.force = True
         self.parallel = self.parallel or len(WIDTHS)
 
     def get_export_symbols(self, ext):
@@ -28,6 +31,9 @@ class BuildKernels(build_ext):
         # The variants share one source, so each needs its own folder for the object file.
         builder = copy.copy(self)
         builder.build_temp = str(Path(self.build_temp, ext.name))
+        Path(builder.build_temp).mkdir(parents=True, exist_ok=True)
+        Path(builder.build_temp, DECLARED["HEADER_NAME"]).write_text(DECLARED["header"](), encoding="utf-8")
+        ext.include_dirs = [builder.build_temp]
         build_ext.build_extension(builder, ext)
 
 
@@ -37,7 +43,7 @@ setup(
         Extension(
             f"gpu_hoc.backends._host{width}",
             ["kernels/host.cpp"],
-            depends=sorted(path.as_posix() for path in Path("kernels").glob("*.*h")),
+            define_macros=[("HOC_FINGERPRINT", str(DECLARED["fingerprint"]()))],
             extra_compile_args=[*FLAGS, "-pthread", *flags],
             extra_link_args=["-pthread"],
             optional=True,

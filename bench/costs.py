@@ -67,8 +67,11 @@ def ratios():
 def march(backend, count, level):
     """One fused launch of American puts, and its node updates."""
     problem = Problem.of(flatten(*Terms(exercise="american").objects())[0])[0]
-    contracts = np.repeat(frame.records(problem, frame.choose_frame(problem, False, 1e-5)), count)
-    stages, engine = schedule.adaptive(problem, level, 4.5, 4), Settings(backend=backend).engine_for(2)
+    contracts = np.repeat(frame.records(problem, frame.choose_frame(problem, False, 1e-5)), count, axis=0)
+    stages, engine = (
+        schedule.adaptive(schedule.Timeline.of(problem), level, 4.5, 4),
+        Settings(backend=backend).engine_for(2),
+    )
     return lambda: engine.at_spot(contracts, stages, False), count * sum(s.steps * s.points**2 for s in stages)
 
 

@@ -5,7 +5,8 @@ from unittest import mock
 import numpy as np
 
 from differences import bumped, misses, through_two_assets
-from gpu_hoc.engine.ladder import GRIDS, Ladder
+from gpu_hoc.declarations import GRIDS
+from gpu_hoc.engine.levels import GridSequence
 from references import european, exchange, random_terms, random_three_asset_exchange
 from workloads import table
 
@@ -28,10 +29,10 @@ def _against_finer_grids(rng, kinds, finest):
     payoff = rng.choice(list(kinds))
     terms = random_terms(rng, payoff).but(kind=str(rng.choice(kinds[payoff])), exercise="american")
 
-    def first_rung(ladder, problem, coupled, tol):
-        return np.full(len(problem), ladder.levels.index(finest) + 1 - GRIDS)
+    def first_level(sequence, problem, asset_axes, tol):
+        return np.full(len(problem), sequence.resolutions.index(finest) + 1 - GRIDS)
 
-    with mock.patch.object(Ladder, "first_rung", first_rung):
+    with mock.patch.object(GridSequence, "first_level", first_level):
         result = terms.price(greeks=True)
     return terms, {name: getattr(result, name) for name in NAMES}
 

@@ -1,5 +1,7 @@
 """The other pricers. Each maker does its set-up and returns the call that is timed."""
 
+from dataclasses import replace
+
 import numpy as np
 import QuantLib as ql
 
@@ -79,8 +81,8 @@ def pyfeng_choi(terms, fineness):
 def standard_scheme(terms, points, steps):
     """Second-order central differences in asset axes, on gpu-hoc's own smoothing and fused march."""
     problem, unit = Problem.of(flatten(*terms.objects())[0])
-    engine = Settings(backend="numpy", axes="assets").engine_for(2)
+    engine = replace(Settings(backend="numpy").engine_for(2), asset_axes=True)
     contract = frame.records(problem, frame.choose_frame(problem, True, 1e-5))
     contract["compact"] = 0
-    stages = schedule.fixed(problem, 5.5, points, steps)
+    stages = schedule.fixed(schedule.Timeline.of(problem), 5.5, points, steps)
     return lambda: engine.at_spot(contract, stages, False)[0, 0] * unit[0]

@@ -6,9 +6,10 @@ import numpy as np
 
 import gpu_hoc as hoc
 from gpu_hoc.batch import flatten
+from gpu_hoc.engine.plan import Plan
 from gpu_hoc.engine.problem import Problem
-from gpu_hoc.engine.refine import Plan, solve_on
 from gpu_hoc.engine.settings import Settings
+from gpu_hoc.engine.tolerance import solve_on
 from references import (
     american_limit,
     european,
@@ -40,8 +41,8 @@ def _american(rng, hard):
     terms = terms.but(kind={"max": "call", "min": "put"}.get(payoff, terms.kind))
     problem, unit = Problem.of(flatten(*terms.objects())[0])
     engine = Settings(backend="numpy").engine_for(2)
-    plan = Plan.first(problem, engine, 1e-6)
-    value = solve_on(problem, replace(plan, rung=plan.rung + 5), engine)[0, 0]
+    plan = Plan.first(problem, False, 1e-6)
+    value = solve_on(problem, replace(plan, level=plan.level + 5), engine)[0, 0]
     return terms, max(value, problem.floor[0]) * unit[0]
 
 

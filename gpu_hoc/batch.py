@@ -8,20 +8,22 @@ import numpy as np
 
 from . import checks
 from .checks import Array
-from .contracts import Basket, Bermudan, Market, Max, Option
+from .contracts import Basket, Bermudan, Market, Max, Min, Option
 from .errors import InputError
-from .scheme.records import Payoff
+from .scheme.events import Event, ExerciseDate
+from .scheme.payoff import MAX, MIN, SUM, Payoff
 
 MAX_CONTRACTS = 100_000_000
 PER_CONTRACT = ("sign", "strike", "maturity", "rate", "weight", "spot", "vol", "dividend", "correlation")
+_PAYOFFS = {Basket: Payoff(SUM), Max: Payoff(MAX), Min: Payoff(MIN)}
 
 
 @dataclass(frozen=True)
 class Batch:
-    """Valid contracts with one payoff, one number of assets and one exercise style."""
+    """Valid contracts with one payoff, one number of assets and one list of events."""
 
     payoff: Payoff
-    exercise: str  # "european", "american" or "bermudan"
+    american: bool
     sign: Array  # (count,), +1 for a call and -1 for a put
     strike: Array
     maturity: Array
@@ -31,7 +33,7 @@ class Batch:
     vol: Array
     dividend: Array
     correlation: Array  # (count, assets, assets)
-    times: tuple[float, ...] = ()  # Bermudan dates
+    events: tuple[Event, ...] = ()  # those at one time happen in this order
     times_in_years: bool = True  # or else as fractions of each contract's life
 
     def __len__(self) -> int:
@@ -44,21 +46,26 @@ class Batch:
     @property
     def scale(self) -> Array:
         """What the tolerance is relative to."""
-        sizes = np.abs(self.weight) * self.spot
-        return sizes.sum(axis=1) if self.payoff == Payoff.BASKET else sizes.max(axis=1)
+        return self.payoff.underlying.scale(np.abs(self.weight) * self.spot)
+
+    @property
+    def early(self) -> bool:
+        """Whether the price may depend on more than the spots at maturity."""
+        return self.american or bool(self.events)
 
     def describe(self) -> str:
         """The first contract in words, without its market."""
-        payoff = {Payoff.BASKET: "basket", Payoff.MAX: "maximum", Payoff.MIN: "minimum"}[self.payoff]
-        if self.payoff == Payoff.BASKET:
+        payoff = self.payoff.underlying.name
+        if self.payoff.underlying == SUM:
             weights = self.weight[0].tolist()
             payoff = "spread" if weights == [1, -1] else f"basket ({', '.join(f'{w:g}' for w in weights)})"
         kind, years = "call" if self.sign[0] > 0 else "put", self.maturity[0]
-        return f"{self.exercise.title()} {kind} on the {payoff}, strike {self.strike[0]:g}, maturity {years:g}"
+        style = "American" if self.american else "Bermudan" if self.events else "European"
+        return f"{style} {kind} on the {payoff}, strike {self.strike[0]:g}, maturity {years:g}"
 
     @property
     def default_tol(self) -> float:
-        return (1e-6, 1e-5, 1e-4)[(self.exercise != "european") + (self.assets == 3)]
+        return (1e-6, 1e-5, 1e-4)[self.early + (self.assets == 3)]
 
     def take(self, index: Array | slice) -> "Batch":
         return replace(self, **{name: getattr(self, name)[index] for name in PER_CONTRACT})
@@ -88,15 +95,15 @@ def flatten(option: Option, market: Market) -> tuple[Batch, tuple[int, ...]]:
         for name, ok, remedy in checks.within_range(*(full[n] for n in ("vol", "rate", "dividend", "maturity"))):
             checks.require(ok, name, full[name], remedy)
 
-    payoff, exercise = option.payoff, option.exercise
+    exercise = option.exercise
     batch = Batch(
-        Payoff.BASKET if isinstance(payoff, Basket) else Payoff.MAX if isinstance(payoff, Max) else Payoff.MIN,
-        "bermudan" if isinstance(exercise, Bermudan) else exercise,
+        _payoff(option.payoff),
+        exercise == "american",
         **{new: full[old].reshape(-1) for new, old in zip(PER_CONTRACT[:4], single, strict=True)},
         **{name: full[name].reshape(-1, assets) for name in ("spot", "vol", "dividend")},
         weight=full["weights"].reshape(-1, assets),
         correlation=_spread(correlation, (*shape, assets, assets)).reshape(-1, assets, assets),
-        times=tuple(exercise.times.tolist()) if isinstance(exercise, Bermudan) else (),
+        events=tuple(map(ExerciseDate, exercise.times.tolist())) if isinstance(exercise, Bermudan) else (),
         times_in_years=True,
     )
     return batch, shape
@@ -107,6 +114,13 @@ def split_by(*keys: Array) -> list[Array]:
     order = np.lexsort(keys[::-1])
     changes = np.any([np.diff(key[order]) != 0 for key in keys], axis=0)
     return np.split(order, np.flatnonzero(changes) + 1) if len(order) else []
+
+
+def _payoff(described: object) -> Payoff:
+    for kind, payoff in _PAYOFFS.items():
+        if isinstance(described, kind):
+            return payoff
+    raise InputError(f"payoff is {described!r}: it must be Basket(weights), Spread(), Max() or Min()")
 
 
 def _spread(array: Array, shape: tuple[int, ...]) -> Array:

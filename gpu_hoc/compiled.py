@@ -7,7 +7,13 @@ from pathlib import Path
 from typing import Any
 
 
-def load_library(stem: Path, signatures: Mapping[str, tuple[Any, ...]]) -> ctypes.CDLL | None:
+class StaleLibraryError(RuntimeError):
+    """A library was built from other sources than those that are installed."""
+
+
+def load_library(
+    stem: Path, signatures: Mapping[str, tuple[Any, ...]], fingerprint: int | None = None
+) -> ctypes.CDLL | None:
     """`signatures` gives each function's result type, and then its arguments' types."""
     for suffix in EXTENSION_SUFFIXES:
         path = stem.with_name(stem.name + suffix)
@@ -16,9 +22,15 @@ def load_library(stem: Path, signatures: Mapping[str, tuple[Any, ...]]) -> ctype
                 library = ctypes.CDLL(str(path))
             except OSError:
                 return None
+            if fingerprint is not None and _fingerprint_of(library) != fingerprint:
+                raise StaleLibraryError(f"{path.name} was built from other sources; reinstall gpu-hoc")
             if not all(hasattr(library, name) for name in signatures):
                 return None  # left by an editable install of older sources
             for name, (returns, *arguments) in signatures.items():
                 getattr(library, name).restype, getattr(library, name).argtypes = returns, arguments
             return library
     return None
+
+
+def _fingerprint_of(library: ctypes.CDLL) -> int | None:
+    return ctypes.c_longlong.in_dll(library, "hoc_fingerprint").value if hasattr(library, "hoc_fingerprint") else None

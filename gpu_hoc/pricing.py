@@ -44,9 +44,9 @@ def price(
     for doubt in guards.doubts(option, market):
         warn_of_input(doubt)
     settings = Settings(tol, greeks, backend, solver, axes, points, steps, threads)
-    engine = settings.engine_for(batch.assets)
+    route, engine = settings.route_for(batch)
     with progress_bar(progress, len(batch)) as advance:
-        columns = price_batch(batch, settings, engine, advance)
+        columns = price_batch(batch, settings, route, engine, advance)
     shaped = {name: array.reshape((*shape, *array.shape[1:])) for name, array in columns.items()}
     result = Result(
         backend=engine.backend.name, solver=engine.solver, **{name: array[()] for name, array in shaped.items()}

@@ -3,19 +3,20 @@
 import math
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from . import checks, guards, plots
 from .checks import Array
+from .declarations import Stage
 from .engine.runner import in_threads
 from .engine.settings import Settings
 from .engine.solve import MAX_NODES, Engine
 from .errors import ConvergenceError, InputError, warn_of_input
 from .progress import progress_bar
-from .scheme.records import CONTRACT, Exercise, Stage
+from .scheme.records import CONTRACT
 
 STABILITY_RATIOS, STABILITY_STEPS = (0.4, 4.0, 40.0, 400.0), 100
 # A kink that runs along the quadrature lines costs (h / lines)², which must stay below the scheme's h⁴.
@@ -90,15 +91,15 @@ class Experiment:
         steps = run.steps or math.ceil(self.maturity / (run.mesh_ratio * h * h) - 1e-9)
         dt = run.mesh_ratio * h * h / self.maturity if run.steps else 1 / steps
         # The march measures x in standard deviations from the middle node, and time in lives.
-        stage = Stage(run.points + 1, h / (self.gamma * root), steps, dt, 1.0, Exercise.NONE)
+        stage = Stage(run.points + 1, h / (self.gamma * root), steps, dt, 1.0)
         middle = self.domain[0] + stage.points // 2 * h
         contract = np.zeros(1, CONTRACT)
         contract["amount"][0, :3] = *(self.weights * np.exp(vol * middle / self.gamma)), -1
-        contract["load"][0, :2, :2] = np.diag(vol * root)
+        contract["loadings"][0, :2, :2] = np.diag(vol * root)
         contract["drift"] = (vol / 2 - self.rate / vol) * root
         contract["spacing"] = run.smoothing * stage.h / _LINES_PER_CELL
         contract["sign"], contract["correlation"], contract["compact"] = -1, run.correlation, run.compact
-        u = engine.window(contract, [stage], stage.points)[0].T
+        u = engine.window(contract[:, None], [stage], stage.points)[0].T
         if not np.isfinite(u).all():
             raise ConvergenceError(f"the linear solver stalled on {run}; use finer grids or the other solver")
         return u
@@ -132,8 +133,8 @@ def convergence(
     grids = _check(experiment, rhos, points, reference, mesh_ratio)
     for doubt in (*guards.about_size("vol", np.array(vol)), *guards.about_size("rate", np.array(rate))):
         warn_of_input(doubt)
-    settings = Settings(backend=backend, solver=solver, axes="assets", threads=threads)
-    engine = settings.engine_for(2)
+    settings = Settings(backend=backend, solver=solver, threads=threads)
+    engine = replace(settings.engine_for(2), asset_axes=True)
 
     schemes = {"compact": (True, smoothing), "standard": (False, smoothing), "unsmoothed": (True, False)}
     compared = [(name, Run(r, n, mesh_ratio, *how)) for name, how in schemes.items() for r in rhos for n in grids]

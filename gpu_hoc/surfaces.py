@@ -12,7 +12,7 @@ from . import checks, guards, plots
 from .batch import Batch, flatten
 from .checks import Array
 from .contracts import Market, Option
-from .engine.greeks import payoff_derivatives
+from .engine.greeks.assemble import payoff_derivatives
 from .engine.problem import Problem
 from .engine.rectangle import solve_rectangle
 from .engine.runner import in_threads, price_batch
@@ -80,13 +80,13 @@ def surface(
     batch = one.take(np.zeros(shape[0] * shape[1], dtype=int))
     batch.spot[:, :2] = np.stack(np.meshgrid(*sides, indexing="ij"), axis=-1).reshape(-1, 2)
     settings = Settings(tol, False, backend, solver, axes, threads=threads)
-    engine = settings.engine_for(one.assets)
+    route, engine = settings.route_for(one)
     allowed = (settings.tol or batch.default_tol) * batch.scale
 
     (columns,) = in_threads(lambda all_spots: _from_one_march(all_spots, allowed, engine), [batch], engine, 1)
     rest = np.flatnonzero(~columns["converged"]) if columns else np.arange(len(batch))
     with progress_bar(progress, len(rest)) as advance:
-        singly = price_batch(batch.take(rest), replace(settings, greeks=not columns), engine, advance)
+        singly = price_batch(batch.take(rest), replace(settings, greeks=not columns), route, engine, advance)
     if columns:
         for name, values in singly.items():
             columns[name][rest] = values

@@ -1,7 +1,5 @@
 // The value of exercising at a node; gpu_hoc/scheme/exercise.py is the twin.
 
-HOC_CONSTANT double OBLIQUE_WIDTH = 0.4;
-
 // Exponentials factor by axis: table[k][axis][node], padded with ones.
 template <int D>
 HOC void tabulate_terms(const Team& team, const Contract& contract, const Grid<D>& grid, double* table) {
@@ -10,7 +8,7 @@ HOC void tabulate_terms(const Team& team, const Contract& contract, const Grid<D
     const int row = entry / packs, first = entry % packs * PACK;
     const Pack node = (double)first + lane_numbers();
     const Pack x = node < (double)grid.points ? grid.x(node) : Pack{};
-    store(table + row * grid.pitch + first, exp(contract.load[row / D][row % D] * x));
+    store(table + row * grid.pitch + first, exp(contract.loadings[row / D][row % D] * x));
   });
 }
 
@@ -49,96 +47,22 @@ struct Obstacle {
 
   HOC double term(int k, int i) const { return amount[k] * table[k * D * pitch + i]; }
 
-  // Combine is BASKET, MAXIMUM or MINIMUM, of the signed terms.
-  template <int Combine>
+  // The excess, for a payoff of this signed kind.
+  template <int Kind>
   HOC Pack at(long i) const {
+    constexpr bool SUM = Kind == UnderlyingKind::SUM;
     Pack value = amount[0] * load(table + i);
-    if (Combine == BASKET) value += amount[D];
+    if (SUM) value += amount[D];
     HOC_UNROLL
-    for (int k = 1; k < D; ++k) {
-      const Pack next = amount[k] * load(table + k * D * pitch + i);
-      value = Combine == BASKET ? value + next : Combine == MAXIMUM ? larger(value, next) : smaller(value, next);
-    }
-    return Combine == BASKET ? value : value + amount[D];
+    for (int k = 1; k < D; ++k) value = combined<Kind>(value, amount[k] * load(table + k * D * pitch + i));
+    return SUM ? value : value + amount[D];
+  }
+
+  // The same for any payoff, with the underlying's own kinks rounded over `width` in x.
+  HOC double excess(const Contract& contract, int i, double width) const {
+    return Payoff(contract).excess<D>(contract, [&](int k) { return k < D ? term(k, i) : amount[D]; }, width);
   }
 };
-
-// A put on the maximum takes the minimum of the signed terms, and the other way round.
-HOC int combination(const Contract& contract) {
-  const int payoff = (int)contract.payoff;
-  return payoff == BASKET || contract.sign > 0 ? payoff : MAXIMUM + MINIMUM - payoff;
-}
-
-// max(value, 0) convolved with Phi4 across its kink, where the value changes by `step` a cell.
-HOC double soft_ramp(double value, double step) {
-  const double sharp = positive(value);
-  if (!(fabs(value) < 3 * step)) return sharp;
-  const double distance = fabs(value) / step;
-  const auto fifth = [&](double knot) {
-    const double d = positive(knot - distance);
-    return d * d * d * d * d;
-  };
-  return sharp + step * (12 * fifth(2) - fifth(3) - 39 * fifth(1)) / 720;
-}
-
-// The value of exercising at node i of a row, with the ridge between the two leading terms
-// smoothed over `h`; h = 0 leaves it sharp.
-template <int D>
-HOC double exercise_value(const Contract& contract, const Obstacle<D>& row, int i, double h) {
-  const int combine = combination(contract);
-  if (combine == BASKET || D == 1) {
-    double sum = row.amount[D];
-    HOC_UNROLL
-    for (int k = 0; k < D; ++k) sum += row.term(k, i);
-    return sum;
-  }
-  const double side = combine == MAXIMUM ? 1 : -1;
-  double best = side * row.term(0, i), second = -1e300;
-  int leader = 0, runner = 0;
-  HOC_UNROLL
-  for (int k = 1; k < D; ++k) {
-    const double value = side * row.term(k, i);
-    if (value > best)
-      second = best, runner = leader, best = value, leader = k;
-    else if (value > second)
-      second = value, runner = k;
-  }
-  double squared = 0;
-  HOC_UNROLL
-  for (int axis = 0; axis < D; ++axis) {
-    const double slope = best * contract.load[leader][axis] - second * contract.load[runner][axis];
-    squared += slope * slope;
-  }
-  return side * (second + soft_ramp(best - second, h * sqrt(squared))) + row.amount[D];
-}
-
-// A Bermudan date: the larger of waiting and exercising, with the new kink smoothed over `width` cells.
-template <int D>
-HOC_APART void exercise_on_date(Team& team, const Contract& contract, const Grid<D>& grid, const Obstacle<D>& obstacle,
-                                double width, double* u, double* gain) {
-  grid.each_row(team, [&](int j, int l) {
-    const Obstacle<D> row = obstacle.on_row(j, l);
-    const int start = grid.offset(j, l);
-    team.along(0, grid.points,
-               [&](int i) { gain[start + i] = exercise_value(contract, row, i, width * grid.h) - u[start + i]; });
-  });
-  team.sync();
-  grid.each_row(team, [&](int j, int l) {
-    const int start = grid.offset(j, l);
-    team.along(0, grid.points, [&](int i) {
-      const double* here = gain + start + i;
-      double squared = 0;
-      HOC_UNROLL
-      for (int axis = 0; axis < D; ++axis) {
-        const int gap = grid.inner(axis == 0 ? i : axis == 1 ? j : l) ? grid.stride(axis) : 0;
-        squared += (here[gap] - here[-gap]) * (here[gap] - here[-gap]);
-      }
-      squared *= width * width / 4;
-      u[start + i] += *here * *here < 9 * squared ? soft_ramp(*here, sqrt(squared)) : positive(*here);
-    });
-  });
-  team.sync();
-}
 
 // u = max(u, the value of exercising), node by node.
 template <int D>
@@ -148,7 +72,7 @@ HOC_APART void project(Team& team, const Contract& contract, const Grid<D>& grid
     const Obstacle<D> row = obstacle.on_row(j, l);
     double* to = u + grid.offset(j, l);
     team.along(0, grid.points, [&](int i) {
-      const double value = exercise_value(contract, row, i, 0);
+      const double value = row.excess(contract, i, 0);
       to[i] = value > to[i] ? value : to[i];
     });
   });

@@ -5,57 +5,61 @@
 #include <immintrin.h>
 #endif
 
+#include <stdio.h>
+#include <stdlib.h>
+
 #include <algorithm>
-#include <array>
 #include <atomic>
 #include <chrono>
-#include <cstdint>
-#include <map>
 #include <memory>
-#include <numeric>
-#include <optional>
 #include <thread>
-#include <tuple>
 #include <vector>
 
 namespace {
 
 #include "team_host.h"
-#include "contract.cuh"
-#include "stencil.cuh"
-#include "kinks.cuh"
-#include "smoothing.cuh"
-#include "weights.cuh"
-#include "line_sums.cuh"
-#include "european.cuh"
-#include "exercise.cuh"
-#include "ridge.cuh"
-#include "product_step.cuh"
-#include "coupled_step.cuh"
-#include "march.cuh"
 #include "tasks.cuh"
-#include "crew.h"
-#include "problem.h"
-#include "crossing.h"
-#include "frame.h"
-#include "climb.h"
-#include "narrow.h"
-#include "direct.h"
+#include "threads.h"
 
-template <int D, int Task>
+template <int D, int Which>
 HOC_APART void run(Team team, Job job, int first, Arena arena) {
-  perform<D, Task>(team, job, first, 1, arena);
+  perform<D, Which>(team, job, first, 1, arena);
 }
 
 template <int D>
 void dispatch(int task, Team team, Job job, int first, Arena arena) {
-  if (task == MARCH_PRODUCT) run<D, MARCH_PRODUCT>(team, job, first, arena);
-  if (task == MARCH_COUPLED) run<D, MARCH_COUPLED>(team, job, first, arena);
-  if (task == EUROPEAN) run<D, EUROPEAN>(team, job, first, arena);
-  if (task == EUROPEAN_DERIVATIVES) run<D, EUROPEAN_DERIVATIVES>(team, job, first, arena);
+  if (task == Task::MARCH_PRINCIPAL_AXES) run<D, Task::MARCH_PRINCIPAL_AXES>(team, job, first, arena);
+  if (task == Task::MARCH_ASSET_AXES) run<D, Task::MARCH_ASSET_AXES>(team, job, first, arena);
+  if (task == Task::TRANSPOSED) run<D, Task::TRANSPOSED>(team, job, first, arena);
+  if (task == Task::TRANSPOSED_DERIVATIVES) run<D, Task::TRANSPOSED_DERIVATIVES>(team, job, first, arena);
+}
+
+// Threads take contracts one by one, from `first` on, until none is left or `seconds` have passed.
+// Returns the first that was not taken.
+template <int D, bool Greeks>
+long long price_europeans(const EuropeanCall& call, long long first, long long count, long long work_size, int threads,
+                          double seconds) {
+  const auto deadline = std::chrono::steady_clock::now() + std::chrono::duration<double>(seconds);
+  std::atomic<long long> next{first};
+  on_threads(threads, [&] {
+    const FlushSubnormals flush;
+    const Workspace workspace(work_size);
+    if (!workspace) return;
+    const int never = 0;
+    Team team{&never};
+    Solver<D> solver(team, Arrays{call, 0}, workspace.arena());
+    for (long long n; (n = next++) < count;) {
+      price_european<D, Greeks>(solver, n);
+      if (std::chrono::steady_clock::now() > deadline) break;
+    }
+  });
+  // Without memory the contracts stay unmarked, so the general engine takes them and reports the lack.
+  return next == first ? count : std::min(next.load(), count);
 }
 
 }  // namespace
+
+extern "C" const long long hoc_fingerprint = HOC_FINGERPRINT;
 
 // Doubles in the widest vector that this processor has and that a build exists for.
 extern "C" int hoc_vector_width() {
@@ -69,28 +73,28 @@ extern "C" int hoc_vector_width() {
 #endif
 }
 
-// Stops early, leaving `out` meaningless, once another thread cancels the crew.
+// Stops early, leaving `out` meaningless, once another thread cancels the budget.
 extern "C" void hoc_perform(int dimensions, int task, const double* contracts, const double* stages, double* work,
                             void* shared, double* out, int count, int stage_count, int keep, int grain,
                             long long work_size) {
-  Crew& crew = *(Crew*)shared;
-  share_out(crew, count, grain, Arena{work}, work_size, [&](int first, int end, Arena arena) {
+  Threads& budget = *(Threads*)shared;
+  share_out(budget, count, grain, Arena(work, work_size), [&](int first, int end, Arena arena) {
     const Job job{(const Contract*)contracts, (const Stage*)stages, out, end, stage_count, keep};
     const auto variant = dimensions == 1 ? dispatch<1> : dimensions == 2 ? dispatch<2> : dispatch<3>;
-    variant(task, Team{&crew.cancelled}, job, first, arena);
+    variant(task, Team{&budget.cancelled}, job, first, arena);
   });
 }
 
-extern "C" void hoc_frames(int assets, const void* arrays, long long count, int payoff, int early, double budget) {
+extern "C" void hoc_frames(int assets, const void* call, long long count) {
   const auto choose = assets == 1 ? choose_frames<1> : assets == 2 ? choose_frames<2> : choose_frames<3>;
-  choose(*(const FrameArrays*)arrays, count, payoff, early, budget);
+  choose(*(const FrameCall*)call, count);
 }
 
-extern "C" long long hoc_direct(int assets, int greeks, const void* arrays, const void* policy, long long first,
-                                long long count, int threads, double seconds) {
-  constexpr decltype(&price_directly<1, false>) VARIANTS[3][2] = {{price_directly<1, false>, price_directly<1, true>},
-                                                                  {price_directly<2, false>, price_directly<2, true>},
-                                                                  {price_directly<3, false>, price_directly<3, true>}};
-  return VARIANTS[assets - 1][greeks](*(const DirectArrays*)arrays, *(const Policy*)policy, first, count, threads,
-                                      seconds);
+extern "C" long long hoc_price_europeans(int assets, int greeks, const void* call, long long first, long long count,
+                                         long long work_size, int threads, double seconds) {
+  constexpr decltype(&price_europeans<1, false>) VARIANTS[3][2] = {
+      {price_europeans<1, false>, price_europeans<1, true>},
+      {price_europeans<2, false>, price_europeans<2, true>},
+      {price_europeans<3, false>, price_europeans<3, true>}};
+  return VARIANTS[assets - 1][greeks](*(const EuropeanCall*)call, first, count, work_size, threads, seconds);
 }

@@ -14,9 +14,6 @@ HOC int degree(int result, int axis) {
   return found;
 }
 
-// As a contract's spacing on axis 2, this says that a parabola through three lines fits the price along it.
-HOC_CONSTANT double FLAT = 2;
-
 template <int D, int Degrees, int Results>
 struct LineSums {
   const Contract& contract;
@@ -32,7 +29,7 @@ struct LineSums {
       rises = rises || pencil.amount[k] * pencil.slope[k] > 0;
       falls = falls || pencil.amount[k] * pencil.slope[k] < 0;
     }
-    if (D > 1 && pencil.payoff == BASKET && pencil.small && !(rises && falls))
+    if (D > 1 && Payoff(contract).is_ramp_on_a_sum() && pencil.small && !(rises && falls))
       add_monotone(team, totals);
     else
       add_general(team, totals);
@@ -47,7 +44,7 @@ struct LineSums {
 
   HOC Rule rule(int axis) const {
     if (D > 2 && axis == 2) {
-      const bool unused = contract.load[0][2] == 0 && contract.load[1][2] == 0 && contract.load[2][2] == 0;
+      const bool unused = contract.loadings[0][2] == 0 && contract.loadings[1][2] == 0 && contract.loadings[2][2] == 0;
       if (unused || contract.spacing[1] >= FLAT) return {0, Degrees, 0, 0};
     }
     const int lines = axis < D ? lines_per_cell(grid.h, contract.spacing[axis - 1]) : 1;
@@ -87,6 +84,7 @@ struct LineSums {
   }
 
   HOC_APART void add_general(const Team& team, double (&totals)[Results]) const {
+    const Payoff payoff(contract);
     const Rule one = rule(1), two = rule(2);
     team.each(one.count * two.count, [&](int index) {
       if (team.cancelled()) return;
@@ -94,12 +92,11 @@ struct LineSums {
       const double x1 = D > 1 ? place(one, D > 2 ? index % one.count : index, across) : 0;
       const double x2 = D > 2 ? place(two, index / one.count, deep) : 0;
       const Line<D> line(pencil, contract, x1, x2);
-      line.each_change(grid.points / 2 + MARGIN, [&](int cell, double fraction, int before, int after) {
-        const Jump<D> jump(line, before, after);
+      payoff.each_change(line, grid.points / 2 + MARGIN, [&](int cell, double fraction, const double* jump) {
         HOC_UNROLL
         for (int order = 0; order < Degrees; ++order) {
           HOC_UNROLL
-          for (int k = 0; k <= D; ++k) along[order] += jump.amount[k] * tail(order, k)[cell + 1];
+          for (int k = 0; k <= D; ++k) along[order] += jump[k] * tail(order, k)[cell + 1];
         }
         if (cell < 0) return;
         const RestOfCell rest(pencil, jump, cell, fraction);
@@ -134,7 +131,7 @@ struct LineSums {
       Pack amount[D], along[Degrees], across[Degrees];
       HOC_UNROLL
       for (int k = 0; k < D; ++k)
-        amount[k] = pencil.amount[k] * exp(contract.load[k][1] * x1 + contract.load[k][2] * x2);
+        amount[k] = pencil.amount[k] * exp(contract.loadings[k][1] * x1 + contract.loadings[k][2] * x2);
       monotone_lines(amount, along);
 
       constexpr double ROUND = 6755399441055744.0;  // adding it drops the fraction
@@ -206,7 +203,7 @@ struct LineSums {
       for (int power = 0; power < 4; ++power, weight *= t) moment[power] += weight;
     }
     // The signed basket counts from the line's start where it pays there, and switches at the root.
-    const Pack start = (pencil.sign + left) / 2, change = (right - left) / 2;
+    const Pack start = (contract.sign + left) / 2, change = (right - left) / 2;
     HOC_UNROLL
     for (int order = 0; order < Degrees; ++order) {
       Pack whole = zero + pencil.amount[D] * tail(order, D)[0];

@@ -9,3 +9,4 @@
 #define HOC_ROLLED _Pragma("unroll 1")
 // Each kernel is compiled alone, and uses only some of the constants.
 #define HOC_CONSTANT [[maybe_unused]] constexpr
+#define HOC_TABLE [[maybe_unused]] __device__ const

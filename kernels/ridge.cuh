@@ -1,12 +1,10 @@
 // Exercise on the ridge of a call on the minimum or a put on the maximum.
 // gpu_hoc/scheme/ridge.py is the twin and gives the method.
 
-HOC_CONSTANT int RIDGE_MARGIN = 5;  // the furthest node that the interpolation reads
-
 template <int D>
 HOC void lift_ridge(Team& team, const Contract& contract, const Grid<D>& grid, const Obstacle<D>& obstacle, int first,
                     int second, double t, double dt, double* u) {
-  const double *one = contract.load[first], *other = contract.load[second];
+  const double *one = contract.loadings[first], *other = contract.loadings[second];
   if (!(contract.amount[first] > 0 && contract.amount[second] > 0)) return;
   double normal[3] = {0, 0, 0}, steepest = 0, width = 0;
   int axis = 0;
@@ -37,7 +35,7 @@ HOC void lift_ridge(Team& team, const Contract& contract, const Grid<D>& grid, c
       double ridge = 1e300;
       HOC_UNROLL
       for (int k = 0; k < D; ++k) {
-        const double term = row.term(k, i) * exp(-contract.load[k][axis] * grid.h * offset);
+        const double term = row.term(k, i) * exp(-contract.loadings[k][axis] * grid.h * offset);
         ridge = term < ridge ? term : ridge;
       }
       ridge += row.amount[D];

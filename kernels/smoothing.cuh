@@ -39,14 +39,14 @@ struct RestOfCell {
   double node[4], weight[4];
 
   template <int D>
-  HOC RestOfCell(const Pencil<D>& pencil, const Jump<D>& jump, int cell, double fraction) {
+  HOC RestOfCell(const Pencil<D>& pencil, const double* jump, int cell, double fraction) {
     for (int g = 0; g < 4; ++g) {
       node[g] = fraction + (1 - fraction) * gauss_node(g);
-      weight[g] = jump.amount[D];
+      weight[g] = jump[D];
     }
     HOC_UNROLL
     for (int k = 0; k < D; ++k) {
-      const double term = jump.amount[k] * pencil.power[k * pencil.pitch + cell];
+      const double term = jump[k] * pencil.power[k * pencil.pitch + cell];
       if (pencil.small)
         for (int g = 0; g < 4; ++g) weight[g] += term * small_exp(pencil.slope[k] * node[g]);
       else
@@ -60,16 +60,16 @@ struct RestOfCell {
 // later[k][o] integrates term k from the end of a cell on, for the node o - 2 past the cell's start;
 // pieces[o] is that node's kernel within the cell.
 template <int D>
-HOC void smooth_line(const Line<D>& line, const double* later, const double* pieces, int points, double* row) {
+HOC void smooth_line(const Payoff& payoff, const Line<D>& line, const double* later, const double* pieces, int points,
+                     double* row) {
   const Pencil<D>& pencil = line.pencil;
   HOC_ROLLED
   for (int i = 0; i < points; ++i) row[i] = 0;
-  line.each_change(points / 2 + MARGIN, [&](int cell, double fraction, int before, int after) {
-    const Jump<D> jump(line, before, after);
+  payoff.each_change(line, points / 2 + MARGIN, [&](int cell, double fraction, const double* jump) {
     // Clear of the kink the convolution only scales each term.
     double scaled[D + 1];
     HOC_UNROLL
-    for (int k = 0; k <= D; ++k) scaled[k] = jump.amount[k] * later[k * 8 + 6];
+    for (int k = 0; k <= D; ++k) scaled[k] = jump[k] * later[k * 8 + 6];
     HOC_ROLLED
     for (int i = cell + 1; i < points; ++i) {
       double sum = scaled[D];
@@ -83,9 +83,9 @@ HOC void smooth_line(const Line<D>& line, const double* later, const double* pie
     for (int o = 0; o < 6; ++o) {
       const int i = cell + o - 2 - MARGIN;
       if (i < 0 || i >= points) continue;
-      double sum = jump.amount[D] * later[D * 8 + o];
+      double sum = jump[D] * later[D * 8 + o];
       HOC_UNROLL
-      for (int k = 0; k < D; ++k) sum += jump.amount[k] * pencil.power[k * pencil.pitch + cell] * later[k * 8 + o];
+      for (int k = 0; k < D; ++k) sum += jump[k] * pencil.power[k * pencil.pitch + cell] * later[k * 8 + o];
       for (int g = 0; g < 4; ++g) sum += rest.weight[g] * cubic_at(pieces + 4 * o, rest.node[g]);
       row[i] += sum;
     }
@@ -96,15 +96,16 @@ HOC void smooth_line(const Line<D>& line, const double* later, const double* pie
 template <int D>
 HOC_APART void smooth_payoff(Team& team, const Contract& contract, const Grid<D>& grid, Arena arena, double* u,
                              double* scratch) {
+  const Payoff payoff(contract);
   Pencil<D> pencil;
-  pencil.prepare(team, contract, grid, arena.take(D * grid.pitch));
+  pencil.prepare(team, contract, grid, !payoff.curved(), arena.take(D * grid.pitch));
   double* later = arena.take(8 * (D + 1));
   double* pieces = arena.take(24);
   team.each(6, [&](int o) { phi4_cubic([&](int node) { return node == o - 2 ? 1.0 : 0.0; }, pieces + 4 * o); });
   team.sync();
   team.each(7 * (D + 1), [&](int entry) {
     const int k = entry / 7, o = entry % 7, node = o < 6 ? o - 2 : 0;
-    const double slope = k < D ? contract.load[k][0] * grid.h : 0;
+    const double slope = k < D ? contract.loadings[k][0] * grid.h : 0;
     double sum = 0;
     HOC_ROLLED
     for (int cell = o < 6 ? 1 : -MARGIN; cell < node + MARGIN; ++cell)
@@ -135,7 +136,7 @@ HOC_APART void smooth_payoff(Team& team, const Contract& contract, const Grid<D>
         const int line1 = number % lines1, line2 = number / lines1;
         const double x1 = grid.x(cell1 - MARGIN + (double)line1 / lines1);
         const double x2 = grid.x(cell2 - MARGIN + (double)line2 / lines2);
-        smooth_line(Line<D>(pencil, contract, x1, x2), later, pieces, grid.points, row);
+        smooth_line(payoff, Line<D>(pencil, contract, x1, x2), later, pieces, grid.points, row);
         HOC_ROLLED
         for (int target = 0; target < cube<D - 1>(6); ++target) {
           const int offset1 = target % 6 - 2, offset2 = target / 6 - 2;

@@ -1,11 +1,32 @@
-// What a launch can be asked to do; Task in gpu_hoc/backends/tasks.py has the same numbers.
+// The kernels' source, for any team that the including file has defined.
 
-HOC_CONSTANT int SMOOTH = 0, MARCH_PRODUCT = 1, MARCH_COUPLED = 2, EUROPEAN = 3, EUROPEAN_DERIVATIVES = 4;
+#include "declarations.cuh"
+#include "grid.cuh"
+#include "stencil.cuh"
+#include "line.cuh"
+#include "payoff.cuh"
+#include "smoothing.cuh"
+#include "weights.cuh"
+#include "line_sums.cuh"
+#include "transposed_march.cuh"
+#include "exercise.cuh"
+#include "events.cuh"
+#include "ridge.cuh"
+#include "principal_axes_step.cuh"
+#include "asset_axes_step.cuh"
+#include "march.cuh"
+#include "european/algebra.cuh"
+#include "european/problem.cuh"
+#include "european/crossing.cuh"
+#include "european/frame.cuh"
+#include "european/refine.cuh"
+#include "european/second_frame.cuh"
+#include "european/price.cuh"
 
-template <int D, int Task>
+template <int D, int Which>
 HOC void perform(Team& team, const Job& job, int first, int stride, Arena arena) {
-  if constexpr (Task == SMOOTH) march<D, PAYOFF_ONLY>(team, job, first, stride, arena);
-  if constexpr (Task == MARCH_PRODUCT) march<D, PRODUCT>(team, job, first, stride, arena);
-  if constexpr (Task == MARCH_COUPLED && D == 2) march<D, COUPLED>(team, job, first, stride, arena);
-  if constexpr (Task >= EUROPEAN) European<D, Task == EUROPEAN_DERIVATIVES>::price_all(team, job, first, stride, arena);
+  if constexpr (Which == Task::TRANSPOSED || Which == Task::TRANSPOSED_DERIVATIVES)
+    TransposedMarch<D, Which == Task::TRANSPOSED_DERIVATIVES>::price_all(team, job, first, stride, arena);
+  else if constexpr (Which != Task::MARCH_ASSET_AXES || D == 2)
+    march<D, Which>(team, job, first, stride, arena);
 }

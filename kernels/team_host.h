@@ -8,6 +8,7 @@
 #define HOC_WHOLE inline __attribute__((noinline, flatten))
 #define HOC_LAMBDA __attribute__((always_inline))
 #define HOC_CONSTANT constexpr
+#define HOC_TABLE constexpr
 #define HOC_ROLLED
 #define HOC_UNROLL _Pragma("GCC unroll 16")
 
@@ -111,11 +112,11 @@ struct Column {
 
 struct Team {
   static constexpr int rank = 0, size = 1;
-  const std::atomic<int>* cancel;
+  const int* cancel;
 
   HOC void sync() {}
   HOC bool any(bool yes) { return yes; }
-  HOC bool cancelled() const { return cancel->load(std::memory_order_relaxed); }
+  HOC bool cancelled() const { return __atomic_load_n(cancel, __ATOMIC_RELAXED); }
 
   template <class Body>
   HOC void each(int count, Body body) const {

@@ -1,4 +1,4 @@
-// The weights that the transposed march gives to the payoff; european.cuh says why.
+// The weights that the transposed march gives to the payoff; transposed_march.cuh says why.
 
 // For each degree and cell, the weights convolved with Phi4 as a cubic, then their fourth difference.
 HOC_CONSTANT int CELL_FIELDS = 5;
@@ -49,7 +49,7 @@ HOC void integrate_tails(const Team& team, const Contract& contract, const Penci
     double moment[4] = {0, 0, 0, 0};
     for (int g = 0; g < 4; ++g) {
       const double t = gauss_node(g);
-      const double z = k < D ? contract.load[k][0] * h * t : 0;
+      const double z = k < D ? contract.loadings[k][0] * h * t : 0;
       const double weight = gauss_weight(g) * (pencil.small ? small_exp(z) : exp(z));
       moment[0] += weight;
       moment[1] += weight * t;

@@ -14,6 +14,8 @@ from gpu_hoc.cli.main import main
 from gpu_hoc.engine import choose
 
 ROOT = Path(__file__).parents[1]
+# Hundreds of tests start the command, which would otherwise compile its modules each time.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 
 @pytest.fixture

@@ -28,9 +28,9 @@ STYLES = {"european": "european", "american": "american", "bermudan": hoc.Bermud
 @dataclass(frozen=True)
 class March:
     terms: Terms
-    points: object = None  # None takes the adaptive schedule, with its crops and zooms
+    points: object = None  # None takes the adaptive schedule, with its crops and refinements
     steps: object = None
-    coupled: bool = False
+    asset_axes: bool = False
     derivatives: bool = True
     count: int = 2
 
@@ -38,13 +38,13 @@ class March:
         backend = backend or NumpyBackend()
         problem = Problem.of(flatten(*self.terms.objects())[0])[0].take(np.zeros(self.count, dtype=int))
         problem = replace(problem, strike=problem.strike * (1 + 0.03 * np.arange(self.count)))
-        contracts = records(problem, choose_frame(problem, self.coupled, 1e-2))
+        contracts = records(problem, choose_frame(problem, self.asset_axes, 1e-2))
         if self.points:
-            stages = schedule.fixed(problem, 4, self.points, self.steps)
+            stages = schedule.fixed(schedule.Timeline.of(problem), 4, self.points, self.steps)
         else:
-            stages = schedule.adaptive(problem, 4 if problem.assets < 3 else 2, 3.75, 1)
+            stages = schedule.adaptive(schedule.Timeline.of(problem), 4 if problem.assets < 3 else 2, 3.75, 1)
         with backend.activate():
-            engine = Engine(backend, solver, problem.assets, self.coupled)
+            engine = Engine(backend, solver, problem.assets, self.asset_axes)
             results = engine.at_spot(contracts, stages, self.derivatives)
         # Differences magnify rounding, so they are compared per cell.
         results[:, 1:] *= stages[-1].h ** 2
@@ -58,7 +58,7 @@ def _marches():
             terms = {"payoff": payoff, "kind": kind, "exercise": exercise}
             yield f"two-{payoff}-{kind}-{style}", March(TWO.but(**terms))
             yield f"three-{payoff}-{kind}-{style}", March(THREE.but(**terms), count=1)
-            yield f"assets-{payoff}-{kind}-{style}", March(TWO.but(**terms), 17, 7, coupled=True)
+            yield f"assets-{payoff}-{kind}-{style}", March(TWO.but(**terms), 17, 7, asset_axes=True)
         yield (f"implicit-even-{style}", March(TWO.but(exercise=exercise, weights=(1, -1), strike=1), 16, 3, count=3))
         yield f"implicit-three-{style}", March(THREE.but(exercise=exercise, payoff="min"), 9, 2)
     for n, terms in enumerate((ONE, TWO, THREE), 1):
@@ -68,9 +68,9 @@ def _marches():
     yield ("three-roots", March(THREE.but(vol=(0.1, 0.5, 1), weights=(2, -1, 0.1), correlation=(1, 1, 1), strike=8)))
     yield "steep", March(TWO.but(vol=(0.9, 1.6), kind="call"), 24)
     yield "zero-spot", March(TWO.but(payoff="min", spot=(0, 10), strike=-1, kind="call", exercise="american"))
-    yield "assets-zooming", March(TWO.but(exercise="american"), coupled=True, count=1)
+    yield "assets-zooming", March(TWO.but(exercise="american"), asset_axes=True, count=1)
     yield "shared-product", March(TWO.but(exercise="american"), 65, 3, count=1)
-    yield "shared-coupled", March(TWO.but(exercise="american"), 47, 30, coupled=True, count=1)
+    yield "shared-asset_axes", March(TWO.but(exercise="american"), 47, 30, asset_axes=True, count=1)
     yield "shared-lines", March(THREE, 25, count=1)
     yield "global-memory", March(TWO.but(exercise=STYLES["bermudan"]), 71, 4)
 

@@ -268,3 +268,23 @@ def american_limit(terms, counts=(32, 64, 128), nodes=401, powers=(1, 1.5)):
     """The limit of Bermudan prices, whose shortfall goes as these powers of the gap between dates."""
     basis = np.array(counts, dtype=float)[:, None] ** -np.array([0, *powers])
     return float(np.linalg.solve(basis, [bermudan(terms, count, nodes) for count in counts])[0])
+
+
+def printed_stencil(h, g, rho, b1, b2):
+    """M and K of Düring and Heuer, section 2, as {(offset of asset 1, offset of asset 2): value}."""
+    mass = {(0, 0): 2 / 3}
+    stiffness = {(0, 0): -2 * g**2 * rho**2 / (3 * h**2) + 5 * g**2 / (3 * h**2) + b1**2 / 3 + b2**2 / 3}
+    for s in (1, -1):
+        side = g**2 * rho**2 / (3 * h**2) - g**2 / (3 * h**2)
+        stiffness[s, 0] = side + s * g * b1 / (3 * h) - s * g * b2 * rho / (3 * h) - b1**2 / 6
+        stiffness[0, s] = side + s * g * b2 / (3 * h) - s * g * b1 * rho / (3 * h) - b2**2 / 6
+        corner = s * g * b1 / (12 * h) + s * g * b2 * rho / (6 * h) - g**2 / (12 * h**2) - g**2 * rho**2 / (6 * h**2)
+        stiffness[s, -1] = (
+            corner + s * b2 * b1 / 12 - g * b2 / (12 * h) - g * b1 * rho / (6 * h) + s * g**2 * rho / (4 * h**2)
+        )
+        stiffness[s, 1] = (
+            corner - s * b2 * b1 / 12 + g * b2 / (12 * h) + g * b1 * rho / (6 * h) - s * g**2 * rho / (4 * h**2)
+        )
+        mass[1, s] = mass[-1, -s] = s * rho / 24
+        mass[s, 0], mass[0, s] = 1 / 12 - s * h * b1 / (12 * g), 1 / 12 - s * h * b2 / (12 * g)
+    return mass, stiffness

@@ -7,9 +7,8 @@ import gpu_hoc as hoc
 from gpu_hoc.backends import host
 from gpu_hoc.backends.numpy_backend import NumpyBackend
 from gpu_hoc.engine.choose import choose_backend
-from gpu_hoc.scheme.stencil import coefficients
 from grids import MARCHES, TWO
-from references import european
+from references import european, printed_stencil
 
 
 @pytest.mark.parametrize("name", MARCHES)
@@ -43,14 +42,33 @@ def test_inputs_may_live_on_the_device(backend):
     assert hoc.Market(spot=spot, vol=0.2, correlation=0).spot.tolist() == list(TWO.spot)
 
 
-@pytest.mark.parametrize("plane", [0.0, 1.0])
-def test_stencil_coefficients_agree(backend, plane):
+def on_device(backend, h, columns, plane):
     chosen = choose_backend(backend, "fused")
-    columns = np.random.default_rng(0).uniform(-1, 1, (4, 5))
     with chosen.activate():
         rho, b0, b1, compact = map(chosen.to_device, columns)
-        found = [chosen.to_host(part) for part in chosen.stencil(0.3, rho, b0, b1, plane, compact)]
-    np.testing.assert_allclose(found, coefficients(0.3, *columns[:3], plane, columns[3]), rtol=0, atol=1e-13)
+        return [chosen.to_host(part) for part in chosen.stencil(h, rho, b0, b1, plane, compact)]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_stencil_coefficients_are_the_papers(backend, seed):
+    rng = np.random.default_rng(seed)
+    h, gamma, rho, rate = rng.uniform([0.02, 0.1, -1, -0.02], [0.5, 2, 1, 0.1])
+    vol = rng.uniform(0.1, 0.6, 2)
+    b = vol / 2 - rate / vol
+    found = on_device(backend, h / gamma, np.array([[rho, *b, 1]]).T, 1.0)
+    for table, expected in zip(found, printed_stencil(h, gamma, rho, *b), strict=True):
+        assert len(expected) == 9
+        for (i, j), value in expected.items():
+            assert table[0, j + 1, i + 1] == pytest.approx(value, rel=1e-12, abs=1e-13)
+
+
+def test_the_edge_stencil_is_the_classical_compact_scheme(backend):
+    h, b = 0.3, 0.4
+    mass, stiffness = (part[0] for part in on_device(backend, h, np.array([[0.7, b, -0.2, 1]]).T, 0.0))
+    first, second = np.array([-1, 0, 1]) / (2 * h), np.array([1, -2, 1]) / h**2
+    np.testing.assert_allclose(mass[1], [0, 1, 0] + h * h * (second / 12 - b * first / 6), atol=1e-13)
+    np.testing.assert_allclose(stiffness[1], b * first - (1 / 2 + (h * b) ** 2 / 6) * second, atol=1e-13)
+    assert not mass[::2].any() and not stiffness[::2].any()
 
 
 def test_doctor_passes(backend, command):

@@ -130,17 +130,18 @@ def test_an_interrupt_inside_a_kernel_leaves_the_previous_file(spawn, tmp_path, 
 
 
 def test_a_cancelled_kernel_returns():
-    from gpu_hoc.backends.interface import CancelledError
     from gpu_hoc.batch import flatten
     from gpu_hoc.engine.runner import price_batch
     from gpu_hoc.engine.settings import Settings
+    from gpu_hoc.scheme.arrays import CancelledError
     from grids import TWO
 
     settings = Settings(backend="numpy", points=301, steps=10_000_000)
-    engine = settings.engine_for(2)
-    engine.crew.cancel()
+    batch = flatten(*TWO.objects())[0]
+    route, engine = settings.route_for(batch)
+    engine.budget.cancel()
     with pytest.raises(CancelledError):
-        price_batch(flatten(*TWO.objects())[0], settings, engine, print)
+        price_batch(batch, settings, route, engine, print)
 
 
 def test_a_closed_pipe_ends_quietly(spawn, tmp_path):

@@ -13,10 +13,10 @@ import pytest
 
 from emulation import standin as imitation
 from gpu_hoc.backends import launch
-from gpu_hoc.backends.tasks import Task, workspace
+from gpu_hoc.backends.tasks import TRANSPOSED, workspace
 from gpu_hoc.cli.main import main
+from gpu_hoc.declarations import Stage
 from gpu_hoc.engine import choose
-from gpu_hoc.scheme.records import Exercise, Stage
 from grids import MARCHES
 
 pytestmark = pytest.mark.kernels
@@ -108,7 +108,7 @@ def test_launch_shapes_fit_and_fill_the_device(architecture):
     limits = launch.Limits(80, SHARED[architecture] << 10, 2 << 30)
     sizes = itertools.product(launch.INSTANCES, (7, 33, 64, 109, 257, 400), (1, 2, 39, 41, 80, 100_000))
     for (dimensions, task), points, count in sizes:
-        stages = [Stage(points, 0.1, 1, 0.1, 1, Exercise.NONE)]
+        stages = [Stage(points, 0.1, 1, 0.1, 1)]
         shape = launch.launch_shape(task, dimensions, stages, count, limits)
         needed = workspace(task, dimensions, stages, shape.blocks * shape.threads)
         assert shape.threads <= launch.THREADS and shape.threads % 32 == 0
@@ -117,7 +117,7 @@ def test_launch_shapes_fit_and_fill_the_device(architecture):
         assert shape.teams == 1 or 8 * shape.teams * shape.work_size <= limits.work_bytes
         if shape.blocks > 1:
             assert shape.teams * shape.blocks <= limits.processors and shape.shared_bytes == 0
-        if task < Task.EUROPEAN and points**dimensions > 100_000:
+        if task not in TRANSPOSED and points**dimensions > 100_000:
             assert shape.teams * shape.blocks > limits.processors / 2
 
 

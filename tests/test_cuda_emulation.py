@@ -6,10 +6,11 @@ import pytest
 from emulation.emulator import KernelFaultError
 from gpu_hoc.backends import launch
 from gpu_hoc.backends.cupy_backend import CupyBackend
-from gpu_hoc.backends.interface import Crew
 from gpu_hoc.backends.numpy_backend import NumpyBackend
+from gpu_hoc.declarations import Stage
 from gpu_hoc.scheme import csr_march
-from gpu_hoc.scheme.records import CONTRACT, Exercise, Stage
+from gpu_hoc.scheme.arrays import ThreadBudget
+from gpu_hoc.scheme.records import CONTRACT
 from grids import MARCHES
 
 pytestmark = pytest.mark.kernels
@@ -39,19 +40,19 @@ def test_every_kernel_is_clean_and_right(standin, sanitizer):
 def test_the_study_options_are_clean_and_right(standin, sanitizer):
     """Drift in the stencil, the standard scheme, and no smoothing."""
     standin.sanitizer, backend = sanitizer, two_warps()
-    contracts = np.zeros(2, CONTRACT)
-    contracts["amount"], contracts["load"] = [0.35, 0.65, -1, 0], np.diag([0.25, 0.35, 0])
+    contracts = np.zeros((2, 1), CONTRACT)
+    contracts["amount"], contracts["loadings"] = [0.35, 0.65, -1, 0], np.diag([0.25, 0.35, 0])
     contracts["sign"], contracts["correlation"], contracts["drift"], contracts["compact"] = (
         -1,
         0.5,
         [0.1, -0.2],
-        [0, 1],
+        [[0], [1]],
     )
-    stages = [Stage(15, 0.5, 4, 0.25, 1, Exercise.NONE)]
-    expected = csr_march.march(NumpyBackend(), contracts, 2, True, stages, 15, Crew())
+    stages = [Stage(15, 0.5, 4, 0.25, 1)]
+    expected = csr_march.march(NumpyBackend(), contracts, 2, True, stages, 15, ThreadBudget())
     with backend.activate():
-        fused = backend.fused(launch.Task.MARCH_COUPLED, contracts, 2, stages, 15, Crew())
-        csr = csr_march.march(backend, contracts, 2, True, stages, 15, Crew())
+        fused = backend.fused(launch.Task.MARCH_ASSET_AXES, contracts, 2, stages, 15, ThreadBudget())
+        csr = csr_march.march(backend, contracts, 2, True, stages, 15, ThreadBudget())
     np.testing.assert_allclose([fused, csr], [expected] * 2, rtol=0, atol=1e-10)
 
 
@@ -67,8 +68,9 @@ def test_the_study_options_are_clean_and_right(standin, sanitizer):
         ),
         ("thread", "shared-product", "if (blocks == 1) return;", "return;", "data race"),
         ("address", "two-basket-put-american", "team.along(0, keep,", "team.along(0, keep + 1,", "buffer-overflow"),
+        ("address", "two-basket-put-american", "arena.take(24)", "arena.take(32)", "arena overrun"),
     ],
-    ids=["missing barrier", "missing barrier between blocks", "overrun"],
+    ids=["missing barrier", "missing barrier between blocks", "overrun", "workspace too small"],
 )
 def test_the_harness_catches_a_planted_fault(standin, sanitizer, march, old, new, report):
     assert launch.source().count(old) == 1

@@ -53,7 +53,7 @@ def test_degenerate_european(changes, monkeypatch):
     terms = TWO.but(**changes)
     expected = bumped(european, terms, 1e-4, 1e-7)
     compare(terms, expected)
-    monkeypatch.setattr(runner, "price_directly", lambda *arguments: 0)
+    monkeypatch.setattr(runner, "price_compiled", lambda *arguments: 0)
     compare(terms, expected)
 
 

@@ -10,12 +10,26 @@ import pytest
 
 import gpu_hoc as hoc
 from gpu_hoc.backends import host
+from gpu_hoc.engine import runner
 
 
 def priced(payoff=None, kind="put", option=(), market=(), **settings):
     option = hoc.Option(payoff or hoc.Basket([0.35, 0.65]), kind, **{"strike": 10, "maturity": 1, **dict(option)})
     market = hoc.Market(**{"spot": [10, 10], "vol": [0.25, 0.35], "correlation": 0.3, **dict(market)})
     return hoc.price(option, market, **settings)
+
+
+class WorkError(Exception):
+    pass
+
+
+@pytest.fixture
+def no_work(monkeypatch):
+    def work(*arguments):
+        raise WorkError
+
+    for name in ("price_compiled", "_price_chunk"):
+        monkeypatch.setattr(runner, name, work)
 
 
 THREE = {"spot": [10] * 3, "vol": 0.2}
@@ -59,9 +73,14 @@ THREE = {"spot": [10] * 3, "vol": 0.2}
         ({"points": 60_000}, "points is 60000.*memory"),
     ],
 )
-def test_bad_input_is_refused_before_any_work(arguments, message, monkeypatch):
-    monkeypatch.delattr(host, "run")
+def test_bad_input_is_refused_before_any_work(arguments, message, no_work):
     with pytest.raises(hoc.InputError, match=message):
+        priced(**arguments)
+
+
+@pytest.mark.parametrize("arguments", [{}, {"solver": "csr"}, {"points": 9}, {"option": {"exercise": "american"}}])
+def test_every_route_counts_as_work(arguments, no_work):
+    with pytest.raises(WorkError):
         priced(**arguments)
 
 

@@ -10,6 +10,7 @@ import gpu_hoc as hoc
 from gpu_hoc.batch import flatten
 from gpu_hoc.engine import schedule
 from gpu_hoc.engine.frame import choose_frame, records
+from gpu_hoc.engine.plan import Plan
 from gpu_hoc.engine.problem import Problem
 from gpu_hoc.engine.runner import in_threads
 from gpu_hoc.engine.settings import Settings
@@ -37,7 +38,7 @@ def test_swapping_the_assets(seed):
     terms = draw(seed).but(exercise="american" if seed in (4, 5) else "european")
     swapped = terms.but(**{name: getattr(terms, name)[::-1] for name in ("spot", "vol", "dividend", "weights")})
     one, other = terms.price(), swapped.price()
-    assert abs(one.price - other.price) <= one.error + other.error
+    assert abs(one.price - other.price) <= one.error + other.error < one.price
 
 
 @seeds
@@ -45,7 +46,7 @@ def test_swapping_the_assets(seed):
 def test_scaling_money(seed, factor):
     terms = draw(seed)
     scaled = terms.but(spot=tuple(factor * np.array(terms.spot)), strike=factor * terms.strike)
-    assert abs(scaled.price().price / factor - terms.price().price) <= 1e-10 * terms.scale
+    assert abs(scaled.price().price / factor - terms.price().price) <= 1e-10 * terms.scale < terms.price().price
 
 
 @pytest.mark.parametrize(
@@ -80,17 +81,21 @@ def test_more_exercise_dates_are_worth_more(seed):
     styles = ["european", *(hoc.Bermudan(terms.maturity * np.arange(1, n + 1) / n) for n in (2, 6)), "american"]
     results = [terms.but(exercise=style).price(tol=1e-4) for style in styles]
     for fewer, more in zip(results, results[1:], strict=False):  # noqa: RUF007
-        assert fewer.price <= more.price + fewer.error + more.error
+        assert 0 < fewer.price <= more.price + fewer.error + more.error
 
 
 @seeds
-def test_american_is_at_least_intrinsic(seed):
-    terms = draw(seed).but(exercise="american")
+def test_the_american_march_itself_is_at_least_intrinsic(seed):
+    """price() raises any value to the intrinsic one, so this looks below it, where a European would fall short."""
+    terms = draw(seed).but(exercise="american", maturity=1)
     sign = 1 if terms.kind == "call" else -1
     level = np.dot(terms.weights, terms.spot) if terms.payoff == "basket" else getattr(np, terms.payoff)(terms.spot)
     for depth in (0.05, 0.3, 0.9):
         deep = terms.but(strike=level - sign * depth * terms.scale)
-        assert deep.price(tol=1e-4).price >= depth * terms.scale * (1 - 1e-14)
+        problem, unit = Problem.of(flatten(*deep.objects())[0])
+        plan, engine = Plan.first(problem, False, 1e-4), Settings(backend="numpy").engine_for(2)
+        marched = engine.at_spot(records(problem, plan.frame), plan.stages(0), False)[0, 0] * unit[0]
+        assert marched >= depth * terms.scale * (1 - 1e-13)
 
 
 @seeds
@@ -113,16 +118,19 @@ def test_a_bermudan_date_today_allows_immediate_exercise():
 def test_idle_threads_help_a_kernel_and_change_no_bit():
     market = hoc.Market(spot=10, vol=[0.25, 0.35], rate=0.05, correlation=np.linspace(-0.9, 0.9, 40))
     problem = Problem.of(flatten(Terms(exercise="american").objects()[0], market)[0])[0]
-    contracts, stages = records(problem, choose_frame(problem, False, 1e-5)), schedule.adaptive(problem, 16, 4.5, 4)
+    contracts, stages = (
+        records(problem, choose_frame(problem, False, 1e-5)),
+        schedule.adaptive(schedule.Timeline.of(problem), 16, 4.5, 4),
+    )
     engine = Settings(backend="numpy", solver="fused").engine_for(2)
     expected, lent = engine.at_spot(contracts, stages, True), set()
-    engine.crew.idle = 3
+    engine.budget.idle = 3
     with ThreadPoolExecutor(1) as pool:
         found = pool.submit(engine.at_spot, contracts, stages, True)
         while not found.done():
-            lent.add(engine.crew.lent)
+            lent.add(engine.budget.lent)
     np.testing.assert_array_equal(found.result(), expected)
-    assert max(lent) == 3 and engine.crew.lent == 0
+    assert max(lent) == 3 and engine.budget.lent == 0
 
 
 def test_only_threads_without_work_count_as_idle():
@@ -130,7 +138,7 @@ def test_only_threads_without_work_count_as_idle():
     gates[0].set()
     seen = []
     for number, _ in enumerate(in_threads(threading.Event.wait, gates, engine, 3), 1):
-        seen.append(max(engine.crew.idle, 0))
+        seen.append(max(engine.budget.idle, 0))
         gates[min(number, 3)].set()
     assert seen == [0, 1, 2, 3]
 

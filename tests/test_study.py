@@ -1,5 +1,7 @@
 """The paper's experiment: a small study, and its solution against formulas that it never sees."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -8,13 +10,18 @@ from gpu_hoc.engine.settings import Settings
 from gpu_hoc.study import Experiment, Run
 from references import Terms, black, european
 
+
+def in_asset_axes(**settings):
+    return replace(Settings(**settings).engine_for(2), asset_axes=True)
+
+
 PAPER = Experiment()
 X = np.linspace(*PAPER.domain, 141)
 SPOTS = np.exp(np.outer(PAPER.vol, X) / PAPER.gamma)  # over the strike
 
 
 def solve(run, solver="fused"):
-    return PAPER.solve(run, Settings(solver=solver, axes="assets").engine_for(2))
+    return PAPER.solve(run, in_asset_axes(solver=solver))
 
 
 @pytest.fixture(scope="module")
@@ -46,7 +53,7 @@ def test_each_edge_follows_the_one_asset_formula():
     """The other asset stands still on an edge, so it only lowers the strike."""
     # Near the upper edges a smaller weight keeps the put alive, so that they are tested too.
     experiment = Experiment(weights=(0.05, 0.02))
-    u = experiment.solve(Run(0.8, 140, 0.4), Settings(axes="assets").engine_for(2))
+    u = experiment.solve(Run(0.8, 140, 0.4), in_asset_axes())
     for own, other, grid in ((0, 1, u), (1, 0, u.T)):
         for edge in (0, -1):
             strike = 1 - experiment.weights[other] * SPOTS[other, edge]

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from ..checks import Array
+from ..declarations import Stage, Task
 from ..errors import BackendError
-from ..scheme.records import Stage
+from ..scheme.arrays import ThreadBudget
 from . import launch
-from .interface import Crew, NoDeviceError
-from .tasks import Task, output_shape
+from .interface import NoDeviceError
+from .tasks import output_shape
 
 _INSTALL = 'in a clone of gpu-hoc, run pip install ".[cuda13]", or ".[cuda12]" for a CUDA 12 driver'
 _LIBRARIES = 'install the CUDA libraries with pip install "cupy-cuda13x[ctk]", or "cupy-cuda12x[ctk]"'
@@ -108,7 +109,8 @@ class CupyBackend:
         return self._stencil(np.float64(h), rho, b0, b1, np.float64(plane), order, entry)
 
     def smooth(self, contracts: Array, dimensions: int, stage: Stage) -> Any:
-        return self._launch(Task.SMOOTH, contracts, dimensions, [stage], stage.points)
+        alone = stage._replace(period=0, states=1)
+        return self._launch(Task.SMOOTH, contracts, dimensions, [alone], stage.points)[:, 0]
 
     def csr_matrix(self, data: Any, indices: Any, indptr: Any) -> Any:
         from cupyx.scipy.sparse import csr_matrix
@@ -121,16 +123,16 @@ class CupyBackend:
         return bicgstab(matrix, rhs, rtol=float(rtol), maxiter=2000)[0]
 
     def fused(
-        self, task: Task, contracts: Array, dimensions: int, stages: Sequence[Stage], keep: int, crew: Crew
+        self, task: Task, contracts: Array, dimensions: int, stages: Sequence[Stage], keep: int, budget: ThreadBudget
     ) -> Array:
-        crew.check()
+        budget.check()
         return self.to_host(self._launch(task, contracts, dimensions, stages, keep))
 
     def _launch(self, task: Task, contracts: Array, dimensions: int, stages: Sequence[Stage], keep: int) -> Any:
         xp, count = self.xp, len(contracts)
         shape = launch.launch_shape(task, dimensions, stages, count, self.limits)
         # NaN shows up any result that the kernel failed to write.
-        out = xp.full((count, *output_shape(task, dimensions, keep)), np.nan, dtype=np.float64)
+        out = xp.full((count, *output_shape(task, dimensions, stages, keep)), np.nan, dtype=np.float64)
         # A raw kernel converts nothing, so every type here is exact.
         arguments = (
             self.to_device(np.ascontiguousarray(contracts).view(np.float64)),
@@ -139,7 +141,7 @@ class CupyBackend:
             xp.zeros(2 * shape.teams, dtype=np.uint32),
             out,
             *(np.int32(number) for number in (count, len(stages), keep, shape.blocks)),
-            np.int64(shape.work_size),
+            np.int64(shape.work_size or -shape.shared_bytes // 8),
         )
         kernel = self._kernel(dimensions, task, cooperative=shape.blocks > 1)
         kernel((shape.teams * shape.blocks,), (shape.threads,), arguments, shared_mem=shape.shared_bytes)

@@ -2,18 +2,17 @@
 
 import re
 from collections.abc import Sequence
-from pathlib import Path
 from typing import NamedTuple
 
-from ..scheme.records import Stage
-from .tasks import Task, workspace
+from ..declarations import HEADER_NAME, Stage, Task, header, kernel_folder
+from .tasks import TRANSPOSED, workspace
 
 THREADS = 256  # the kernels' launch bound
 OPTIONS = ("--std=c++17",)
 # Fewer nodes than this for each thread do not pay for a barrier between blocks.
 _NODES_PER_THREAD = 4
 
-INSTANCES = [(d, task) for d in (1, 2, 3) for task in Task if task != Task.MARCH_COUPLED or d == 2]
+INSTANCES = [(d, task) for d in (1, 2, 3) for task in Task if task != Task.MARCH_ASSET_AXES or d == 2]
 
 
 def kernel_name(dimensions: int, task: Task) -> str:
@@ -22,9 +21,7 @@ def kernel_name(dimensions: int, task: Task) -> str:
 
 def source(name: str = "device.cu") -> str:
     """With its includes pasted in, so that CuPy's cache of compiled code sees every change."""
-    package = Path(__file__).resolve().parents[1]
-    folder = package / "kernels" if (package / "kernels" / name).exists() else package.parent / "kernels"
-    text = (folder / name).read_text(encoding="utf-8")
+    text = header() if name == HEADER_NAME else (kernel_folder() / name).read_text(encoding="utf-8")
     return re.sub(r'^#include "(.+)"$', lambda match: source(match[1]), text, flags=re.MULTILINE)
 
 
@@ -59,7 +56,7 @@ def launch_shape(task: Task, dimensions: int, stages: Sequence[Stage], count: in
     """One block a contract while that fills the GPU; otherwise several blocks share each contract."""
     points = max(stage.points for stage in stages)
     # A European line is worth about as much as a thread's share of nodes.
-    items = _NODES_PER_THREAD * points ** (dimensions - 1) if task >= Task.EUROPEAN else points**dimensions
+    items = _NODES_PER_THREAD * points ** (dimensions - 1) if task in TRANSPOSED else points**dimensions
     threads = min(limits.threads, 128) if max(items // _NODES_PER_THREAD, points) <= 128 else limits.threads
     size = workspace(task, dimensions, stages, threads)
     in_shared = 8 * size <= limits.shared_bytes

@@ -8,15 +8,14 @@ import numpy as np
 
 from .. import machine
 from ..checks import Array
+from ..declarations import Stage, Task
 from ..errors import BackendError
-from ..scheme.records import Stage
+from ..scheme.arrays import ThreadBudget
 from ..scheme.stencil import coefficients
 from . import host
-from .interface import Crew
-from .tasks import Task
 
 _NOT_BUILT = (
-    "the CPU kernels were not compiled when gpu-hoc was installed; "
+    "the CPU kernels were not compiled from these sources when gpu-hoc was installed; "
     "install a C++17 compiler (g++ or clang++), then reinstall gpu-hoc"
 )
 
@@ -71,9 +70,9 @@ class NumpyBackend:
         return bicgstab(matrix, rhs, rtol=rtol, maxiter=2000)[0]
 
     def fused(
-        self, task: Task, contracts: Array, dimensions: int, stages: Sequence[Stage], keep: int, crew: Crew
+        self, task: Task, contracts: Array, dimensions: int, stages: Sequence[Stage], keep: int, budget: ThreadBudget
     ) -> Array:
         build = host.widest()
         if build is None:
             raise BackendError(_NOT_BUILT)
-        return host.run(build[1], task, contracts, dimensions, stages, keep, crew)
+        return host.run(build[1], task, contracts, dimensions, stages, keep, budget)

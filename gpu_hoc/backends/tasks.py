@@ -1,39 +1,49 @@
-"""What the kernels can be asked to do, and the memory that each task needs."""
+"""The memory that each task of the kernels needs. Nothing else sizes a workspace, and arenas are held to it."""
 
 from collections.abc import Sequence
-from enum import IntEnum
 
-from ..scheme.records import MARGIN, Stage
+from ..declarations import MARGIN, Stage, Task
 
-
-class Task(IntEnum):
-    """kernels/tasks.cuh has the same numbers."""
-
-    SMOOTH = 0
-    MARCH_PRODUCT = 1
-    MARCH_COUPLED = 2
-    EUROPEAN = 3
-    EUROPEAN_DERIVATIVES = 4
+TRANSPOSED = (Task.TRANSPOSED, Task.TRANSPOSED_DERIVATIVES)
 
 
-def output_shape(task: Task, dimensions: int, keep: int) -> tuple[int, ...]:
-    """For one contract: a window of nodes, or the value, gradient and upper Hessian at the spot."""
-    if task == Task.EUROPEAN_DERIVATIVES:
-        return ((dimensions + 1) * (dimensions + 2) // 2,)
-    return (1,) if task == Task.EUROPEAN else (keep,) * dimensions
+def results(dimensions: int, derivatives: bool) -> int:
+    """The value and, with derivatives, its gradient and upper Hessian."""
+    return (dimensions + 1) * (dimensions + 2) // 2 if derivatives else 1
+
+
+def output_shape(task: Task, dimensions: int, stages: Sequence[Stage], keep: int) -> tuple[int, ...]:
+    """For one contract: a window of nodes for each state, or the results at the spot."""
+    if task in TRANSPOSED:
+        return (results(dimensions, task == Task.TRANSPOSED_DERIVATIVES),)
+    return (stages[0].states, *(keep,) * dimensions)
 
 
 def workspace(task: Task, dimensions: int, stages: Sequence[Stage], threads: int) -> int:
     """Doubles that one team of `threads` takes from its arena, in whole cache lines."""
     points = max(stage.points for stage in stages)
-    pitch = _round_up(points + 2 * MARGIN)
-    if task >= Task.EUROPEAN:
-        degrees = 1 if task == Task.EUROPEAN else 3
-        tables = 5 * degrees + dimensions + degrees * (dimensions + 1)
-        return tables * pitch + _round_up(output_shape(task, dimensions, 0)[0] * threads)
-    grids = 5 if task == Task.MARCH_COUPLED else 2
+    if task in TRANSPOSED:
+        derivatives = task == Task.TRANSPOSED_DERIVATIVES
+        return weights_size(points, derivatives) + transposed_scratch(dimensions, points, derivatives, threads)
+    grids = stages[0].states + (4 if task == Task.MARCH_ASSET_AXES else 1)
     tables = dimensions**2 + 3 + dimensions
-    return (grids * points ** (dimensions - 1) + tables) * pitch + 32 + 24 + 8 * (dimensions + 1)
+    return (grids * points ** (dimensions - 1) + tables) * _pitch(points) + 32 + 24 + 8 * (dimensions + 1)
+
+
+def weights_size(points: int, derivatives: bool) -> int:
+    """The transposed march's weights on one grid."""
+    return 5 * (3 if derivatives else 1) * _pitch(points)
+
+
+def transposed_scratch(dimensions: int, points: int, derivatives: bool, threads: int) -> int:
+    """What the transposed march takes besides its weights."""
+    rows = dimensions + (3 if derivatives else 1) * (dimensions + 1)
+    count = results(dimensions, derivatives)
+    return rows * _pitch(points) + _round_up(count * threads) + _round_up(count)
+
+
+def _pitch(points: int) -> int:
+    return _round_up(points + 2 * MARGIN)
 
 
 def _round_up(count: int) -> int:

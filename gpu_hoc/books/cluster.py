@@ -38,7 +38,7 @@ class Local:
         self._settings, self._advance = settings, advance
 
     def submit(self, batch: Batch) -> Pending:
-        return lambda: price_batch(batch, self._settings, self._settings.engine_for(batch.assets), self._advance)
+        return lambda: price_batch(batch, self._settings, *self._settings.route_for(batch), self._advance)
 
     def cancel(self) -> None:
         """Local work stops by itself when its caller is interrupted."""
@@ -64,7 +64,7 @@ class Cluster:
         self.backlog = min(max(self._threads // 2, 2), 12)  # chunks of a book in flight
 
     def submit(self, batch: Batch) -> Pending:
-        least, most = _TASK_ROWS[batch.exercise != "european", batch.assets == 3]
+        least, most = _TASK_ROWS[batch.early, batch.assets == 3]
         size = min(max(math.ceil(len(batch) / (_TASKS_A_THREAD * self._threads)), least), most)
         parts = [batch.take(slice(first, first + size)) for first in range(0, len(batch), size)]
         with _reporting_faults():

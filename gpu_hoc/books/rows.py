@@ -8,13 +8,15 @@ import numpy as np
 from .. import checks, guards
 from ..batch import Batch, split_by
 from ..checks import Array
-from ..scheme.records import Payoff
+from ..scheme.events import ExerciseDate
+from ..scheme.payoff import MAX, MIN, SUM, Payoff
 from .cells import CellReader
 from .lives import read_lives
 from .remarks import KINDS
 
-_SPREAD = 3
-_PAYOFFS = {"basket": Payoff.BASKET, "spread": _SPREAD, "max": Payoff.MAX, "min": Payoff.MIN}
+_UNDERLYINGS = {"basket": SUM, "spread": SUM, "max": MAX, "min": MIN}
+_PAYOFFS = {word: number for number, word in enumerate(_UNDERLYINGS)}
+_BASKET, _SPREAD = _PAYOFFS["basket"], _PAYOFFS["spread"]
 _STYLES = ("european", "american", "bermudan")
 # Up to this size, an amount beside a percentage may itself be a performance, such as 1.05.
 _LARGEST_PERFORMANCE = 2.0
@@ -37,17 +39,17 @@ def read_batches(reader: CellReader) -> Iterator[tuple[Array, Batch]]:
         _check_percentages(reader, strike, np.abs(weight) * spot, used)
 
     good = np.flatnonzero(reader.sound())
-    payoff[payoff == _SPREAD] = Payoff.BASKET
+    payoff[payoff == _SPREAD] = _BASKET
     assets = used.sum(axis=1)
     for members in split_by(*(key[good] for key in (dates, style, payoff, assets))):
         rows = good[members]
         one = rows[0]
         n, count = assets[one], int(dates[one])
         yield rows, Batch(
-            Payoff(int(payoff[one])), _STYLES[int(style[one])],
+            Payoff([*_UNDERLYINGS.values()][int(payoff[one])]), _STYLES[int(style[one])] == "american",
             sign[rows], strike[rows], maturity[rows], rate[rows],
             weight[rows, :n], spot[rows, :n], vol[rows, :n], dividend[rows, :n], correlation[rows, :n, :n],
-            times=tuple(k / count for k in range(1, count + 1)), times_in_years=False,
+            events=tuple(ExerciseDate(k / count) for k in range(1, count + 1)), times_in_years=False,
         )  # fmt: skip
 
 
@@ -77,7 +79,7 @@ def _exercise(reader: CellReader) -> tuple[Array, Array]:
 
 
 def _weights(reader: CellReader, payoff: Array, used: Array) -> Array:
-    basket, spread = payoff == Payoff.BASKET, payoff == _SPREAD
+    basket, spread = payoff == _BASKET, payoff == _SPREAD
     reader.reject(spread & (used.sum(axis=1) != 2), "payoff", "a spread takes two assets; use basket with weights")
     weight = np.ones((reader.count, 3))
     weight[spread, 1] = -1

@@ -10,7 +10,9 @@ import numpy as np
 
 from ..batch import Batch
 from ..checks import Array
-from ..engine.settings import UNSTABLE_AXES, Settings
+from ..engine.routes import choose_route
+from ..engine.settings import Settings
+from ..errors import InputError
 from ..pricing import failure_reason
 from ..result import flat_columns
 from .cells import CellReader, Conventions
@@ -110,8 +112,10 @@ class Run:
         reader, work = CellReader(chunk, self.conventions), []
         reader.faults |= dict.fromkeys(self.survey.remarks(chunk), NOT_A_CONTRACT)
         for positions, batch in read_batches(reader):
-            if self.settings.axes == "assets" and batch.assets > 2:
-                reader.faults |= {p: f"row {chunk.rows[p]}: {UNSTABLE_AXES}" for p in positions.tolist()}
+            try:
+                choose_route(batch, self.settings.axes, self.settings.fixed, compiled=False)
+            except InputError as refusal:
+                reader.faults |= {p: f"row {chunk.rows[p]}: {refusal}" for p in positions.tolist()}
             else:
                 work.append((positions, batch, self.where.submit(batch)))
         return _Submitted(chunk, reader.faults, work)

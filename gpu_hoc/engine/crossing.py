@@ -8,10 +8,11 @@ from itertools import combinations
 import numpy as np
 
 from ..checks import Array
-from ..scheme.records import Payoff
+from ..declarations import FAN, FAN_CIRCLE
 from .problem import Problem
 
 _PAIRS = {n: np.array(list(combinations(range(n + 1), 2))).T for n in (2, 3)}
+_FAN = {2: np.reshape(FAN, (-1, 3))[:FAN_CIRCLE, :2], 3: np.reshape(FAN, (-1, 3))}
 
 
 def unit(vectors: Array) -> Array:
@@ -19,44 +20,41 @@ def unit(vectors: Array) -> Array:
     return vectors / np.maximum(np.sqrt((vectors * vectors).sum(axis=-2, keepdims=True)), 1e-300)
 
 
-def kink_normals(problem: Problem, load: Array) -> Array:
-    """Unit vectors that span the normals of the kinks, (pairs, axes, count), from load[asset, axis].
+def kink_normals(problem: Problem, loadings: Array) -> Array:
+    """Unit vectors that span the normals of the kinks, (pairs, axes, count), from loadings[asset, axis].
 
-    Two terms balance on a plane, normal to the difference of their loads. Those planes are the kinks of
+    Two terms balance on a plane, normal to the difference of their factor loadings. Those planes are the kinks of
     a max or min. A basket's kink is curved, but its normal is a positive mix of the normals from each
     negative term to each positive one. A pair that makes no kink gives zero.
     """
     first, second = _PAIRS[problem.assets]
-    load = np.concatenate([load, 0 * load[:1]])
-    normals = load[first] - load[second]
+    loadings = np.concatenate([loadings, 0 * loadings[:1]])
+    normals = loadings[first] - loadings[second]
     keep = np.abs(normals).max(axis=1) > 1e-13 * problem.widest
-    if problem.payoff == Payoff.BASKET:
+    if problem.payoff.underlying.curved:
         side = np.sign(problem.forward.T)
         keep = keep * side[first] * (side[first] == -side[second])
     return unit(normals * keep[:, None])
 
 
-def normal_at_spot(problem: Problem, load: Array) -> Array:
+def normal_at_spot(problem: Problem, loadings: Array) -> Array:
     """The gradient in x of the basket, or of the leading asset, at the forwards: (axes, count)."""
-    weights = problem.forward.T[:-1]
-    if problem.payoff != Payoff.BASKET:
-        leader = weights.argmax(axis=0) if problem.payoff == Payoff.MAX else weights.argmin(axis=0)
-        weights = np.arange(problem.assets)[:, None] == leader
-    return (weights[:, None] * load).sum(axis=0)
+    weights = problem.payoff.underlying.normal(problem.forward[:, :-1]).T
+    return (weights[:, None] * loadings).sum(axis=0)
 
 
 def least_cosine(problem: Problem, normals: Array, directions: Array) -> Array:
     """Between directions[..., axes, count] and any kink's normal; 0 if a kink can lie along them."""
     cosine = (normals * directions[..., None, :, :]).sum(axis=-2)
     absent = ~normals.any(axis=1)
-    if problem.payoff != Payoff.BASKET:
+    if not problem.payoff.underlying.curved:
         return (np.abs(cosine) + absent).min(axis=-2)
     return np.maximum(np.maximum((absent + cosine).min(axis=-2), (absent - cosine).min(axis=-2)), 0)
 
 
 def best_direction(problem: Problem, normals: Array) -> Array:
     """The direction that crosses all kinks most squarely: (axes, count)."""
-    if problem.payoff != Payoff.BASKET:
+    if not problem.payoff.underlying.curved:
         fan = _FAN[problem.assets]
         return fan[least_cosine(problem, normals, fan[:, :, None]).argmax(axis=0)].T
     if problem.assets == 2:
@@ -68,34 +66,19 @@ def best_direction(problem: Problem, normals: Array) -> Array:
     return centres[least_cosine(problem, normals, centres).argmax(axis=0), :, np.arange(len(problem))].T
 
 
-def line_spacing(problem: Problem, load: Array, cosine: Array | float, budget: float) -> Array:
+def line_spacing(problem: Problem, loadings: Array, cosine: Array | float, budget: float) -> Array:
     """How far apart quadrature lines may lie on axes 1 and up, for the trapezoid rule to meet `budget`."""
     size = np.abs(problem.forward.T[:-1])
     # At worst a kink runs along the lines, and the error is spacing²/12 times its jump in slope.
-    jump = (size[:, None] * np.abs(load[:, 1:])).sum(axis=0)
+    jump = (size[:, None] * np.abs(loadings[:, 1:])).sum(axis=0)
     worst_case = np.sqrt(12 * budget / 0.4 / (jump + 1e-30))
     # Where the lines cross the kink, the error falls like a Gaussian in cosine / spacing, and
     # exponentially in the distance over which the kink bends.
     digits = np.log(problem.largest * (0.05 / min(budget, 1e-6)))
     crossing, widest = 2**0.5 * np.pi * cosine / np.sqrt(digits), problem.widest + 1e-30
-    if problem.payoff == Payoff.BASKET:
+    if problem.payoff.underlying.curved:
         crossing = np.minimum(crossing, 1.6 * np.pi / (digits * widest))
     else:
         # Where kinks meet, the second derivative across the lines jumps.
         crossing = np.minimum(crossing, np.cbrt(200 * budget * cosine / (problem.largest * widest)))
     return np.minimum(np.maximum(np.maximum(worst_case, crossing), 1e-6), 1)
-
-
-def _fan(count: int, spiral: int = 0) -> Array:
-    """Directions on the half circle of the two major axes, and a spiral of them on the half sphere."""
-    angle = np.pi * np.arange(count) / count
-    flat = np.stack([np.cos(angle), np.sin(angle)], axis=1)
-    if not spiral:
-        return flat
-    height, angle = (np.arange(spiral) + 0.5) / spiral, np.pi * (3 - 5**0.5) * np.arange(spiral)
-    ring = np.sqrt(1 - height**2)
-    dome = np.stack([ring * np.cos(angle), ring * np.sin(angle), height], axis=1)
-    return np.vstack([np.pad(flat, ((0, 0), (0, 1))), dome])
-
-
-_FAN = {2: _fan(32), 3: _fan(32, 128)}

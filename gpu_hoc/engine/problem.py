@@ -7,45 +7,41 @@ import numpy as np
 
 from ..batch import Batch
 from ..checks import Array
-from ..scheme.records import Payoff
-
-PER_CONTRACT = ("sign", "side", "spot", "strike", "interest", "payout", "covariance")
+from ..scheme.events import Event
+from ..scheme.payoff import Payoff
+from .market import Coefficients, Flat
 
 
 @dataclass(frozen=True)
 class Problem:
     payoff: Payoff
     american: bool
-    dates: tuple[float, ...]  # Bermudan dates before maturity, ascending; the first may be 0
+    events: tuple[Event, ...]  # before maturity, in order of time; the first may be today
     sign: Array  # (count,)
     side: Array  # (count, assets), the sign of each weight
     spot: Array  # |weight| * spot
     strike: Array
-    interest: Array  # rate * maturity
-    payout: Array  # dividend * maturity
-    covariance: Array  # (count, assets, assets), of the log spots at maturity
+    market: Coefficients
 
     @classmethod
     def of(cls, batch: Batch) -> tuple["Problem", Array]:
-        """The problem and its unit of money. Bermudan dates must be the same fractions throughout."""
+        """The problem and its unit of money. Events must fall at the same fractions of the life throughout."""
         scale = batch.scale
         unit = scale if scale.all() else np.where(scale > 0, scale, np.abs(batch.strike) + (batch.strike == 0))
-        deviation = batch.vol * np.sqrt(batch.maturity)[:, None]
-        dates: tuple[float, ...] = ()
-        if batch.times and (life := batch.maturity[0] if batch.times_in_years else 1) > 0:
-            fractions = np.unique(np.round(np.array(batch.times) / life, 13))
-            dates = tuple(fractions[fractions < 1].tolist())
+        events: tuple[Event, ...] = ()
+        if batch.events and (life := batch.maturity[0] if batch.times_in_years else 1) > 0:
+            times = np.round(np.array([event.time for event in batch.events]) / life, 13).tolist()
+            distinct = dict.fromkeys(event.at(t) for event, t in zip(batch.events, times, strict=True) if t < 1)
+            events = tuple(sorted(distinct, key=lambda event: event.time))
         problem = cls(
-            batch.payoff if batch.assets > 1 else Payoff.BASKET,
-            batch.exercise == "american",
-            dates,
+            batch.payoff.on(batch.assets),
+            batch.american,
+            events,
             batch.sign,
             np.sign(batch.weight),
             np.abs(batch.weight) * batch.spot / unit[:, None],
             batch.strike / unit,
-            batch.rate * batch.maturity,
-            batch.dividend * batch.maturity[:, None],
-            batch.correlation * deviation[:, :, None] * deviation[:, None, :],
+            Flat.of(batch),
         )
         return problem, unit
 
@@ -53,25 +49,44 @@ class Problem:
         return len(self.spot)
 
     def take(self, index: Array) -> "Problem":
-        return replace(self, **{name: getattr(self, name)[index] for name in PER_CONTRACT})
+        arrays = {name: getattr(self, name)[index] for name in ("sign", "side", "spot", "strike")}
+        return replace(self, market=self.market.take(index), **arrays)
 
     @property
     def assets(self) -> int:
         return self.spot.shape[1]
 
+    @cached_property
+    def dates(self) -> tuple[float, ...]:
+        """The times of the events between today and maturity."""
+        return tuple(dict.fromkeys(event.time for event in self.events if event.time > 0))
+
     @property
     def early(self) -> bool:
-        """Whether it can be exercised between today and maturity."""
-        return self.american or any(self.dates)
+        """Whether anything happens between today and maturity."""
+        return self.american or bool(self.dates)
 
     @property
     def exercisable_now(self) -> bool:
-        return self.american or 0 in self.dates[:1]
+        return self.american or any(event.is_exercise and event.time == 0 for event in self.events)
 
     @property
     def ridged(self) -> bool:
         """An American call on the minimum or put on the maximum, which is exercised on a ridge."""
-        return self.american and self.payoff == (Payoff.MIN if self.sign[0] > 0 else Payoff.MAX)
+        return self.american and bool(self.payoff.underlying.has_ridge(self.sign[0]))
+
+    @cached_property
+    def interest(self) -> Array:
+        """Over the whole life, like the next two."""
+        return self.market.interest(0.0, 1.0)
+
+    @cached_property
+    def payout(self) -> Array:
+        return self.market.payout(0.0, 1.0)
+
+    @cached_property
+    def covariance(self) -> Array:
+        return self.market.covariance(0.0, 1.0)
 
     @cached_property
     def deviation(self) -> Array:
@@ -91,9 +106,13 @@ class Problem:
     def forward(self) -> Array:
         """What each holding, and last the strike, is expected to pay at maturity, in today's money."""
         forward = np.empty((len(self), self.assets + 1), order="F")
-        forward[:, :-1] = self.side * self.spot * np.exp(-self.payout)
+        forward[:, :-1] = self.holdings * np.exp(-self.payout)
         forward[:, -1] = -self.strike * np.exp(-self.interest)
         return forward
+
+    @property
+    def holdings(self) -> Array:
+        return self.side * self.spot
 
     @property
     def carry(self) -> Array:
@@ -101,19 +120,17 @@ class Problem:
         return np.abs(self.interest * self.strike) + (np.abs(self.payout) * self.spot).sum(axis=1)
 
     @property
-    def certain(self) -> Array:
+    def deterministic(self) -> Array:
         """Where nothing that the payoff depends on is random."""
         return np.abs(self.deviation * self.forward[:, :-1]).max(axis=1) == 0
 
-    def underlying(self, spot: Array) -> Array:
-        """The basket, maximum or minimum of `spot`, of shape (..., count, assets)."""
-        if self.payoff == Payoff.BASKET:
-            return (self.side * spot).sum(axis=-1)
-        return spot.max(axis=-1) if self.payoff == Payoff.MAX else spot.min(axis=-1)
+    @property
+    def excess(self) -> Array:
+        return self.payoff.excess(self.sign, self.holdings, self.strike)
 
     @property
     def intrinsic(self) -> Array:
-        return np.maximum(self.sign * (self.underlying(self.spot) - self.strike), 0)
+        return self.payoff.value(self.sign, self.holdings, self.strike)
 
     @property
     def floor(self) -> Array:

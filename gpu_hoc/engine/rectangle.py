@@ -1,19 +1,19 @@
 """Values and spot derivatives at many spots from one march, refined until they meet the tolerance."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.polynomial.polynomial import polyder, polyval
 
 from ..checks import Array
-from ..scheme.records import Stage
-from . import schedule
+from ..declarations import GRIDS, Stage
 from .frame import records
-from .greeks import NARROW, grid_holds_derivatives, spot_derivatives
-from .ladder import GRIDS, unseen_error
+from .greeks.on_grid import NEAR_SINGULAR, grid_holds_derivatives, spot_derivatives
+from .levels import truncation_error
+from .plan import Plan
 from .problem import Problem
-from .refine import Plan
+from .refine import Refined, refine
 from .solve import Engine, derivative_degrees
 
 _OFFSETS = np.arange(-2, 4)
@@ -22,9 +22,31 @@ _QUINTIC = np.linalg.inv(np.vander(_OFFSETS, increasing=True))
 # The cubic B-spline's second derivative is a positive mix of second differences, so it cannot ring.
 _SPLINE = np.zeros((6, 6))
 _SPLINE[:4, 1:5] = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
-_MOST_ZOOMS = 3
+_MOST_REFINEMENTS = 3
 # Below this share of unsettled spots, pricing them one by one is cheaper than a finer march.
 _STRAGGLERS = 0.05
+
+
+@dataclass(frozen=True)
+class _AtPoints:
+    """One contract's value, gradient and upper Hessian at each of the points x, side by side."""
+
+    engine: Engine
+    contract: Array
+    x: Array
+
+    @property
+    def width(self) -> int:
+        return len(self.x) * len(derivative_degrees(self.engine.dimensions))
+
+    def affordable(self, stages: list[Stage]) -> bool:
+        return self.engine.affords(stages, whole_grid=True, share=0.1)
+
+    def __call__(self, members: Array, stages: list[Stage]) -> Array:
+        last = stages[-1]
+        keep = min(2 * math.ceil(np.abs(self.x).max() / last.h) + 7, last.points)
+        window = self.engine.window(self.contract, stages, keep)[0]
+        return _read(window, self.x / last.h, last.h, last.american).reshape(1, -1)
 
 
 def solve_rectangle(
@@ -34,45 +56,36 @@ def solve_rectangle(
 
     None if no affordable grid spans the spots, as with a singular covariance.
     """
-    if not (spots > 0).all() or not grid_holds_derivatives(centre, coupled=False)[0]:
+    if not (spots > 0).all() or not grid_holds_derivatives(centre, asset_axes=False)[0]:
         return None
     tol = float(allowed.min())
-    plan = Plan.first(centre, engine, tol)
-    if centre.early and plan.frame.narrowness[0] < NARROW:
+    plan = Plan.first(centre, engine.asset_axes, tol)
+    if centre.early and plan.frame.width_ratio[0] < NEAR_SINGULAR:
         return None
-    load, ladder, contract = plan.frame.load, plan.ladder, records(centre, plan.frame)
-    x = np.log(spots / centre.spot) @ np.linalg.inv(load[0]).T
-    reach, first = float(np.abs(x).max()), int(plan.rung[0])
-
-    def stages(rung: int, zooms: int) -> list[Stage]:
-        return schedule.adaptive(centre, ladder.levels[rung], float(plan.frame.radius[0]), zooms, reach)
-
-    wanted = int(plan.zooms[0])
-    choices = range(min(wanted, _MOST_ZOOMS), -1, -1) if centre.american else [wanted]
-    zooms = next((z for z in choices if engine.affords(stages(first + GRIDS - 1, z), True, share=0.1)), None)
-    if zooms is None:
-        return None
-
-    history: list[Array] = []
-    everywhere = replace(centre.take(np.zeros(len(spots), dtype=int)), spot=spots)
-    unseen = unseen_error(everywhere, tol)
-    for rung in range(first, len(ladder.levels)):
-        march = stages(rung, zooms)
-        if len(history) >= GRIDS and not engine.affords(march, True, share=0.1):
+    x = np.log(spots / centre.spot) @ np.linalg.inv(plan.frame.loadings[0]).T
+    read_out, wanted = _AtPoints(engine, records(centre, plan.frame), x), int(plan.refinements[0])
+    for count in range(min(wanted, _MOST_REFINEMENTS), -1, -1) if centre.american else [wanted]:
+        plan = replace(plan, refinements=np.array([count]), reach=float(np.abs(x).max()))
+        if read_out.affordable(plan.stages(0, GRIDS - 1)):
             break
-        h = march[-1].h
-        keep = min(2 * math.ceil(reach / h) + 7, march[-1].points)
-        history.append(_read(engine.window(contract, march, keep)[0], x / h, h, centre.american))
-        if len(history) >= GRIDS:
-            rungs = np.full(len(x), rung)
-            results, changes = ladder.estimate(np.stack(history[-GRIDS:], axis=1), rungs)
-            error = np.abs(changes[:, 0]) + ladder.hidden_error(everywhere, rungs) + unseen
-            if np.mean(error > allowed) <= _STRAGGLERS:
-                break
+    else:
+        return None
+
+    everywhere = replace(centre.take(np.zeros(len(spots), dtype=int)), spot=spots)
+
+    def error(refined: Refined) -> Array:
+        hidden = plan.sequence.hidden_error(everywhere, refined.plan.level)
+        return np.abs(refined.errors.reshape(len(x), -1)[:, 0]) + hidden + truncation_error(everywhere, tol)
+
+    def enough(refined: Refined, rows: Array) -> Array:
+        return np.array([np.mean(error(refined) > allowed) <= _STRAGGLERS])
+
+    refined = refine(plan, np.arange(1), read_out, enough)
+    results = refined.results.reshape(len(x), -1)
     if centre.american:
         # Extrapolating across the exercise boundary would make gamma overshoot.
-        results[:, 1:] = history[-1][:, 1:]
-    return results[:, 0], error, *spot_derivatives(spots, load, results)
+        results[:, 1:] = refined.history[0, -1].reshape(len(x), -1)[:, 1:]
+    return results[:, 0], error(refined), *spot_derivatives(spots, plan.frame.loadings, results)
 
 
 def _read(window: Array, cells: Array, h: float, american: bool) -> Array:

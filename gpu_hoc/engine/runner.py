@@ -9,19 +9,22 @@ import numpy as np
 from ..batch import Batch, split_by
 from ..checks import Array
 from ..errors import InputError
-from ..scheme.records import Payoff
-from .direct import price_directly
-from .greeks import with_greeks
+from .compiled_european import price_compiled
+from .greeks.assemble import with_greeks
+from .plan import Plan
 from .problem import Problem
-from .refine import fixed_plan, refine, solve_on
+from .routes import COMPILED_EUROPEAN, Route
 from .settings import Settings
 from .solve import MAX_NODES, Engine
+from .tolerance import solve_to_tolerance
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
 
-def price_batch(batch: Batch, settings: Settings, engine: Engine, advance: Callable[[int], object]) -> dict[str, Array]:
+def price_batch(
+    batch: Batch, settings: Settings, route: Route, engine: Engine, advance: Callable[[int], object]
+) -> dict[str, Array]:
     """The fields of a Result, one row a contract. Failures are marked, not raised."""
     count, n = len(batch), batch.assets
     shapes: dict[str, tuple[int, ...]] = {"price": (), "error": ()}
@@ -30,8 +33,7 @@ def price_batch(batch: Batch, settings: Settings, engine: Engine, advance: Calla
     columns: dict[str, Array] = {"converged": np.zeros(count, dtype=bool)}
     columns |= {name: np.empty((count, *shape)) for name, shape in shapes.items()}
     threads = settings.thread_count() if engine.backend.on_host else 1
-    direct = engine.backend.on_host and _is_cheap(batch, engine) and not settings.fixed
-    if direct and price_directly(batch, settings, threads, columns, advance) == count:
+    if route is COMPILED_EUROPEAN and price_compiled(batch, _tol(batch, settings), threads, columns, advance) == count:
         return columns
 
     chunks = list(_chunks(batch, np.flatnonzero(~columns["converged"]), engine, threads))
@@ -57,14 +59,14 @@ def in_threads(
     Once there are fewer items than threads, the kernels that are still at work may use the others.
     """
     pool = ThreadPoolExecutor(threads, thread_name_prefix="gpu-hoc")
-    engine.crew.idle = spare = threads - len(items)
+    engine.budget.idle = spare = threads - len(items)
     try:
         futures = [pool.submit(_guarded, work, engine, item) for item in items]
         for done, future in enumerate(as_completed(futures), 1):
-            engine.crew.idle = spare + done
+            engine.budget.idle = spare + done
             yield future.result()
     except BaseException:
-        engine.crew.cancel()
+        engine.budget.cancel()
         raise
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
@@ -78,7 +80,7 @@ def _guarded(work: Callable[[Item], Outcome], engine: Engine, item: Item) -> Out
 
 def _is_cheap(batch: Batch, engine: Engine) -> bool:
     """Whether the transposed march serves, so that no kernel call is long."""
-    return engine.solver == "fused" and not engine.coupled and batch.exercise == "european"
+    return engine.solver == "fused" and not engine.asset_axes and not batch.early
 
 
 def _chunks(batch: Batch, index: Array, engine: Engine, threads: int) -> Iterator[Array]:
@@ -87,16 +89,16 @@ def _chunks(batch: Batch, index: Array, engine: Engine, threads: int) -> Iterato
     Towards the end the chunks shrink, so that the threads finish together even if their cores differ in speed.
     """
     if not _is_cheap(batch, engine):
-        most = 1 if batch.assets == 3 else 25 if engine.solver == "fused" and not engine.coupled else 4
+        most = 1 if batch.assets == 3 else 25 if engine.solver == "fused" and not engine.asset_axes else 4
     else:
         most = 64 if batch.assets == 3 else 4096
     most, left = most * engine.backend.breadth, len(index)
     # A chunk costs a millisecond or two of Python, during which the other threads may have to wait.
     least = min(max(left // threads, 1 + most // 16), 1 + most // 4)
     groups = [np.arange(left)]
-    if batch.exercise == "bermudan" and batch.times_in_years:
+    if batch.events and batch.times_in_years:
         groups = split_by(batch.maturity[index])
-    elif batch.exercise == "american" and batch.payoff != Payoff.BASKET:
+    elif batch.american and batch.payoff.underlying.has_ridge(np.array([1, -1])).any():
         groups = split_by(batch.sign[index])
     for rows in groups:
         while len(rows):
@@ -106,11 +108,20 @@ def _chunks(batch: Batch, index: Array, engine: Engine, threads: int) -> Iterato
             yield index[chunk]
 
 
+def _tol(batch: Batch, settings: Settings) -> float:
+    return settings.tol or batch.default_tol
+
+
+def _first_plan(problem: Problem, settings: Settings, engine: Engine, tol: float) -> Plan:
+    if settings.fixed:
+        return Plan.one_grid(problem, engine.asset_axes, tol, settings.points, settings.steps)
+    return Plan.first(problem, engine.asset_axes, tol)
+
+
 def _check_fixed_grid(batch: Batch, settings: Settings, engine: Engine) -> None:
-    problem = Problem.of(batch)[0]
-    plan = fixed_plan(problem, engine, settings.tol or batch.default_tol, settings.points, settings.steps)
-    for members in plan.groups(np.arange(len(problem))):
-        stages = plan.stages(problem, members[0])
+    plan = _first_plan(Problem.of(batch)[0], settings, engine, _tol(batch, settings))
+    for members in plan.groups(np.arange(len(batch))):
+        stages = plan.stages(members[0])
         nodes, needed = stages[0].points ** batch.assets, engine.bytes_needed(stages)
         if nodes > MAX_NODES or needed > engine.backend.memory:
             field = "points" if settings.points else "steps"
@@ -123,15 +134,13 @@ def _check_fixed_grid(batch: Batch, settings: Settings, engine: Engine) -> None:
 
 def _price_chunk(batch: Batch, settings: Settings, engine: Engine) -> dict[str, Array]:
     problem, unit = Problem.of(batch)
-    tol = settings.tol or batch.default_tol
-    plan = fixed_plan(problem, engine, tol, settings.points, settings.steps) if settings.fixed else None
+    tol = _tol(batch, settings)
+    plan = _first_plan(problem, settings, engine, tol)
     greeks: dict[str, Array] = {}
     if settings.greeks:
-        value, error, greeks = with_greeks(batch, problem, unit, engine, tol, plan)
-    elif plan:
-        value, error = solve_on(problem, plan, engine)[:, 0], np.full(len(batch), np.nan)
+        value, error, greeks = with_greeks(batch, problem, unit, plan, engine, tol)
     else:
-        solution = refine(problem, engine, tol)
+        solution = solve_to_tolerance(problem, plan, engine, tol)
         value, error = solution.results[:, 0], solution.error
     value = np.maximum(value, problem.floor)
     converged = (error <= tol) & np.isfinite(value)

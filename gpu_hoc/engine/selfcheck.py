@@ -11,9 +11,10 @@ from ..batch import flatten
 from ..contracts import Basket, Bermudan, Market, Max, Min, Option
 from . import schedule
 from .frame import choose_frame, records
+from .plan import Plan
 from .problem import Problem
-from .refine import refine
 from .solve import Engine
+from .tolerance import solve_to_tolerance
 
 AGREEMENT = 1e-10
 
@@ -24,7 +25,7 @@ class Case(NamedTuple):
     exercise: str | Bermudan
     points: int
     steps: int | None = None
-    coupled: bool = False
+    asset_axes: bool = False
     derivatives: bool = False
 
 
@@ -37,7 +38,7 @@ QUICK = (
 # These reach every kernel.
 THOROUGH = (
     *QUICK,
-    Case(Basket([0.35, 0.65]), 2, "american", 17, coupled=True),
+    Case(Basket([0.35, 0.65]), 2, "american", 17, asset_axes=True),
     *(Case(Min(), n, "european", 13, derivatives=greeks) for n in (1, 2, 3) for greeks in (False, True)),
     *(Case(Max(), n, Bermudan([0.4]), 13) for n in (1, 2, 3)),
 )
@@ -50,12 +51,14 @@ def disagreement(backend: Backend, solver: str, cases: tuple[Case, ...]) -> floa
         option = Option(case.payoff, "put", strike=10, maturity=1, exercise=case.exercise)
         vol = [0.25, 0.35, 0.3][: case.assets]
         problem = Problem.of(flatten(option, Market(spot=10, vol=vol, rate=0.05, correlation=0.3))[0])[0]
-        contracts = records(problem, choose_frame(problem, case.coupled, 1e-2))
-        stages = schedule.fixed(problem, 4, case.points, case.steps)
+        contracts = records(problem, choose_frame(problem, case.asset_axes, 1e-2))
+        stages = schedule.fixed(schedule.Timeline.of(problem), 4, case.points, case.steps)
         results = []
         for on, by in ((backend, solver), (NumpyBackend(), "csr")):
             with on.activate(), np.errstate(all="ignore"):
-                results.append(Engine(on, by, case.assets, case.coupled).at_spot(contracts, stages, case.derivatives))
+                results.append(
+                    Engine(on, by, case.assets, case.asset_axes).at_spot(contracts, stages, case.derivatives)
+                )
         gaps.append(np.abs(results[0] - results[1]).max())
     return float(np.max(gaps))
 
@@ -64,5 +67,6 @@ def closed_form_error() -> float:
     """Of NumPy's "csr" itself, on an option to exchange two equal assets whose ratio has volatility 0.5."""
     option = Option(Basket([1, -1]), "call", strike=0, maturity=1)
     problem = Problem.of(flatten(option, Market(spot=1, vol=[0.3, 0.4], correlation=0))[0])[0]
-    value = refine(problem, Engine(NumpyBackend(), "csr", 2, False), 1e-6).results[0, 0]
+    engine = Engine(NumpyBackend(), "csr", 2, False)
+    value = solve_to_tolerance(problem, Plan.first(problem, False, 1e-6), engine, 1e-6).results[0, 0]
     return float(abs(value - math.erf(0.25 / math.sqrt(2)) / 2))

@@ -1,14 +1,14 @@
 """How a call asks to be priced, checked before any work."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from .. import checks, machine
-from ..errors import BackendError, InputError
+from ..batch import Batch
+from ..errors import BackendError
 from .choose import choose_backend
+from .routes import ASSET_AXES, Route, choose_route
 from .solve import Engine
-
-UNSTABLE_AXES = "axes is 'assets', but with three assets the scheme is unstable in them: use 'principal' or 'auto'"
 
 
 @dataclass(frozen=True)
@@ -43,12 +43,16 @@ class Settings:
         return machine.cores()
 
     def engine_for(self, assets: int) -> Engine:
-        if self.axes == "assets" and assets > 2:
-            raise InputError(UNSTABLE_AXES)
         backend = choose_backend(self.backend, self.solver)
         obstacle = backend.why_not_fused()
         if self.solver == "fused" and obstacle:
             raise BackendError(f"solver 'fused' cannot run: {obstacle}")
         solver = self.solver if self.solver != "auto" else "csr" if obstacle else "fused"
-        # With one asset the two frames are the same.
-        return Engine(backend, solver, assets, coupled=self.axes == "assets" and assets == 2)
+        return Engine(backend, solver, assets, asset_axes=False)
+
+    def route_for(self, batch: Batch) -> tuple[Route, Engine]:
+        """Raises InputError if no route can price the batch."""
+        engine = self.engine_for(batch.assets)
+        compiled = engine.solver == "fused" and engine.backend.on_host
+        route = choose_route(batch, self.axes, self.fixed, compiled)
+        return route, replace(engine, asset_axes=True) if route is ASSET_AXES else engine

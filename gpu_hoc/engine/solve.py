@@ -5,14 +5,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..backends.interface import Backend, Crew
-from ..backends.tasks import Task, output_shape, workspace
+from ..backends.interface import Backend
+from ..backends.tasks import TRANSPOSED, output_shape, workspace
 from ..checks import Array
+from ..declarations import Stage, Task
 from ..errors import BackendError
 from ..machine import MemoryGate
+from ..scheme.arrays import ThreadBudget
 from ..scheme.csr_march import march
 from ..scheme.matrices import StalledError
-from ..scheme.records import Exercise, Stage
 
 MAX_NODES = 1 << 26
 # Refinement stops short of a grid that needs more than this, in bytes and in fused node updates.
@@ -39,46 +40,46 @@ class Engine:
     backend: Backend
     solver: str
     dimensions: int
-    coupled: bool  # asset axes
-    crew: Crew = field(default_factory=Crew)
+    asset_axes: bool
+    budget: ThreadBudget = field(default_factory=ThreadBudget)
 
     @property
     def _march_task(self) -> Task:
-        return Task.MARCH_COUPLED if self.coupled else Task.MARCH_PRODUCT
+        return Task.MARCH_ASSET_AXES if self.asset_axes else Task.MARCH_PRINCIPAL_AXES
 
     def transposes(self, stages: Sequence[Stage]) -> bool:
         """Whether the spot's value can come from the transposed march, with no grid in memory."""
-        plain = len(stages) == 1 and stages[0].explicit and not stages[0].exercise
-        return plain and self.solver == "fused" and not self.coupled
+        plain = len(stages) == 1 and stages[0].explicit and not (stages[0].american or stages[0].event)
+        return plain and self.solver == "fused" and not self.asset_axes
 
     def bytes_needed(self, stages: Sequence[Stage]) -> int:
         """To march one contract."""
         if self.solver == "fused":
             return 8 * workspace(self._march_task, self.dimensions, stages, 1)
         implicit = not all(stage.explicit for stage in stages)
-        per_node = 520 if self.coupled else 110 + self.dimensions * (140 if implicit else 45)
+        per_node = 520 if self.asset_axes else 110 + self.dimensions * (140 if implicit else 45)
         return per_node * max(stage.points for stage in stages) ** self.dimensions
 
     def affords(self, stages: Sequence[Stage], whole_grid: bool = False, share: float = 1) -> bool:
         """Whether refinement may take this march, with `share` of the usual allowance of work."""
         if self.transposes(stages) and not whole_grid:
             return True
-        updates = sum(stage.steps * stage.points**self.dimensions for stage in stages)
-        cost = (15 if self.coupled else 1) * (1 if self.solver == "fused" else 8)
+        updates = stages[0].states * sum(stage.steps * stage.points**self.dimensions for stage in stages)
+        cost = (15 if self.asset_axes else 1) * (1 if self.solver == "fused" else 8)
         fits = self.bytes_needed(stages) <= min(_MOST_MEMORY, self.backend.memory)
         return fits and updates * cost <= share * _MOST_WORK
 
     def window(self, contracts: Array, stages: Sequence[Stage], keep: int) -> Array:
-        """Today's values on the middle `keep` nodes of each axis; NaN where a solve stalls."""
-        return self._run(self._march_task, contracts, stages, keep)
+        """Today's values in state 0, on the middle `keep` nodes of each axis; NaN where a solve stalls."""
+        return self._run(self._march_task, contracts, stages, keep)[:, 0]
 
     def at_spot(self, contracts: Array, stages: Sequence[Stage], derivatives: bool) -> Array:
         """The value and, if asked, its gradient and upper Hessian in x: (count, results)."""
         if self.transposes(stages):
-            return self._run(Task.EUROPEAN_DERIVATIVES if derivatives else Task.EUROPEAN, contracts, stages, 0)
+            return self._run(Task.TRANSPOSED_DERIVATIVES if derivatives else Task.TRANSPOSED, contracts, stages, 0)
         if not derivatives:
             return self.window(contracts, stages, 1).reshape(-1, 1)
-        taps = _THREE_POINT if stages[-1].exercise == Exercise.EVERY_STEP else _FIVE_POINT
+        taps = _THREE_POINT if stages[-1].american else _FIVE_POINT
         taps = taps / stages[-1].h ** np.arange(3)[:, None]
         table = self.window(contracts, stages, 5)
         for _ in range(self.dimensions):
@@ -92,15 +93,15 @@ class Engine:
         else:
             too_many = count * self.bytes_needed(stages) > self.backend.batch_memory
         if count == 1 or not too_many:
-            at_once = 0 if task >= Task.EUROPEAN else 1 if self.solver == "fused" else count
+            at_once = 0 if task in TRANSPOSED else 1 if self.solver == "fused" else count
             try:
                 with _GATE.holding(at_once * self.bytes_needed(stages), self.backend.memory):
                     if self.solver == "fused":
-                        return self.backend.fused(task, contracts, self.dimensions, stages, keep, self.crew)
-                    return march(self.backend, contracts, self.dimensions, self.coupled, stages, keep, self.crew)
+                        return self.backend.fused(task, contracts, self.dimensions, stages, keep, self.budget)
+                    return march(self.backend, contracts, self.dimensions, self.asset_axes, stages, keep, self.budget)
             except StalledError:
                 if count == 1:
-                    return np.full((1, *output_shape(task, self.dimensions, keep)), np.nan)
+                    return np.full((1, *output_shape(task, self.dimensions, stages, keep)), np.nan)
             except MemoryError:
                 if count == 1:
                     raise BackendError(

@@ -5,62 +5,69 @@ from typing import Any
 
 import numpy as np
 
-from ..backends.interface import Backend, Crew
 from ..checks import Array
-from .exercise import OBLIQUE_WIDTH, Obstacle
+from ..declarations import Stage
+from .arrays import Arrays, ThreadBudget
+from .events import EVENTS
+from .exercise import Obstacle
 from .matrices import Factor, factors
-from .records import Exercise, Stage
-from .ridge import has_ridge, lift_ridges
 
 
 def march(
-    backend: Backend,
+    arrays: Arrays,
     contracts: Array,
     dimensions: int,
-    coupled: bool,
+    asset_axes: bool,
     stages: Sequence[Stage],
     keep: int,
-    crew: Crew,
+    budget: ThreadBudget,
 ) -> Array:
-    """Today's values on the middle `keep` nodes of each axis, on the host. May raise StalledError."""
-    xp, grid = backend.xp, stages[0]
-    if contracts["spacing"].all():
-        u = backend.smooth(contracts, dimensions, grid)
-    else:
-        u = xp.maximum(Obstacle(backend, contracts, dimensions, grid).value(1.0), 0.0)
+    """Today's values on the middle `keep` nodes of each axis, on the host: (count, states, keep, ...).
+
+    `contracts` has a record for each contract and period of the market. May raise StalledError.
+    """
+    grid = stages[0]
+    states = [_at_maturity(arrays, contracts[:, grid.period], dimensions, grid)] * grid.states
     obstacle = None
-    ridged = [row for row, contract in enumerate(contracts) if has_ridge(contract, dimensions)]
     # Only the regular step recurs; the short one that lands on a date differs each time.
     regular: list[Factor] = []
     for stage in stages:
         if (stage.points, stage.h) != (grid.points, grid.h):
-            u, grid, obstacle, regular = _regrid(backend, u, grid, stage), stage, None, []
-        step = (stage.explicit and regular) or factors(backend, contracts, dimensions, coupled, stage)
+            states, obstacle, regular = [_regrid(arrays, u, grid, stage) for u in states], None, []
+        if stage.period != grid.period:
+            obstacle = None
+        grid, current = stage, contracts[:, stage.period]
+        step = (stage.explicit and regular) or factors(arrays, current, dimensions, asset_axes, stage)
         regular = step if stage.explicit else regular
-        if stage.exercise and obstacle is None:
-            obstacle = Obstacle(backend, contracts, dimensions, stage)
+        if obstacle is None and (stage.american or stage.event):
+            obstacle = Obstacle(arrays, current, dimensions, stage)
         for number in range(1, stage.steps + 1):
-            crew.check()
+            budget.check()
             for factor in step:
-                u = factor.advance(u.ravel()).reshape(u.shape)
-            if obstacle and stage.exercise == Exercise.EVERY_STEP:
-                t = stage.start - number * stage.dt
-                u = xp.ascontiguousarray(xp.maximum(u, obstacle.value(t)))
-                for row in ridged:
-                    lift_ridges(backend, contracts[row], stage, t, u[row])
-        if obstacle and stage.exercise == Exercise.ON_DATE:
-            width = OBLIQUE_WIDTH if dimensions > 1 and not coupled else 1.0
-            u = obstacle.exercise_on_date(u, stage.start - stage.steps * stage.dt, width)
+                states = [factor.advance(u.ravel()).reshape(u.shape) for u in states]
+            if obstacle and stage.american:
+                states[0] = obstacle.project(states[0], stage, stage.start - number * stage.dt)
+        if obstacle and stage.event:
+            t, oblique = stage.start - stage.steps * stage.dt, dimensions > 1 and not asset_axes
+            states = EVENTS[stage.event].apply(states, obstacle, t, oblique)
     corner = grid.points // 2 - keep // 2
-    return backend.to_host(u[(slice(None), *[slice(corner, corner + keep)] * dimensions)])
+    window = (slice(None), *[slice(corner, corner + keep)] * dimensions)
+    return np.stack([arrays.to_host(u[window]) for u in states], axis=1)
 
 
-def _regrid(backend: Backend, u: Any, old: Stage, new: Stage) -> Any:
+def _at_maturity(arrays: Arrays, contracts: Array, dimensions: int, stage: Stage) -> Any:
+    if contracts["spacing"].all():
+        return arrays.smooth(contracts, dimensions, stage)
+    obstacle = Obstacle(arrays, contracts, dimensions, stage)
+    return obstacle.payoff.shape.value(arrays.xp, obstacle.value(1.0))
+
+
+def _regrid(arrays: Arrays, u: Any, old: Stage, new: Stage) -> Any:
     """Crops the grid and, if the spacing halves, fills the new nodes by cubic interpolation."""
     ratio = round(old.h / new.h)
     node, between = np.divmod(np.arange(new.points) - new.points // 2 + ratio * (old.points // 2), ratio)
-    taps = [backend.to_device(node + offset * between) for offset in (-1, 0, 1, 2)]
+    taps = [arrays.to_device(node + offset * between) for offset in (-1, 0, 1, 2)]
     for axis in range(u.ndim - 1, 0, -1):
-        a, b, c, d = (backend.xp.take(u, tap, axis=axis) for tap in taps)
+        a, b, c, d = (arrays.xp.take(u, tap, axis=axis) for tap in taps)
         u = (9 * (b + c) - a - d) / 16
     return u

@@ -10,8 +10,10 @@ import math
 import numpy as np
 
 from ..checks import Array
-from .kinks import formulas
-from .records import MARGIN, Payoff, Stage
+from ..declarations import MARGIN, Stage
+from .payoff import Payoff
+from .phi4 import phi4
+from .records import nodes
 
 _nodes, _weights = np.polynomial.legendre.leggauss(4)
 GAUSS_NODES, GAUSS_WEIGHTS = (_nodes + 1) / 2, _weights / 2
@@ -20,22 +22,12 @@ OFFSETS = np.arange(-2, 4)
 _VALUES_AT_ONCE = 1 << 20
 
 
-def phi4(x: Array) -> Array:
-    """(4/3) B(x) - (B(x - 1) + B(x + 1))/6, with B the centred cubic B-spline."""
-
-    def spline(y: Array) -> Array:
-        far, near = np.maximum(2 - np.abs(y), 0), np.maximum(1 - np.abs(y), 0)
-        return (far * far * far - 4 * near * near * near) / 6
-
-    return 4 * spline(x) / 3 - (spline(x - 1) + spline(x + 1)) / 6
-
-
 def smoothed_payoff(contract: np.void, dimensions: int, stage: Stage) -> Array:
     """One contract's values at maturity, of shape (points,) * dimensions."""
     terms = dimensions + 1
-    load = np.vstack([contract["load"][:dimensions], np.zeros(3)])
-    start = stage.nodes[0] - MARGIN * stage.h
-    amount = contract["amount"][:terms] * np.exp(contract["growth"][:terms] + load[:, 0] * start)
+    loadings = np.vstack([contract["loadings"][:dimensions], np.zeros(3)])
+    start = nodes(stage)[0] - MARGIN * stage.h
+    amount = contract["amount"][:terms] * np.exp(contract["growth"][:terms] + loadings[:, 0] * start)
     (x1, weights1), (x2, weights2) = (
         _lines_across(stage, contract["spacing"][axis - 1]) if axis < dimensions else (np.zeros(1), np.eye(1))
         for axis in (1, 2)
@@ -46,9 +38,9 @@ def smoothed_payoff(contract: np.void, dimensions: int, stage: Stage) -> Array:
     for first2 in range(0, len(x2), deep):
         for first1 in range(0, len(x1), across):
             part1, part2 = slice(first1, first1 + across), slice(first2, first2 + deep)
-            shift = x2[part2, None, None] * load[:, 2] + x1[part1, None] * load[:, 1]
+            shift = x2[part2, None, None] * loadings[:, 2] + x1[part1, None] * loadings[:, 1]
             lines = (amount * np.exp(shift)).reshape(-1, terms)
-            values = _smooth_lines(contract, lines, load[:, 0] * stage.h, stage.points)
+            values = _smooth_lines(contract, lines, loadings[:, 0] * stage.h, stage.points)
             values = values.reshape(*shift.shape[:2], stage.points)
             total += np.tensordot(weights2[:, part2], weights1[:, part1] @ values, axes=1)
     return total.reshape((stage.points,) * dimensions)
@@ -63,13 +55,13 @@ def _lines_across(stage: Stage, spacing: float) -> tuple[Array, Array]:
     share[:, 0] -= np.array([1, -4, 6, -4, 1, 0]) / (720 * float(per_cell) ** 4)
     weights = np.zeros((stage.points + 10, len(cell)))
     weights[cell + 2 + OFFSETS[:, None], np.arange(len(cell))] = share[:, line]
-    return stage.nodes[0] + (cell - MARGIN + line / per_cell) * stage.h, weights[5:-5]
+    return nodes(stage)[0] + (cell - MARGIN + line / per_cell) * stage.h, weights[5:-5]
 
 
 def _smooth_lines(contract: np.void, amount: Array, slope: Array, points: int) -> Array:
     """The payoff on each line, smoothed along it: (lines, points)."""
     cells = points + 2 * MARGIN - 1
-    starts, pieces = formulas(Payoff(int(contract["payoff"])), contract["sign"], amount, slope, cells)
+    starts, pieces = Payoff.of(contract).pieces(contract["sign"], amount, slope, cells)
 
     def integral(first_cell: int, node: Array) -> Array:
         """Of each term times a node's kernel, from `first_cell` on: (terms, nodes)."""

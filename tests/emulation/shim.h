@@ -9,6 +9,7 @@
 
 #include <vector>  // before the macros below, which would upset it
 
+#define HOC_CHECK_BOUNDS
 #define __device__
 #define __global__
 #define __forceinline__ inline

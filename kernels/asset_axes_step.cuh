@@ -47,7 +47,7 @@ struct Operator {
 // Chebyshev rounds taken in one pass over the grid.
 HOC_CONSTANT int TILE_ROUNDS = 6;
 
-struct CoupledStep {
+struct AssetAxesStep {
   const Operator* sides;  // implicit, then explicit
   double* masks;          // a row that marks the inner nodes, a row that marks the two ends, then scratch
   double centre, ratio;   // of the spectrum, and its half-width over that

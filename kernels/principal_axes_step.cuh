@@ -35,13 +35,13 @@ HOC Column<Rows> filter_across(const double* first, long across, long deep) {
 
 // At dt = h^2 / 3 the implicit side is the identity, and a step is the filter (1, 4, 1) / 6 along
 // each axis. American exercise rides on the same pass. Takes `steps` steps back from time t,
-// between the two grids in turn.
-template <int D, int Combine>
+// between the two grids in turn. Kind is the payoff's signed kind, or NO_EXERCISE.
+template <int D, int Kind>
 HOC_APART void filter_steps(Team& team, const Contract& contract, const Grid<D> grid, const double* terms, double* taps,
                             double t, double dt, int steps, double* even, double* odd) {
   const double* own = taps + grid.pitch;
   double* amounts = taps + 3 * grid.pitch;
-  if (Combine != NO_EXERCISE) {
+  if (Kind != NO_EXERCISE) {
     team.each(steps * (D + 1), [&](int entry) {
       amounts[entry] = signed_amount(contract, entry % (D + 1), t - (entry / (D + 1) + 1) * dt);
     });
@@ -53,7 +53,7 @@ HOC_APART void filter_steps(Team& team, const Contract& contract, const Grid<D> 
     double* result = (step & 1 ? even : odd) + grid.offset(j, l);
     const long across = ROWS > 1 || grid.inner(j) ? grid.pitch : 0, deep = grid.inner(l) ? grid.plane : 0;
     [[maybe_unused]] Obstacle<D> exercise[ROWS];
-    if constexpr (Combine != NO_EXERCISE) {
+    if constexpr (Kind != NO_EXERCISE) {
       HOC_UNROLL
       for (int r = 0; r < ROWS; ++r) exercise[r] = Obstacle<D>(amounts + step * (D + 1), grid, terms).on_row(j + r, l);
     }
@@ -66,7 +66,7 @@ HOC_APART void filter_steps(Team& team, const Contract& contract, const Grid<D> 
             value[r] = end ? load(taps + i) * sides[r] + load(own + i) * centre[r]
                            : (sides[r] + 4 * centre[r]) * (1.0 / cube<D>(6));
             // The operand order keeps a NaN in the solution visible.
-            if constexpr (Combine != NO_EXERCISE) value[r] = larger(exercise[r].template at<Combine>(i), value[r]);
+            if constexpr (Kind != NO_EXERCISE) value[r] = larger(exercise[r].template at<Kind>(i), value[r]);
           }
           // Stores come last, or the tables would be loaded again for each row.
           HOC_UNROLL

@@ -12,8 +12,8 @@ import pytest
 import gpu_hoc as hoc
 from gpu_hoc.backends import host
 from gpu_hoc.batch import flatten
-from gpu_hoc.engine import direct, runner
-from gpu_hoc.engine.frame import choose_frame, frame_in_numpy
+from gpu_hoc.engine import compiled_european, runner
+from gpu_hoc.engine.frame import choose_frame, frame_in_numpy, truncation_budget
 from gpu_hoc.engine.problem import Problem
 from gpu_hoc.engine.settings import Settings
 from gpu_hoc.result import GREEKS
@@ -53,8 +53,8 @@ def test_frames_agree_with_numpy(payoff, assets, exercise):
     contracts = [t for t in drawn(payoff, assets, 300, hard=True) if np.linalg.eigvalsh(t.matrix)[0] > 1e-6]
     problem = Problem.of(flatten(*objects(contracts, exercise))[0])[0]
     for tol in (1e-4, 1e-8):
-        compiled, twin = choose_frame(problem, False, tol), frame_in_numpy(problem, False, tol)
-        for name in ("load", "rotation", "spacing", "radius"):
+        compiled, twin = choose_frame(problem, False, tol), frame_in_numpy(problem, False, truncation_budget(tol))
+        for name in ("loadings", "rotation", "spacing", "radius"):
             np.testing.assert_allclose(getattr(compiled, name), getattr(twin, name), rtol=1e-6, atol=1e-8)
 
 
@@ -64,7 +64,7 @@ def test_degenerate_frames_still_give_the_covariance(payoff, vol):
     market = hoc.Market(spot=1, vol=vol, correlation=[-0.5, 0, 1e-200, 0.3, 1])
     problem = Problem.of(flatten(hoc.Option(payoff, "put", strike=1, maturity=1), market)[0])[0]
     frame, slack = choose_frame(problem, False, 1e-5), 1e-14 * max(vol) ** 2 + 1e-320
-    np.testing.assert_allclose(frame.load @ frame.load.swapaxes(1, 2), problem.covariance, rtol=0, atol=slack)
+    np.testing.assert_allclose(frame.loadings @ frame.loadings.swapaxes(1, 2), problem.covariance, rtol=0, atol=slack)
     np.testing.assert_allclose(frame.rotation @ frame.rotation.swapaxes(1, 2), [np.eye(3)] * 5, atol=1e-14)
     assert (frame.spacing > 0).all() and np.isfinite(frame.radius).all()
 
@@ -75,7 +75,7 @@ def test_results_agree_with_the_general_engine(payoff, assets, settings, monkeyp
     contracts = drawn(payoff, assets, 60 if assets < 3 else 6, hard=assets < 3 and "greeks" not in settings)
     compiled = hoc.price(*objects(contracts), backend="numpy", **settings)
     assert sum(left) <= len(contracts) // 3
-    monkeypatch.setattr(runner, "price_directly", lambda *arguments: 0)
+    monkeypatch.setattr(runner, "price_compiled", lambda *arguments: 0)
     twin = hoc.price(*objects(contracts), backend="numpy", **settings)
     for name in ("price", "error", *GREEKS * ("greeks" in settings)):
         np.testing.assert_allclose(getattr(compiled, name), getattr(twin, name), rtol=1e-9, atol=1e-10, err_msg=name)
@@ -89,9 +89,9 @@ def test_narrower_vector_builds_agree(width, monkeypatch):
     expected = [hoc.price(*batch, backend="numpy", greeks=True) for batch in batches]
     monkeypatch.setattr(host, "widest", lambda: (width, host.load(width)))
     for batch, wide in zip(batches, expected, strict=True):
-        narrow = hoc.price(*batch, backend="numpy", greeks=True)
-        np.testing.assert_allclose(narrow.price, wide.price, rtol=0, atol=1e-10)
-        np.testing.assert_allclose(narrow.gamma, wide.gamma, rtol=0, atol=1e-10)
+        found = hoc.price(*batch, backend="numpy", greeks=True)
+        np.testing.assert_allclose(found.price, wide.price, rtol=0, atol=1e-10)
+        np.testing.assert_allclose(found.gamma, wide.gamma, rtol=0, atol=1e-10)
 
 
 def test_unusual_contracts_go_to_the_general_engine_and_keep_their_places(left):
@@ -107,10 +107,10 @@ def test_threads_and_turns_change_no_bit(monkeypatch):
 
     def priced(threads):
         settings, steps = Settings(backend="numpy", greeks=True, threads=threads), []
-        return runner.price_batch(batch, settings, settings.engine_for(2), steps.append), steps
+        return runner.price_batch(batch, settings, *settings.route_for(batch), steps.append), steps
 
     expected = priced(1)[0]
-    monkeypatch.setattr(direct, "_TURN", 0)
+    monkeypatch.setattr(compiled_european, "_TURN", 0)
     found, steps = priced(5)
     assert sum(steps) == 200 and len(steps) >= 40
     for name, values in expected.items():
@@ -127,7 +127,7 @@ def test_any_layout_in_memory_is_read_alike():
         spot=np.asfortranarray(batch.spot),
         vol=batch.vol[::-1, ::-1].copy()[::-1, ::-1],
     )
-    found, expected = (runner.price_batch(b, settings, settings.engine_for(2), int)["price"] for b in (awkward, batch))
+    found, expected = (runner.price_batch(b, settings, *settings.route_for(b), int)["price"] for b in (awkward, batch))
     np.testing.assert_array_equal(found, expected)
 
 

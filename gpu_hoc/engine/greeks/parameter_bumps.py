@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..batch import split_by
-from ..checks import Array
-from . import schedule
-from .frame import records
-from .problem import Problem
-from .refine import Solution, solve_on
-from .solve import Engine
+from ...batch import split_by
+from ...checks import Array
+from .. import schedule
+from ..frame import records
+from ..problem import Problem
+from ..solve import Engine
+from ..tolerance import Solution, solve_on
 
 # All of an American contract's bumps may cost as much as this many marches on the price's finest grid.
 _BUDGET = 4
@@ -45,7 +45,7 @@ def parameter_bumps(
     first, second = np.triu_indices(n, 1)
     together, apart = (v[:, :, None] * v[:, None] for v in (axis[first] + axis[second], axis[first] - axis[second]))
     # Without volatility all but the last derivative are zero, or count for nothing.
-    widest = problem.widest * ~problem.certain
+    widest = problem.widest * ~problem.deterministic
     if full_rank:
         directions, variance = (together - apart) / 2, np.linalg.eigvalsh(problem.covariance)[:, 0]
     else:
@@ -67,11 +67,13 @@ def parameter_bumps(
     interest[:, -1] += bumps[:, -1]
 
     rows = np.tile(np.arange(count), bumps.size // count)
-    bumped = replace(problem.take(rows), covariance=covariance.reshape(-1, n, n), interest=interest.ravel())
+    bumped = problem.take(rows)
+    bumped = replace(bumped, market=bumped.market.bumped(interest.ravel(), covariance.reshape(-1, n, n)))
     plan = solution.plan.take(rows)
     plan = replace(plan, frame=plan.frame.following(bumped))
     if problem.american and full_rank and not plan.fixed:
-        changes = _fitted(problem, records(bumped, plan.frame).reshape(-1, count), solution, engine, rule is _TINY)
+        contracts = records(bumped, plan.frame)
+        changes = _fitted(problem, contracts.reshape(-1, count, contracts.shape[1]), solution, engine, rule is _TINY)
     else:
         changes = solve_on(bumped, plan, engine)[:, 0] - solution.results[rows, 0]
     slopes = np.where(sizes > 0, np.einsum("m,mbc->bc", rule.weights, changes.reshape(bumps.shape)) / sizes, 0)
@@ -87,26 +89,28 @@ def _fitted(problem: Problem, bumped: Array, solution: Solution, engine: Engine,
 
     The unbumped price cancels from a central difference, so only `one_sided` bumps have it solved again.
     """
-    plan, changes = solution.plan, np.zeros(bumped.shape)
-    with_base = np.vstack([bumped, records(problem, plan.frame)])
+    plan, changes = solution.plan, np.zeros(bumped.shape[:2])
+    with_base = np.vstack([bumped, records(problem, plan.frame)[None]])
     # Slopes need none of the further grids that gamma may have taken.
-    groups = (g[rows] for g in plan.groups(np.arange(len(problem))) for rows in split_by(solution.price_rung[g]))
+    groups = (g[rows] for g in plan.groups(np.arange(len(problem))) for rows in split_by(solution.price_level[g]))
     for members in groups:
         one = members[0]
-        finest = plan.ladder.levels[solution.price_rung[one]]
+        finest = plan.sequence.resolutions[solution.price_level[one]]
         # The price's own finest march can serve as the unbumped one, unless it is too costly to follow.
-        shares_finest = len(bumped) <= _BUDGET and not plan.margin[one] and solution.price_rung[one] == plan.rung[one]
+        shares_finest = len(bumped) <= _BUDGET and not plan.margin[one] and solution.price_level[one] == plan.level[one]
         marches = len(bumped) + (one_sided and not shares_finest)
         top = min(finest, math.floor(finest * (_BUDGET / marches) ** (1 / (problem.assets + 2))))
         for level, weight in _fit(top):
-            stages = schedule.adaptive(problem, level, float(plan.frame.radius[one]), int(plan.zooms[one]))
+            stages = schedule.adaptive(plan.timeline, level, float(plan.frame.radius[one]), int(plan.refinements[one]))
             if not engine.affords(stages):
                 changes[:, members] = np.nan
                 continue
             again = one_sided and not (shares_finest and level == finest)
             contracts = (with_base if again else bumped)[:, members]
-            values = engine.at_spot(contracts.ravel(), stages, False).reshape(contracts.shape)
-            changes[:, members] += weight * (values[:-1] - values[-1] if again else values - solution.finest[members])
+            values = engine.at_spot(np.concatenate(contracts), stages, False).reshape(contracts.shape[:2])
+            changes[:, members] += weight * (
+                values[:-1] - values[-1] if again else values - solution.history[members, -1, 0]
+            )
     return changes
 
 

@@ -22,10 +22,8 @@ HOC void add_up(Team& team, const double (&totals)[Results], double* partial, do
 }
 
 template <int D, bool Derivatives>
-struct European {
+struct TransposedMarch {
   static constexpr int DEGREES = Derivatives ? 3 : 1, RESULTS = Derivatives ? (D + 1) * (D + 2) / 2 : 1;
-  // What sum() takes from its arena, besides RESULTS for each thread. march_weights() takes no more.
-  static constexpr int SCRATCH_ROWS = D + DEGREES * (D + 1);
 
   static HOC Grid<D> grid(int points, double h) { return {points, (points + 2 * MARGIN + 7) / 8 * 8, 0, h}; }
 
@@ -33,7 +31,7 @@ struct European {
   static HOC void sum(Team& team, const Contract& contract, const Grid<D>& grid, const double* cubics, Arena arena,
                       double* out) {
     Pencil<D> pencil;
-    pencil.prepare(team, contract, grid, arena.take(D * grid.pitch));
+    pencil.prepare(team, contract, grid, !Payoff(contract).curved(), arena.take(D * grid.pitch));
     double* tails = arena.take(DEGREES * (D + 1) * grid.pitch);
     team.sync();
     integrate_tails(team, contract, pencil, grid.h, DEGREES, cubics, tails);
@@ -41,6 +39,7 @@ struct European {
 
     double totals[RESULTS] = {};
     LineSums<D, DEGREES, RESULTS>{contract, pencil, grid, cubics, tails}.add(team, totals);
+    if (!Payoff(contract).known()) totals[0] = not_a_number();
     add_up(team, totals, arena.take(RESULTS * team.size), out);
   }
 
@@ -50,6 +49,6 @@ struct European {
     double* cubics = arena.take(DEGREES * nodes.pitch * CELL_FIELDS);
     march_weights(team, nodes, (int)job.stages[0].steps, DEGREES, arena, cubics);
     for (int number = first; number < job.count; number += stride)
-      sum(team, job.contracts[number], nodes, cubics, arena, job.out + (long long)number * RESULTS);
+      sum(team, job.contract(number, job.stages[0]), nodes, cubics, arena, job.out + (long long)number * RESULTS);
   }
 };

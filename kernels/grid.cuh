@@ -1,44 +1,36 @@
-// The records that Python hands to every kernel; gpu_hoc/scheme/records.py is their twin.
+// What every kernel works with: a job, a workspace and a grid.
 
-HOC_CONSTANT int BASKET = 0, MAXIMUM = 1, MINIMUM = 2;
-HOC_CONSTANT int EVERY_STEP = 1, ON_DATE = 2;
-
-// With t the fraction of the life that has passed, term k is worth
-// amount[k] exp(growth[k] t + load[k] . x), discounted to today. Term D is minus the strike.
-struct Contract {
-  double amount[4];
-  double growth[4];
-  double load[3][3];
-  double payoff;
-  double sign;         // +1 for a call, -1 for a put
-  double spacing[2];   // widest gap between quadrature lines on axes 1 and 2; 0 turns smoothing off
-  double correlation;  // what is left in x; asset axes only, like the next two
-  double drift[2];
-  double compact;  // 1 for the compact scheme, 0 for the standard one
-};
-
-// A run of equal time steps on one grid of points^D nodes, with x = 0 at node points / 2.
-struct Stage {
-  double points, h, steps, dt, start, exercise;
-};
-
-// What one launch works on. `keep` is the width of the window of nodes that it returns.
+// `contracts` has a record for each contract and period. `keep` is the width of the window of nodes to return.
 struct Job {
   const Contract* contracts;
   const Stage* stages;
   double* out;
   int count, stage_count, keep;
+
+  HOC const Contract& contract(int number, const Stage& stage) const {
+    return contracts[(long long)number * ((int)stages[0].period + 1) + (int)stage.period];
+  }
 };
 
-// Hands out pieces of a team's workspace, each a whole number of cache lines.
+// Hands out pieces of a team's workspace, each a whole number of cache lines. gpu_hoc/backends/tasks.py sizes it.
 struct Arena {
-  double* next;
+  double *next, *end;
+
+  HOC Arena(double* start, long long size) : next(start), end(start + size) {}
+
   HOC double* take(long long size) {
     double* piece = next;
     next += (size + 7) / 8 * 8;
+#ifdef HOC_CHECK_BOUNDS
+    if (next > end) fputs("arena overrun\n", stderr), abort();
+#endif
     return piece;
   }
 };
+
+HOC double max_of(double a, double b) { return a < b ? b : a; }
+HOC double min_of(double a, double b) { return b < a ? b : a; }
+HOC double not_a_number() { return nan(""); }
 
 HOC void swap_grids(double*& a, double*& b) {
   double* old = a;

@@ -5,19 +5,13 @@ from itertools import combinations
 
 import numpy as np
 
-from ..checks import Array
-from .problem import Problem
-from .refine import Plan, solve_on
-from .solve import Engine
-
-# A holding below this share of the scale is bumped by an amount, upwards only, not by a fraction.
-_SMALL_HOLDING = 1e-3
-RELATIVE_ALLOWANCE, ABSOLUTE_ALLOWANCE = 5e-4, 5e-5
-
-
-def allowance(derivative: Array) -> Array:
-    """How far a derivative in the log spots may move between two estimates and count as settled."""
-    return RELATIVE_ALLOWANCE * np.abs(derivative) + ABSOLUTE_ALLOWANCE
+from ...checks import Array
+from ...declarations import LEAST_SHARE
+from ..plan import Plan
+from ..problem import Problem
+from ..solve import Engine
+from ..tolerance import solve_on
+from .on_grid import settled_within
 
 
 def spot_bumps(problem: Problem, plan: Plan, engine: Engine) -> tuple[Array, Array]:
@@ -27,11 +21,12 @@ def spot_bumps(problem: Problem, plan: Plan, engine: Engine) -> tuple[Array, Arr
     doubles each time instead, and the derivatives are NaN.
     """
     count, n = len(problem), problem.assets
-    small = (problem.spot < _SMALL_HOLDING) & (problem.side != 0)
+    # A small holding is bumped by an amount, upwards only, not by a fraction.
+    small = (problem.spot < LEAST_SHARE) & (problem.side != 0)
     unit = np.where(small, 1.0, problem.spot)
-    step = np.where(problem.certain, 1e-3, np.clip(problem.widest / 4, 1e-3, 0.08))
+    step = np.where(problem.deterministic, 1e-3, np.clip(problem.widest / 4, 1e-3, 0.08))
     # An exercise boundary leaves noise in the price that smaller bumps would only magnify.
-    rounds = np.where(problem.early & ~problem.certain, 6, np.floor(np.log2(step / 1e-5)))
+    rounds = np.where(problem.early & ~problem.deterministic, 6, np.floor(np.log2(step / 1e-5)))
     # Shifting the stencil upwards leaves an error of first order, which is extrapolated away first.
     shifted = small.any(axis=1)[:, None]
 
@@ -47,7 +42,7 @@ def spot_bumps(problem: Problem, plan: Plan, engine: Engine) -> tuple[Array, Arr
         new_twice = (4 * new_once - once[going]) / 3
         # On a straight piece the plain differences are already exact, and agree first.
         for estimate, change in ((new, new - raw[going]), (new_twice, new_twice - twice[going])):
-            miss = 3 * np.abs(change) / allowance(estimate)
+            miss = 3 * np.abs(change) / settled_within(estimate)
             better = (miss < doubt[going]) | (miss < 1)
             best[going], doubt[going] = (np.where(better, estimate, best[going]), np.where(better, miss, doubt[going]))
         raw[going], once[going], twice[going] = new, new_once, new_twice

@@ -1,0 +1,208 @@
+"""The records and constants that Python and the kernels share. `header()` spells them in C++.
+
+The build runs this file before NumPy is installed, so it uses the standard library alone.
+"""
+
+import ctypes
+import math
+import zlib
+from ctypes import c_double, c_int, c_longlong
+from enum import IntEnum
+from pathlib import Path
+from typing import Any, NamedTuple
+
+HEADER_NAME = "declarations.cuh"
+
+# Half the support of the smoothing kernel, in cells.
+MARGIN = 3
+# In principal axes a Bermudan date's kink runs obliquely, so the nodes sample it evenly and a narrow
+# kernel is enough. The smoothing's own error falls with the fourth power of this width.
+OBLIQUE_WIDTH = 0.4
+# The furthest node that the interpolation across a ridge reads.
+RIDGE_MARGIN = 5
+# As a contract's spacing on axis 2, this says that a parabola through three lines fits the price along it.
+FLAT = 2.0
+# The grids of one contract that a march can carry side by side.
+MAX_STATES = 3
+
+# An exercise boundary that runs along grid lines makes the error jump about from grid to grid.
+# At an irrational slope the nodes sample it evenly, and the error is regular enough to extrapolate.
+SLOPES = (1.0, (3 - 5**0.5) / 2, 2 - 3**0.5)
+# Quadrature lines closer than this show that the direction chosen crosses the kinks badly.
+CROWDED = 0.15
+# Directions to try for axis 0: a half circle in the two major axes, then a spiral on the half sphere.
+FAN_CIRCLE, FAN_SPIRAL = 32, 128
+
+
+def _fan() -> tuple[float, ...]:
+    points = [(math.pi * i / FAN_CIRCLE, 0.0) for i in range(FAN_CIRCLE)]
+    points += [(math.pi * (3 - 5**0.5) * i, (i + 0.5) / FAN_SPIRAL) for i in range(FAN_SPIRAL)]
+    rings = [(angle, math.sqrt(1 - height**2), height) for angle, height in points]
+    return tuple(x for angle, ring, height in rings for x in (ring * math.cos(angle), ring * math.sin(angle), height))
+
+
+FAN = _fan()
+
+# Two grids give an extrapolated value, and a third its error.
+GRIDS = 3
+# How many more grids than the price the derivatives may take.
+EXTRA_GRIDS = 2
+# Rounding costs this much of the size of the payoff's terms.
+ROUNDING = 2e-13
+
+# The price's grid holds the spot derivatives if its narrowest direction has at least this standard deviation,
+# absolutely and relative to its widest, and if each holding is at least this share of the scale.
+LEAST_DEVIATION, LEAST_RATIO, LEAST_SHARE = 1e-4, 0.02, 1e-3
+# How far a derivative in the log spots may move between two estimates and count as settled.
+SETTLED_RELATIVE, SETTLED_ABSOLUTE = 5e-4, 5e-5
+
+# The second frame. Its first sliver's standard deviation, over the widest and at least, and the thinnest one;
+# the last two are for terms of size 1. Thin ones let rounding into gamma, so they serve only beside a kink.
+SLIVER, FIRST_SLIVER, LEAST_SLIVER = 2e-4, 3e-5, 7e-7
+# A sliver is harmless if one this many times thicker gives the same derivatives.
+THICKER = 3.0
+# The most that the edges, or the quadrature, may cost a price whose derivatives are read there.
+SECOND_FRAME_BUDGET = 5e-8
+# With three assets, the least cosine at which its axis 0 must cross every kink.
+LEAST_CROSSING = 0.1
+
+
+class UnderlyingKind(IntEnum):
+    SUM = 0
+    MAX = 1
+    MIN = 2
+
+
+class ShapeKind(IntEnum):
+    RAMP = 0
+
+
+class EventKind(IntEnum):
+    NONE = 0
+    EXERCISE = 1
+
+
+class Task(IntEnum):
+    """What a launch can be asked to do."""
+
+    SMOOTH = 0
+    MARCH_PRINCIPAL_AXES = 1
+    MARCH_ASSET_AXES = 2
+    TRANSPOSED = 3
+    TRANSPOSED_DERIVATIVES = 4
+
+
+class Contract(ctypes.Structure):
+    """A contract on its grid, in one period of the market.
+
+    With t the fraction of the life that has passed, term k is worth amount[k] exp(growth[k] t + loadings[k] . x),
+    discounted to today. After the assets comes minus the strike.
+    """
+
+    _fields_ = (
+        ("amount", c_double * 4),
+        ("growth", c_double * 4),
+        ("loadings", c_double * 3 * 3),
+        ("underlying", c_double),
+        ("shape", c_double),
+        ("sign", c_double),  # +1 for a call, -1 for a put
+        ("spacing", c_double * 2),  # widest gap between quadrature lines on axes 1 and 2; 0 turns smoothing off
+        ("correlation", c_double),  # what is left in x; asset axes only, like the next two
+        ("drift", c_double * 2),
+        ("compact", c_double),  # 1 for the compact scheme, 0 for the standard one
+    )
+
+
+class Stage(NamedTuple):
+    """Equal steps back in time from t = `start`, on grids with x = 0 at node points // 2. Kernels get doubles."""
+
+    points: int
+    h: float
+    steps: int
+    dt: float
+    start: float
+    american: bool = False  # whether each step ends with the choice to exercise
+    event: EventKind = EventKind.NONE  # after the last step
+    period: int = 0  # of the market; a march starts in the last one
+    states: int = 1
+
+    @property
+    def explicit(self) -> bool:
+        """Whether the implicit side of a step in principal axes is the identity."""
+        return abs(3 * self.dt - self.h**2) <= 1e-14 * self.h**2
+
+
+class Threads(ctypes.Structure):
+    """What the threads of one call share with their kernels. Python writes the first two, and kernels the third."""
+
+    _fields_ = (("cancelled", c_int), ("idle", c_int), ("lent", c_int))
+
+
+class Strided(ctypes.Structure):
+    """An array whose first axis counts contracts. All four numbers are in bytes."""
+
+    _fields_ = (("address", c_longlong), ("stride", c_longlong * 3))
+
+
+def _arrays(names: str) -> tuple[tuple[str, Any], ...]:
+    return tuple((name, Strided) for name in names.split())
+
+
+class FrameCall(ctypes.Structure):
+    """Contracts without units, and room for their frames."""
+
+    _fields_ = (
+        *_arrays("sign forward covariance loadings rotation spacing radius"),
+        *((name, c_double) for name in ("underlying", "shape", "early", "budget")),
+    )
+
+
+class EuropeanCall(ctypes.Structure):
+    """A batch, room for its results, and what engine/compiled_european.py decides for all of it."""
+
+    _fields_ = (
+        *_arrays("resolutions weights sign strike maturity rate weight spot vol dividend correlation"),
+        *_arrays("converged price error delta gamma vega cega theta rho"),
+        *((name, c_double) for name in ("underlying", "shape", "tol", "budget", "truncation", "least_resolution")),
+        *((name, c_double) for name in ("levels", "most_lines", "most_points", "scratch")),
+    )
+
+
+def header() -> str:
+    """Every number, table, enumeration and record above."""
+    lines = ["// Generated by gpu_hoc/declarations.py."]
+    for name, value in globals().items():
+        if name.isupper() and isinstance(value, int | float):
+            lines.append(f"HOC_CONSTANT {'int' if isinstance(value, int) else 'double'} {name} = {value!r};")
+        elif name.isupper() and isinstance(value, tuple):
+            lines.append(f"HOC_TABLE double {name}[] = {{{', '.join(map(repr, value))}}};")
+        elif isinstance(value, type) and value.__module__ == __name__:
+            lines.append(f"struct {name} {{ {' '.join(_members(value))} }};")
+    return "\n".join(lines) + "\n"
+
+
+def _members(record: Any) -> list[str]:
+    if issubclass(record, IntEnum):
+        return [f"static constexpr int {member.name} = {member.value};" for member in record]
+    if issubclass(record, tuple):
+        return [f"double {name};" for name in record._fields]
+    members = []
+    for name, kind in record._fields_:
+        while issubclass(kind, ctypes.Array):
+            name, kind = f"{name}[{kind._length_}]", kind._type_
+        spelling = {c_double: "double", c_int: "int", c_longlong: "long long"}.get(kind, kind.__name__)
+        members.append(f"{spelling} {name};")
+    return members
+
+
+def kernel_folder() -> Path:
+    """Inside an installed package, and beside it in a clone."""
+    package = Path(__file__).resolve().parent
+    return package / "kernels" if (package / "kernels" / "device.cu").exists() else package.parent / "kernels"
+
+
+def fingerprint() -> int:
+    """Of all that the CPU kernels are built from. A library with another one is stale."""
+    folder = kernel_folder()
+    sources = sorted(path for pattern in ("*.*h", "*.cpp", "*/*.cuh") for path in folder.glob(pattern))
+    return zlib.crc32(b"".join([header().encode(), *(path.read_bytes() for path in sources)]))

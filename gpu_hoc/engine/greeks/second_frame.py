@@ -1,0 +1,128 @@
+"""European delta and gamma at a near-singular covariance; kernels/european/second_frame.cuh is the twin.
+
+A difference along a narrow direction divides by its variance. On a turned grid that magnifies the error of
+the wide directions too, so here each narrow one keeps an axis to itself, along which the error is as flat
+as the price. A direction with next to no variance is given a sliver.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...checks import Array
+from ...declarations import (
+    EXTRA_GRIDS,
+    FIRST_SLIVER,
+    FLAT,
+    GRIDS,
+    LEAST_CROSSING,
+    LEAST_SLIVER,
+    SECOND_FRAME_BUDGET,
+    SETTLED_ABSOLUTE,
+    SLIVER,
+    THICKER,
+)
+from ..crossing import best_direction, kink_normals, least_cosine, line_spacing
+from ..frame import Frame, basis_from, domain_radius, eigen, frame_within, records, times, truncation_budget
+from ..levels import EUROPEAN, LOOSEST
+from ..plan import Plan
+from ..problem import Problem
+from ..refine import AtSpot, Refined, refine
+from ..schedule import Timeline
+from ..solve import Engine
+from .on_grid import are_settled, close, in_log_spots, spot_derivatives, wide_directions
+
+
+def second_frame(problem: Problem, engine: Engine, tol: float) -> tuple[Array, Array]:
+    """The gradient and Hessian in the spots. NaN at or beside a kink, where they do not settle."""
+    engine, count, n = replace(engine, asset_axes=False), len(problem), problem.assets
+    first, second = np.full((count, n), np.nan), np.full((count, n, n), np.nan)
+    budget, wide = min(truncation_budget(min(tol, LOOSEST)), SECOND_FRAME_BUDGET), wide_directions(problem)
+    apart, lengths, waiting = _with_narrow_axes(problem, wide, budget)
+    narrowest = lengths[:, -1]
+
+    def settle(rows: Array, frame: Frame) -> None:
+        first[rows], second[rows] = _settle(problem.take(rows), frame, engine)
+
+    # A kink that runs along the wide directions needs far fewer lines from a frame that crosses it.
+    lines = 1 / apart.spacing.prod(axis=1)
+    for row in np.flatnonzero(waiting & (narrowest >= LEAST_SLIVER) & (lines > 4))[:, None]:
+        magnified = float(np.clip(SETTLED_ABSOLUTE * narrowest[row[0]] ** 2, 1e-15, budget))
+        turned = frame_within(problem.take(row), False, magnified)
+        if lines[row] * turned.spacing.prod() > 2:
+            settle(row, turned)
+    waiting &= np.isnan(first[:, 0])
+
+    rounding = np.sqrt(np.abs(problem.forward).sum(axis=1))
+    sliver = np.maximum(SLIVER * lengths[:, 0], FIRST_SLIVER * rounding)
+    while (waiting := waiting & (sliver >= LEAST_SLIVER * rounding)).any():
+        frame, harmless = _thickened(apart, lengths, wide, sliver), waiting & (narrowest >= sliver)
+        if len(rows := np.flatnonzero(waiting & ~harmless)):
+            thicker = _thickened(apart, lengths, wide, THICKER * sliver)
+            harmless[rows] = _agree(problem.take(rows), frame.take(rows), thicker.take(rows), engine)
+        if len(rows := np.flatnonzero(harmless)):
+            settle(rows, frame.take(rows))
+        waiting, sliver = waiting & ~harmless, sliver / THICKER
+    return first, second
+
+
+def _with_narrow_axes(problem: Problem, wide: Array, budget: float) -> tuple[Frame, Array, Array]:
+    """Frames turned among their wide directions alone, the deviations along their axes, and which will serve.
+
+    With three assets none does if axis 1 meets a corner, or a kink that axis 0 does not cross: as axis 2 moved
+    it from line to line, the quadrature's error would swing.
+    """
+    n, (vectors, lengths) = problem.assets, eigen(problem)
+    rotation = np.ascontiguousarray(vectors.transpose(1, 2, 0))
+    loadings = rotation * lengths.T
+    flat = loadings * (np.arange(n)[:, None] < wide)
+    turn = np.where(wide > 1, basis_from(best_direction(problem, kink_normals(problem, flat))), np.eye(n)[:, :, None])
+    cosine = least_cosine(problem, kink_normals(problem, loadings), turn[:, 0])
+    serves = (wide == 1) | ((wide > 1) & problem.payoff.underlying.curved)
+    if n == 3:
+        serves &= (lengths[:, 1] <= LEAST_SLIVER) | (cosine >= LEAST_CROSSING)
+    loadings, spacing = times(loadings, turn), np.ones((len(problem), 2))
+    spacing[:, : n - 1] = line_spacing(problem, loadings, cosine, budget).T
+    # Nothing here magnifies the edges, so this takes back the margin that derivatives get.
+    radius = domain_radius(problem, budget) - 1
+    frame = Frame(loadings.transpose(2, 0, 1), times(rotation, turn).transpose(2, 0, 1), spacing, radius)
+    return frame, lengths, serves
+
+
+def _thickened(frame: Frame, lengths: Array, wide: Array, sliver: Array) -> Frame:
+    assert frame.rotation is not None
+    n, spacing = lengths.shape[1], frame.spacing.copy()
+    thick = frame.rotation * np.maximum(lengths, sliver[:, None])[:, None]
+    if n == 3:
+        spacing[lengths[:, -1] < sliver, 1] = FLAT
+    return replace(frame, loadings=np.where(np.arange(n) < wide[:, None, None], frame.loadings, thick), spacing=spacing)
+
+
+def _plan(problem: Problem, frame: Frame, least_resolution: float) -> Plan:
+    level = EUROPEAN.level_of(np.maximum(2 * problem.widest, least_resolution))
+    return Plan(Timeline.of(problem), frame, EUROPEAN, level, 0 * level, np.ones(len(problem)))
+
+
+def _settle(problem: Problem, frame: Frame, engine: Engine) -> tuple[Array, Array]:
+    # Whatever the tolerance, as finer grids would only add rounding.
+    plan, rows = _plan(problem, frame, 3 if problem.assets < 3 else 2), np.arange(len(problem))
+
+    def enough(refined: Refined, rows: Array) -> Array:
+        return are_settled(refined, rows) | (refined.plan.level[rows] >= plan.level[rows] + GRIDS - 1 + EXTRA_GRIDS)
+
+    refined = refine(plan, rows, AtSpot(engine, records(problem, frame), True), enough)
+    refined.results[~are_settled(refined, rows)] = np.nan
+    return spot_derivatives(problem.spot, frame.loadings, refined.results)
+
+
+def _agree(problem: Problem, one: Frame, other: Frame, engine: Engine) -> Array:
+    """Whether two frames give the same derivatives on the coarsest grid."""
+    found = []
+    for frame in (one, other):
+        plan, read_out = _plan(problem, frame, 0), AtSpot(engine, records(problem, frame), True)
+        results = np.empty((len(problem), read_out.width))
+        for members in plan.groups(np.arange(len(problem))):
+            results[members] = read_out(members, plan.stages(members[0]))
+        found.append(in_log_spots(frame.loadings, results))
+    (delta, gamma), (other_delta, other_gamma) = found
+    return close((delta, gamma), (other_delta - delta, other_gamma - gamma))

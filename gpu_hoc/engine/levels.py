@@ -1,0 +1,121 @@
+"""The sequence of grids for each kind of contract, extrapolation over it, and the error estimate."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..checks import Array
+from ..declarations import GRIDS, ROUNDING
+from .frame import TRUNCATION_SHARE, pair_correlation
+from .problem import Problem
+from .schedule import FIRST_REFINEMENT
+
+# A looser tolerance still gets the domain and quadrature of this one, which keeps its estimate sharp.
+LOOSEST = 1e-4
+
+
+@dataclass(frozen=True)
+class GridSequence:
+    """A grid for each level, with h = 1 / resolution, on which the error goes as h**order.
+
+    The estimated error is the larger of `safety` times the change in the extrapolated value, and a floor
+    in case that change is small by chance: `doubt` times the last correction times h**next_power.
+    """
+
+    resolutions: tuple[int, ...]
+    order: int
+    safety: float
+    doubt: float
+    next_power: int
+
+    @staticmethod
+    def for_problem(problem: Problem, asset_axes: bool) -> "GridSequence":
+        if problem.ridged:
+            return _RIDGED_IN_ASSET_AXES if asset_axes else _RIDGED
+        if problem.american:
+            return _RIDGED if asset_axes else _AMERICAN
+        return _BERMUDAN if problem.early or asset_axes else EUROPEAN
+
+    def first_level(self, problem: Problem, asset_axes: bool, tol: float) -> Array:
+        """The coarsest grid that resolves each contract."""
+        least = least_resolution(tol)
+        if problem.early and not problem.american:
+            gap = np.diff([*problem.dates, 1]).min()
+            # The band that is exercised along a ridge is too narrow for the coarsest grids.
+            rainbow = not problem.payoff.underlying.curved and problem.assets == 2
+            least = max(least, 6 if rainbow else 3, min(gap**-0.5, (64, 12, 4)[problem.assets - 1]))
+        if problem.early and problem.assets == 1:
+            least = max(least, 24)
+        resolution = np.maximum(2 * problem.widest, least)
+        if asset_axes:
+            least_width = np.sqrt(np.maximum(1 - np.abs(pair_correlation(problem)), 0.04))
+            resolution = np.maximum(resolution, 1.6 / least_width)
+        return self.level_of(resolution)
+
+    def level_of(self, least_resolution: Array) -> Array:
+        """A first level, with room after it for an estimate."""
+        return np.minimum(np.array(self.resolutions).searchsorted(least_resolution), len(self.resolutions) - GRIDS)
+
+    def hidden_error(self, problem: Problem, level: Array) -> Array:
+        """What the finest grid may hide, however well the grids agree.
+
+        While an American exercise region is shallow next to a cell, the error stays level from one
+        coarse grid to the next. The factor and the cap on the carry are fitted to random contracts.
+        """
+        if not problem.american:
+            return np.zeros(len(problem))
+        return 0.75 * np.minimum(problem.carry, 0.5) / np.array(self.resolutions, dtype=float)[level] ** 4
+
+    def extrapolate(self, values: Array, level: Array) -> Array:
+        """Richardson's value from values[count, 2, results], whose finer grid is `level`."""
+        return np.einsum("ng,ngr->nr", self.weights[level, 0, 1:], values)
+
+    def estimate(self, values: Array, level: Array) -> tuple[Array, Array]:
+        """The extrapolated results and their signed errors, from values[count, GRIDS, results]."""
+        best, change, floor = np.einsum("nwg,ngr->wnr", self.weights[level], values)
+        return best, np.where(np.abs(floor) > np.abs(change), floor, change)
+
+    @cached_property
+    def weights(self) -> Array:
+        """[level, (extrapolated value, change, floor), the last three grids]"""
+        table = np.zeros((len(self.resolutions), 3, GRIDS))
+        for level in range(1, len(self.resolutions)):
+            resolution = self.resolutions[level]
+            correction = np.array([0, -1, 1]) / ((resolution / self.resolutions[level - 1]) ** self.order - 1)
+            best = table[level, 0] = correction + np.eye(GRIDS)[-1]
+            table[level, 1] = self.safety * (best - np.roll(table[level - 1, 0], -1))
+            table[level, 2] = self.doubt * correction / resolution**self.next_power
+        return table
+
+
+_SMOOTH_RESOLUTIONS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
+# Multiples of four put every change of grid on a whole step.
+_AMERICAN_RESOLUTIONS = (4, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768)
+EUROPEAN = GridSequence(_SMOOTH_RESOLUTIONS, 4, 1.0, 1.0, 2)
+# Close dates, or a strong correlation in asset axes, can hold the order near two. This floor covers that.
+_BERMUDAN = GridSequence(_SMOOTH_RESOLUTIONS, 4, 2.0, 2.5, 0)
+_AMERICAN = GridSequence(_AMERICAN_RESOLUTIONS, 2, 1.5, 1.5, 1)
+# A ridge, or a boundary that follows the grid lines, leaves a larger and less regular h³ term.
+_RIDGED = GridSequence(_AMERICAN_RESOLUTIONS, 2, 1.5, 8.0, 1)
+# An implicit step reaches past the nodes that a ridge lifts, which leaves some error of first order.
+_RIDGED_IN_ASSET_AXES = GridSequence(_AMERICAN_RESOLUTIONS, 2, 4.0, 2.0, 0)
+
+
+def least_resolution(tol: float) -> float:
+    return 2.9 * (1e-6 / tol) ** (1 / 6)
+
+
+def truncation_error(problem: Problem, tol: float) -> Array:
+    """What no refinement shows: the edges, the quadrature across axis 0, and rounding."""
+    return TRUNCATION_SHARE * min(tol, LOOSEST) + ROUNDING * (np.abs(problem.forward) @ np.ones(problem.assets + 1))
+
+
+def local_refinements(problem: Problem, tol: float) -> Array:
+    """How often the spacing halves on the way to today."""
+    if problem.american:
+        # Next to the boundary the last grid errs by h² times the cost of carry.
+        return np.minimum(np.ceil(np.log2(np.maximum(problem.carry / (64 * tol), 16)) / 2), 12).astype(int)
+    first = next(iter(problem.dates), 1.0)
+    return np.full(len(problem), min(max(math.floor(math.log(FIRST_REFINEMENT / first, 4)) + 1, 0), 24))

@@ -1,0 +1,72 @@
+"""The accuracy promise: values at the spot, refined until their error estimate meets the tolerance."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..checks import Array
+from ..declarations import EXTRA_GRIDS
+from .deterministic import deterministic_value
+from .frame import records
+from .levels import truncation_error
+from .plan import Plan
+from .problem import Problem
+from .refine import AtSpot, Refined, refine
+from .solve import Engine
+
+
+@dataclass(frozen=True)
+class Solution:
+    results: Array  # (count, results): the value before any exercise today, then derivatives in x
+    error: Array
+    history: Array  # the results on the last grids alone
+    plan: Plan
+    price_level: Array  # where the value met its tolerance; derivatives may have taken the plan further
+
+
+def solve_to_tolerance(
+    problem: Problem,
+    plan: Plan,
+    engine: Engine,
+    tol: float,
+    settled: Callable[[Refined, Array], Array] | None = None,
+) -> Solution:
+    """With `settled` the derivatives are read too, and may ask for a few more grids. A fixed grid has no error."""
+    count, deterministic = len(problem), problem.deterministic
+    if plan.fixed:
+        results = solve_on(problem, plan, engine, settled is not None)
+        return Solution(results, np.full(count, np.nan), results[:, None], plan, plan.level)
+    truncation, extra = truncation_error(problem, tol), np.zeros(count, dtype=int)
+
+    def grid_error(refined: Refined) -> Array:
+        return np.abs(refined.errors[:, 0]) + plan.sequence.hidden_error(problem, refined.plan.level)
+
+    def enough(refined: Refined, rows: Array) -> Array:
+        met = (grid_error(refined) <= np.maximum(tol - truncation, tol / 10))[rows]
+        extra[rows] += met
+        return met if settled is None else met & ((extra[rows] > EXTRA_GRIDS) | settled(refined, rows))
+
+    read_out = AtSpot(engine, records(problem, plan.frame), settled is not None)
+    refined = refine(plan, (~deterministic).nonzero()[0], read_out, enough)
+    results, error = refined.results, grid_error(refined) + truncation
+    if deterministic.any():
+        part = problem.take(deterministic)
+        results[deterministic] = 0
+        results[deterministic, 0] = refined.history[deterministic, -1, 0] = deterministic_value(part)
+        error[deterministic] = truncation_error(part, 0)
+    return Solution(results, error, refined.history, refined.plan, refined.plan.level - np.maximum(extra - 1, 0))
+
+
+def solve_on(problem: Problem, plan: Plan, engine: Engine, derivatives: bool = False) -> Array:
+    """The results on the plan's final grids, with no refinement: (count, results)."""
+    read_out, deterministic = AtSpot(engine, records(problem, plan.frame), derivatives), problem.deterministic
+    values = np.zeros((len(problem), 1 if plan.fixed else 2, read_out.width))
+    for members in plan.groups(np.flatnonzero(~deterministic)):
+        for back in range(values.shape[1]):
+            stages = plan.stages(members[0], -back)
+            values[members, -1 - back] = read_out(members, stages) if plan.fixed or engine.affords(stages) else np.nan
+    results = values[:, 0] if plan.fixed else plan.sequence.extrapolate(values, plan.level)
+    if deterministic.any():
+        results[deterministic, 0] = deterministic_value(problem.take(deterministic))
+    return results

@@ -1,0 +1,154 @@
+// A European contract's way through the grid sequence; gpu_hoc/engine/refine.py is the twin.
+// Every thread of a team takes the same decisions, and they share only the sums.
+
+// A call's record, and the address from which its arrays count.
+struct Arrays {
+  const EuropeanCall& call;
+  long long base;
+
+  template <class T = double>
+  HOC T& at(const Strided& array, long long number, int i = 0, int j = 0) const {
+    return entry<T>(array, base, number, i, j);
+  }
+};
+
+// Derivatives in the log spots.
+template <int D>
+struct Sensitivity {
+  Vector<D> first{};
+  Matrix<D> second{};
+
+  Sensitivity() = default;
+
+  // From the value, gradient and upper Hessian in x.
+  HOC_APART Sensitivity(const Frame<D>& frame, const double* results) {
+    const Matrix<D> inverse = inverse_of(frame.loadings);
+    for (int a = 0, next = D + 1; a < D; ++a) {
+      first = plus(first, results[a + 1], inverse[a]);
+      for (int b = a; b < D; ++b) second[a][b] = second[b][a] = results[next++];
+    }
+    second = times<D>(transposed<D>(inverse), times<D>(second, inverse));
+    for (int a = 0; a < D; ++a)
+      for (int b = 0; b < a; ++b) second[a][b] = second[b][a];
+  }
+
+  // Whether they count as settled, if they may be off by `change`.
+  HOC bool close(const Sensitivity& change) const {
+    const auto small = [](double moved, double of) {
+      return fabs(moved) <= SETTLED_RELATIVE * fabs(of) + SETTLED_ABSOLUTE;
+    };
+    for (int i = 0; i < D; ++i)
+      for (int j = 0; j < D; ++j)
+        if (!small(change.first[i], first[i]) || !small(change.second[i][j], second[i][j])) return false;
+    return true;
+  }
+};
+
+// The extrapolated value and any derivatives in x, with their signed errors.
+template <int D, bool Derivatives>
+struct Estimate {
+  Vector<TransposedMarch<D, Derivatives>::RESULTS> results, errors;
+
+  HOC bool settled(const Frame<D>& frame) const {
+    return Sensitivity<D>(frame, results.item).close(Sensitivity<D>(frame, errors.item));
+  }
+};
+
+// One team's means of solving contracts. It keeps the weights of the grids that it has met.
+template <int D>
+class Solver {
+ public:
+  Team& team;
+  const Arrays arrays;
+
+  HOC Solver(Team& of, const Arrays& call, Arena arena)
+      : team(of),
+        arrays(call),
+        scratch(arena.take((long long)call.call.scratch), (long long)call.call.scratch),
+        kept(arena),
+        room(arena) {}
+
+  HOC int resolution(int level) const { return (int)arrays.at(arrays.call.resolutions, level); }
+
+  HOC int first_level(const Problem<D>& problem, double least_resolution) const {
+    int level = 0;
+    while (level < arrays.call.levels && resolution(level) < max_of(2 * problem.widest, least_resolution)) ++level;
+    return level;
+  }
+
+  // Extrapolates on the levels from `first` to before `end`, and returns true as soon as enough() does.
+  // Returns false for a contract that needs a costly grid or gives no number.
+  template <bool Derivatives, class Enough>
+  HOC bool refine(const Problem<D>& problem, const Frame<D>& frame, int first, int end,
+                  Estimate<D, Derivatives>& estimate, Enough enough) {
+    constexpr int RESULTS = TransposedMarch<D, Derivatives>::RESULTS;
+    Vector<RESULTS> coarse{}, middle{}, fine{};
+    HOC_ROLLED
+    for (int level = first; level < end && level < arrays.call.levels; ++level) {
+      coarse = middle, middle = fine;
+      if (!solve<Derivatives>(problem, frame, resolution(level), fine.item)) break;
+      if (level < first + GRIDS - 1) continue;
+      // GridSequence.weights has rows for the extrapolated value, its change and the floor.
+      const auto weights = [&](int row) { return vector_at<GRIDS>(&arrays.at(arrays.call.weights, level, row)); };
+      for (int r = 0; r < RESULTS; ++r) {
+        const Vector<GRIDS> values{{coarse[r], middle[r], fine[r]}};
+        const double change = dot(weights(1), values), floor = dot(weights(2), values);
+        estimate.results[r] = dot(weights(0), values);
+        estimate.errors[r] = fabs(floor) > fabs(change) ? floor : change;
+        if (!(fabs(estimate.results[r] + estimate.errors[r]) < 1e308)) return false;
+      }
+      if (enough()) return true;
+    }
+    return false;
+  }
+
+  // One grid. Derivatives get a domain that is wider by one standard deviation.
+  template <bool Derivatives>
+  HOC_APART bool solve(const Problem<D>& problem, const Frame<D>& frame, int resolution, double* results) {
+    using March = TransposedMarch<D, Derivatives>;
+    const double points = 2 * ceil((frame.radius + Derivatives) * resolution) + 1;
+    if (!(points <= arrays.call.most_points)) return false;
+    const Grid<D> grid = March::grid((int)points, 1.0 / resolution);
+    double lines = 1;
+    for (int axis = 1; axis < D; ++axis) lines *= (double)grid.pitch * lines_per_cell(grid.h, frame.spacing[axis - 1]);
+    if (lines > arrays.call.most_lines) return false;
+
+    const double* cubics = weights_for(grid, resolution, March::DEGREES);
+    Arena arena = scratch;
+    double* out = arena.take(March::RESULTS);
+    March::sum(team, record(problem, frame), grid, cubics, arena, out);
+    for (int r = 0; r < March::RESULTS; ++r) results[r] = out[r];
+    return true;
+  }
+
+ private:
+  const Arena scratch, kept;
+  Arena room;  // what is left of `kept`
+
+  // Each table follows a cache line with its key and its size. When there is no room, all are forgotten.
+  HOC const double* weights_for(const Grid<D>& grid, int resolution, int degrees) {
+    for (const double* key = kept.next; key < room.next; key += 8 + (int)key[3])
+      if (key[0] == grid.points && key[1] == resolution && key[2] == degrees) return key + 8;
+    const int size = degrees * CELL_FIELDS * grid.pitch;
+    if (room.end - room.next < 8 + size) room = kept;
+    double* key = room.take(8 + size);
+    team.sync();
+    if (team.rank == 0) key[0] = grid.points, key[1] = resolution, key[2] = degrees, key[3] = size;
+    march_weights(team, grid, 3 * resolution * resolution, degrees, scratch, key + 8);
+    return key + 8;
+  }
+
+  static HOC Contract record(const Problem<D>& problem, const Frame<D>& frame) {
+    Contract contract{};
+    for (int k = 0; k <= D; ++k) contract.amount[k] = problem.forward[k];
+    for (int k = 0; k < D; ++k) {
+      contract.growth[k] = -problem.covariance[k][k] / 2;
+      for (int axis = 0; axis < D; ++axis) contract.loadings[k][axis] = frame.loadings[k][axis];
+    }
+    contract.underlying = problem.payoff.underlying;
+    contract.shape = problem.payoff.shape;
+    contract.sign = problem.payoff.sign;
+    contract.spacing[0] = frame.spacing[0], contract.spacing[1] = frame.spacing[1];
+    return contract;
+  }
+};

@@ -1,0 +1,188 @@
+"""What a new payoff, event or market can count on: routes, states, periods and the shared declarations."""
+
+import shutil
+import subprocess
+import sys
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import gpu_hoc as hoc
+from gpu_hoc import declarations
+from gpu_hoc.backends.calls import pack
+from gpu_hoc.batch import flatten
+from gpu_hoc.declarations import EventKind, FrameCall, Task
+from gpu_hoc.engine import routes, schedule
+from gpu_hoc.engine.choose import choose_backend
+from gpu_hoc.engine.frame import choose_frame, records
+from gpu_hoc.engine.market import Flat
+from gpu_hoc.engine.plan import Plan
+from gpu_hoc.engine.problem import Problem
+from gpu_hoc.engine.settings import Settings
+from gpu_hoc.engine.tolerance import solve_to_tolerance
+from gpu_hoc.scheme import csr_march, events
+from gpu_hoc.scheme.arrays import ThreadBudget
+from gpu_hoc.scheme.payoff import SUM, Payoff, Ramp
+from grids import ONE, TWO
+from references import black, european
+
+ROOT = Path(__file__).parents[1]
+
+
+def batch_of(terms):
+    return flatten(*terms.objects())[0]
+
+
+def problem_of(terms):
+    return Problem.of(batch_of(terms))[0]
+
+
+class Barrier(events.ExerciseDate):
+    name = "a barrier"
+
+
+class Step(Ramp):
+    name = "digital"
+
+
+@pytest.mark.parametrize(
+    ("terms", "settings", "route"),
+    [
+        (TWO, {}, routes.COMPILED_EUROPEAN),
+        (TWO, {"solver": "csr"}, routes.PRINCIPAL_AXES),
+        (TWO, {"points": 9}, routes.PRINCIPAL_AXES),
+        (TWO, {"axes": "assets"}, routes.ASSET_AXES),
+        (TWO.but(exercise="american"), {}, routes.PRINCIPAL_AXES),
+        (TWO.but(exercise=hoc.Bermudan([0.5])), {}, routes.PRINCIPAL_AXES),
+    ],
+)
+def test_the_route(terms, settings, route):
+    assert Settings(backend="numpy", **settings).route_for(batch_of(terms))[0] is route
+
+
+@pytest.mark.parametrize("axes", ["auto", "assets"])
+def test_what_no_route_claims_is_refused_by_name(axes):
+    settings, batch = Settings(backend="numpy", axes=axes), batch_of(TWO)
+    with pytest.raises(hoc.InputError, match="cannot price a barrier"):
+        settings.route_for(replace(batch, events=(Barrier(0.5),)))
+    with pytest.raises(hoc.InputError, match="cannot price digital"):
+        settings.route_for(replace(batch, payoff=Payoff(SUM, Step())))
+
+
+def test_an_unknown_payoff_is_no_minimum():
+    option, market = TWO.objects()
+    object.__setattr__(option, "payoff", "median")
+    with pytest.raises(hoc.InputError, match="payoff is 'median'"):
+        hoc.price(option, market)
+
+
+@pytest.mark.parametrize("field", ["underlying", "shape", "event"])
+def test_an_unknown_code_gives_no_number(field, backend):
+    problem, chosen = problem_of(TWO), choose_backend(backend, "fused")
+    contracts = records(problem, choose_frame(problem, False, 1e-2))
+    stages = schedule.fixed(schedule.Timeline.of(problem), 4, 9, None)
+    if field == "event":
+        stages, tasks = [stages[0]._replace(event=7)], [Task.MARCH_PRINCIPAL_AXES]
+    else:
+        contracts[field], tasks = 7, [Task.MARCH_PRINCIPAL_AXES, Task.TRANSPOSED]
+    with chosen.activate():
+        assert all(np.isnan(chosen.fused(task, contracts, 2, stages, 1, ThreadBudget())).all() for task in tasks)
+    with pytest.raises((ValueError, KeyError), match="7"):
+        csr_march.march(choose_backend("numpy", "csr"), contracts, 2, False, stages, 1, ThreadBudget())
+
+
+@pytest.mark.parametrize("asset_axes", [False, True])
+@pytest.mark.parametrize("exercise", ["american", hoc.Bermudan([0.3, 0.6])], ids=["american", "bermudan"])
+def test_states_march_side_by_side(backend, exercise, asset_axes):
+    """Exercise acts on state 0 alone, so the others stay European."""
+    problem, chosen = problem_of(TWO.but(exercise=exercise)), choose_backend(backend, "fused")
+    contracts = records(problem, choose_frame(problem, asset_axes, 1e-2))
+    stages = schedule.adaptive(schedule.Timeline.of(problem), 2, 4, 1)
+    task = Task.MARCH_ASSET_AXES if asset_axes else Task.MARCH_PRINCIPAL_AXES
+
+    def marched(**changes):
+        arguments = [stage._replace(**changes) for stage in stages], 3, ThreadBudget()
+        with chosen.activate():
+            fused = chosen.fused(task, contracts, 2, *arguments)
+            np.testing.assert_allclose(csr_march.march(chosen, contracts, 2, asset_axes, *arguments), fused, atol=1e-10)
+        return fused[0]
+
+    early, plain = marched()[0], marched(american=False, event=EventKind.NONE)[0]
+    assert early[1, 1] > plain[1, 1] + 1e-4
+    np.testing.assert_allclose(marched(states=3), [early, plain, plain], rtol=0, atol=1e-12)
+
+
+def test_events_at_one_time_act_on_several_states_in_their_order(monkeypatch):
+    """One halves state 1, and a later one pays both: a march back meets the later one first."""
+
+    @dataclass(frozen=True)
+    class Halve(events.Event):
+        kind, states = 8, 2
+        apply = staticmethod(lambda states, *rest: [states[0], states[1] / 2])
+
+    @dataclass(frozen=True)
+    class Add(events.Event):
+        kind, states = 9, 2
+        apply = staticmethod(lambda states, *rest: [states[0] + states[1], states[1]])
+
+    for event in (Halve, Add):
+        monkeypatch.setitem(events.EVENTS, event.kind, event)
+    engine = Settings(backend="numpy", solver="csr").engine_for(1)
+    for order, factor in (((Add, Halve), 1.5), ((Halve, Add), 2)):
+        problem, unit = Problem.of(replace(batch_of(ONE), events=tuple(event(0.4) for event in order)))
+        value = solve_to_tolerance(problem, Plan.first(problem, False, 1e-4), engine, 1e-4).results[0, 0]
+        assert value * unit[0] == pytest.approx(factor * european(ONE), abs=1e-5)
+
+
+class LateInterest(Flat):
+    """All of the life's interest accrues in its second half."""
+
+    changes = (0.5,)
+
+    def interest(self, start, end):
+        return self.life_interest * 2 * (np.maximum(end, 0.5) - np.maximum(start, 0.5))
+
+
+@pytest.mark.parametrize("solver", ["csr", "fused"])
+def test_the_engine_follows_a_market_that_changes(solver):
+    terms = ONE.but(rate=0.1, dividend=(0,), exercise=hoc.Bermudan([0.75]))
+    problem, unit = Problem.of(batch_of(terms))
+    problem = replace(problem, market=LateInterest(**vars(problem.market)))
+    engine = Settings(backend="numpy", solver=solver).engine_for(1)
+    value = solve_to_tolerance(problem, Plan.first(problem, False, 1e-5), engine, 1e-5).results[0, 0] * unit[0]
+
+    z, deviation = np.linspace(-9, 9, 40_001), 0.3 * 0.75**0.5
+    spot = 9.5 * np.exp(0.05 + deviation * z - deviation**2 / 2)
+    best = np.maximum(10 - spot, np.exp(-0.05) * black(spot * np.exp(0.05), 10, 0.15, -1))
+    assert value == pytest.approx(np.exp(-0.05) * np.average(best, weights=np.exp(-z * z / 2)), abs=1e-5)
+    assert abs(value - terms.price().price) > 0.01
+
+
+def test_a_call_is_filled_by_name():
+    numbers, places = {"underlying": 1, "shape": 0, "early": 1, "budget": 0.5}, {"radius": (8, 1, 2, 3)}
+    call = FrameCall.from_buffer_copy(pack(FrameCall, places, dict(reversed(numbers.items()))))
+    assert (call.radius.address, call.radius.stride[2], call.budget, call.underlying) == (8, 3, 0.5, 1)
+    with pytest.raises(KeyError, match="no field radios"):
+        pack(FrameCall, {"radios": (8, 1, 2, 3)}, numbers)
+
+
+@pytest.mark.parametrize(
+    ("path", "old", "new"),
+    [("gpu_hoc/declarations.py", "cega theta rho", "cega rho theta"), ("kernels/grid.cuh", "value > 0", "value > 1")],
+)
+def test_a_stale_library_is_refused(tmp_path, path, old, new):
+    shutil.copytree(Path(hoc.__file__).parent, tmp_path / "gpu_hoc", ignore=shutil.ignore_patterns("kernels"))
+    shutil.copytree(declarations.kernel_folder(), tmp_path / "kernels")
+
+    def sweep(*flags):
+        command = [sys.executable, "-m", "gpu_hoc", "sweep", "--count", "1", "--backend", "numpy", *flags]
+        return subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+
+    assert "numpy/fused" in sweep().stderr
+    text = (tmp_path / path).read_text()
+    assert old in text
+    (tmp_path / path).write_text(text.replace(old, new))
+    assert "built from other sources" in (done := sweep()).stderr and "numpy/csr" in done.stderr
+    assert sweep("--solver", "fused").returncode == 2
