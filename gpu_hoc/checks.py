@@ -41,7 +41,7 @@ def first_position(mask: Array) -> tuple[int, ...]:
 
 def require(ok: Array, field: str, values: Array, remedy: str) -> None:
     """Raises InputError for the first entry of `values` where `ok` is false."""
-    if not ok.all():
+    if np.count_nonzero(ok) < ok.size:  # several times quicker than ok.all() on a few values
         position = first_position(~ok)
         where = f" at position {list(position)}" if position else ""
         raise InputError(f"{field}{where} is {values[position].item()!r}: {remedy}")
@@ -95,11 +95,14 @@ def plainly_definite(matrices: Array) -> bool:
     return bool(((1 - a * a) * (1 - b * b) - (c - a * b) ** 2 > 1e-9).all())
 
 
+def largest(values: Array) -> float:
+    """In size. On a few values Python is quicker than NumPy."""
+    return max(map(abs, values.ravel().tolist()), default=0) if values.size < 16 else np.abs(values).max()
+
+
 def plainly_within_range(vol: Array, rate: Array, dividend: Array, maturity: Array) -> bool:
     """A quick test by the extremes, before broadcasting. If it fails, within_range has the last word."""
-    widest, rates, dividends, years = (
-        abs(a.item()) if a.size == 1 else np.abs(a).max(initial=0) for a in (vol, rate, dividend, maturity)
-    )
+    widest, rates, dividends, years = map(largest, (vol, rate, dividend, maturity))
     return bool(widest * math.sqrt(years) <= MAX_DEVIATION and max(rates, dividends) * years <= MAX_GROWTH)
 
 

@@ -10,6 +10,8 @@ from . import checks
 from .checks import Array
 from .errors import InputError
 
+_KINDS = ("call", "put")
+
 
 def _assign(target: object, **fields: Any) -> None:
     for name, value in fields.items():
@@ -78,7 +80,7 @@ class Option:
         if not isinstance(payoff, Basket | Max | Min):
             raise InputError(f"payoff is {payoff!r}: it must be Basket(weights), Spread(), Max() or Min()")
         kinds = np.array(kind, dtype=str)
-        if not ((kinds == "call") | (kinds == "put")).all():
+        if not (kinds.item() in _KINDS if kinds.size == 1 else ((kinds == "call") | (kinds == "put")).all()):
             given, kinds = kinds, np.asarray(np.char.lower(np.char.strip(kinds)))
             checks.require((kinds == "call") | (kinds == "put"), "kind", given, "it must be 'call' or 'put'")
         kinds.flags.writeable = False

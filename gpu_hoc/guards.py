@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .checks import Array, first_position
+from .checks import Array, first_position, largest
 from .contracts import Basket, Market, Option
 
 # From these sizes on, a bare number is more likely a percentage than a fraction.
@@ -20,14 +20,14 @@ def doubts(option: Option, market: Market) -> Iterator[str]:
 
 
 def about_size(field: str, values: Array) -> Iterator[str]:
-    if _largest(values) >= SUSPECT[field]:
+    if largest(values) >= SUSPECT[field]:
         position = first_position(np.abs(values) >= SUSPECT[field])
         where, size = f" at position {list(position)}" * bool(position), values[position]
         yield f"{field}{where} is {size:g}, which is read as {100 * size:g}%; for {size:g}% give {size / 100:g}"
 
 
 def about_terms(option: Option, market: Market) -> Iterator[str]:
-    if (longest := _largest(option.maturity)) > LONGEST_LIFE:
+    if (longest := largest(option.maturity)) > LONGEST_LIFE:
         yield f"maturity is {longest:g}, which is read as years; for days give {longest:g} / 365"
     weights = option.payoff.weights if isinstance(option.payoff, Basket) else None
     per_asset = [array for array in (market.spot, market.vol, market.dividend, weights) if array is not None]
@@ -51,10 +51,6 @@ def about_terms(option: Option, market: Market) -> Iterator[str]:
                 "correlation has three values and is read as a batch of three markets, not as the pairs 12, 13 and "
                 "23; give those as correlation_matrix=, or for a sweep give the shape (3, 1)"
             )
-
-
-def _largest(values: Array) -> float:
-    return abs(values.item()) if values.size == 1 else np.abs(values).max(initial=0)
 
 
 def _is_correlation_matrix(given: Array) -> bool:

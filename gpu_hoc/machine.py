@@ -18,11 +18,7 @@ def cores() -> int:
 
 def memory() -> int:
     """In bytes."""
-    try:
-        physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError, OSError):
-        physical = 8 << 30
-    return min(physical, _limits()[1] or physical)
+    return min(_physical_memory(), _limits()[1] or _physical_memory())
 
 
 class MemoryGate:
@@ -42,6 +38,14 @@ class MemoryGate:
             with self._change:
                 self._held -= size
                 self._change.notify_all()
+
+
+@functools.cache
+def _physical_memory() -> int:
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError, OSError):
+        return 8 << 30
 
 
 @functools.cache

@@ -53,7 +53,7 @@ def price(
     )
 
     failed = ~np.isfinite(shaped["price"]) if settings.fixed else ~shaped["converged"]
-    if failed.any():
+    if np.count_nonzero(failed):
         position = checks.first_position(failed)
         allowed = (settings.tol or batch.default_tol) * batch.scale.reshape(shape)[position]
         reason = failure_reason(shaped["price"][position], shaped["error"][position], allowed)

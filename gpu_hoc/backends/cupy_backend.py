@@ -13,7 +13,7 @@ from ..errors import BackendError
 from ..scheme.arrays import ThreadBudget
 from . import launch
 from .interface import NoDeviceError
-from .tasks import output_shape
+from .tasks import output_shape, stage_table
 
 _INSTALL = 'in a clone of gpu-hoc, run pip install ".[cuda13]", or ".[cuda12]" for a CUDA 12 driver'
 _LIBRARIES = 'install the CUDA libraries with pip install "cupy-cuda13x[ctk]", or "cupy-cuda12x[ctk]"'
@@ -136,7 +136,7 @@ class CupyBackend:
         # A raw kernel converts nothing, so every type here is exact.
         arguments = (
             self.to_device(np.ascontiguousarray(contracts).view(np.float64)),
-            self.to_device(np.array(stages, dtype=np.float64)),
+            self.to_device(stage_table(stages)),
             xp.empty(max(shape.teams * shape.work_size, 1), dtype=np.float64),
             xp.zeros(2 * shape.teams, dtype=np.uint32),
             out,

@@ -14,7 +14,7 @@ from ..checks import Array
 from ..compiled import StaleLibraryError, load_library
 from ..declarations import Stage, Task, fingerprint
 from ..scheme.arrays import ThreadBudget
-from .tasks import TRANSPOSED, output_shape, workspace
+from .tasks import TRANSPOSED, output_shape, stage_table, workspace
 
 _SIGNATURES = {
     "hoc_vector_width": (c_int,),
@@ -56,7 +56,7 @@ def run(
     budget: ThreadBudget,
 ) -> Array:
     """ctypes releases the GIL for the length of the call."""
-    contracts, table = np.ascontiguousarray(contracts), np.array(stages, dtype=np.float64)
+    contracts, table = np.ascontiguousarray(contracts), stage_table(stages)
     out = np.empty((len(contracts), *output_shape(task, dimensions, stages, keep)))
     size = workspace(task, dimensions, stages, 1)
     work = np.empty(size + 8)

@@ -1,7 +1,11 @@
 """The memory that each task of the kernels needs. Nothing else sizes a workspace, and arenas are held to it."""
 
 from collections.abc import Sequence
+from itertools import chain
 
+import numpy as np
+
+from ..checks import Array
 from ..declarations import MARGIN, Stage, Task
 
 TRANSPOSED = (Task.TRANSPOSED, Task.TRANSPOSED_DERIVATIVES)
@@ -17,6 +21,10 @@ def output_shape(task: Task, dimensions: int, stages: Sequence[Stage], keep: int
     if task in TRANSPOSED:
         return (results(dimensions, task == Task.TRANSPOSED_DERIVATIVES),)
     return (stages[0].states, *(keep,) * dimensions)
+
+
+def stage_table(stages: Sequence[Stage]) -> Array:
+    return np.fromiter(chain.from_iterable(stages), np.float64)
 
 
 def workspace(task: Task, dimensions: int, stages: Sequence[Stage], threads: int) -> int:

@@ -67,8 +67,9 @@ def refine(plan: Plan, rows: Array, read_out: ReadOut, enough: Callable[[Refined
         for members in plan.groups(rows):
             marches = [plan.stages(members[0], ahead) for ahead in aheads]
             if read_out.affordable(marches[-1]):
-                new = np.stack([read_out(members, stages) for stages in marches], axis=1)
-                history[members] = np.concatenate([history[members, len(marches) :], new], axis=1)
+                history[members, :-1] = history[members, 1:]
+                for place, stages in enumerate(marches, -len(marches)):
+                    history[members, place] = read_out(members, stages)
                 plan.level[members] += aheads[-1]
                 solved[members] = True
         rows, aheads = solved.nonzero()[0], range(1, 2)
