@@ -9,6 +9,7 @@ import numpy as np
 from . import checks
 from .checks import Array
 from .contracts import Basket, Bermudan, Market, Max, Min, Option
+from .declarations import STRIKE_SHARE
 from .errors import InputError
 from .scheme.events import Event, ExerciseDate
 from .scheme.payoff import MAX, MIN, SUM, Payoff
@@ -66,6 +67,10 @@ class Batch:
     @property
     def default_tol(self) -> float:
         return (1e-6, 1e-5, 1e-4)[self.early + (self.assets == 3)]
+
+    def allowed(self, tol: float | None) -> Array:
+        """The error that the promise allows."""
+        return (tol or self.default_tol) * self.scale + STRIKE_SHARE * np.abs(self.strike)
 
     def take(self, index: Array | slice) -> "Batch":
         return replace(self, **{name: getattr(self, name)[index] for name in PER_CONTRACT})

@@ -18,6 +18,9 @@ MARGIN = 3
 # In principal axes a Bermudan date's kink runs obliquely, so the nodes sample it evenly and a narrow
 # kernel is enough. The smoothing's own error falls with the fourth power of this width.
 OBLIQUE_WIDTH = 0.4
+# American exercise raises the nodes at which waiting gains less than this many times what a step of it costs:
+# on one asset, and on more. scheme/exercise.py derives them.
+LINE_BAND, BAND_WIDTH = 3.5, 5.0
 # The furthest node that the interpolation across a ridge reads.
 RIDGE_MARGIN = 5
 # As a contract's spacing on axis 2, this says that a parabola through three lines fits the price along it.
@@ -49,9 +52,26 @@ GRIDS = 3
 EXTRA_GRIDS = 2
 # Rounding costs this much of the size of the payoff's terms.
 ROUNDING = 2e-13
+# In a minimum, a holding counts towards that size only up to this many times the smallest.
+RELEVANT = 1e3
+# The share of the allowed error that is set aside for truncation at the domain's edges, and for the quadrature
+# across axis 0. Refining the grid does not reveal either.
+TRUNCATION_SHARE = 0.1
+# The promise allows this share of the strike besides the tolerance, as rounding in a huge strike is no fault.
+STRIKE_SHARE = 1e-11
+# A Greek's allowance is this share of its value, plus this share of the scale, per unit of spot.
+GREEK_RELATIVE, GREEK_ABSOLUTE = 1e-3, 1e-4
+# Refinement goes on until each Greek's estimated error is within this share of its allowance.
+GREEK_TARGET = 0.7
+# A derivative's error is this many times its estimate from the grids.
+GREEK_SAFETY = 1.5
+# What rounding may cost a derivative in x, over the size of the terms and the resolution to its degree.
+GREEK_ROUNDING = 1e-15
+# Every error includes this share of the allowance, for what no refinement shows. A sliver needs more.
+GREEK_FLOOR, SECOND_FRAME_FLOOR = 0.01, 0.1
 
 # The price's grid holds the spot derivatives if its narrowest direction has at least this standard deviation,
-# absolutely and relative to its widest, and if each holding is at least this share of the scale.
+# absolutely and relative to its widest. A holding below this share of the scale is bumped as well.
 LEAST_DEVIATION, LEAST_RATIO, LEAST_SHARE = 1e-4, 0.02, 1e-3
 # How far a derivative in the log spots may move between two estimates and count as settled.
 SETTLED_RELATIVE, SETTLED_ABSOLUTE = 5e-4, 5e-5
@@ -125,6 +145,8 @@ class Stage(NamedTuple):
     event: EventKind = EventKind.NONE  # after the last step
     period: int = 0  # of the market; a march starts in the last one
     states: int = 1
+    # In a first stage: smooth the payoff with the B-spline, which stands for the one step before `start`.
+    head_start: bool = False
 
     @property
     def explicit(self) -> bool:
@@ -163,7 +185,8 @@ class EuropeanCall(ctypes.Structure):
     _fields_ = (
         *_arrays("resolutions weights sign strike maturity rate weight spot vol dividend correlation"),
         *_arrays("converged price error delta gamma vega cega theta rho"),
-        *((name, c_double) for name in ("underlying", "shape", "tol", "budget", "truncation", "least_resolution")),
+        *_arrays("delta_error gamma_error vega_error cega_error theta_error rho_error"),
+        *((name, c_double) for name in ("underlying", "shape", "tol", "tight_tol", "budget", "least_resolution")),
         *((name, c_double) for name in ("levels", "most_lines", "most_points", "scratch")),
     )
 

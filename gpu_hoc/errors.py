@@ -23,7 +23,7 @@ class ConvergenceError(RuntimeError):
 
 
 class GreeksWarning(UserWarning):
-    """Some Greeks are NaN, because the price has no such derivative or it could not be resolved."""
+    """Some Greeks are past their allowance, or NaN because the price has a kink."""
 
 
 class InputWarning(UserWarning):
@@ -31,9 +31,13 @@ class InputWarning(UserWarning):
 
 
 def warn_of_input(message: str) -> None:
+    warn(message, InputWarning)
+
+
+def warn(message: str, category: type[Warning]) -> None:
     """The warning points at the user's own line, however deep in the package it arose."""
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in (__package__, "contextlib"):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, InputWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)

@@ -40,13 +40,15 @@ def plot_surface(surface: Any, path: Target) -> Any:
     figure = _figure(13, 7.6)
     fields = {"price": surface.price, "delta 1": surface.delta[..., 0], "delta 2": surface.delta[..., 1]}
     fields |= {f"gamma {i + 1}{j + 1}": surface.gamma[..., i, j] for i, j in ((0, 0), (0, 1), (1, 1))}
-    grid, region = (surface.spot1, surface.spot2), surface.exercise.T.astype(float)
+    grid, region = (surface.spot1, surface.spot2), surface.exercise
+    clearance = (0.5 - region if surface._clearance is None else surface._clearance).T
     for panel, (name, values) in zip(figure.subplots(2, 3).flat, fields.items(), strict=True):
         figure.colorbar(panel.contourf(*grid, np.ma.masked_invalid(values.T), levels=14), ax=panel)
         if region.any():
-            panel.contourf(*grid, region, levels=[0.5, 1.5], colors="none", hatches=["//"]).set_edgecolor("white")
+            inside = [2 * clearance.min(), 0]
+            panel.contourf(*grid, clearance, levels=inside, colors="none", hatches=["//"]).set_edgecolor("white")
         if region.any() and not region.all():
-            panel.contour(*grid, region, levels=[0.5], colors="red")
+            panel.contour(*grid, clearance, levels=[0], colors="red")
         panel.set(title=name, xlabel="spot 1", ylabel="spot 2")
     figure.suptitle(surface.contract + "\nHatched, inside the red line: exercise today" * bool(region.any()))
     return _finish(figure, path)

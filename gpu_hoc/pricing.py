@@ -1,7 +1,5 @@
 """price(): from an option and a market to a Result."""
 
-import warnings
-
 import numpy as np
 
 from . import checks, guards
@@ -9,9 +7,10 @@ from .batch import flatten
 from .contracts import Market, Option
 from .engine.runner import price_batch
 from .engine.settings import Settings
-from .errors import ConvergenceError, GreeksWarning, warn_of_input
+from .errors import ConvergenceError, warn_of_input
+from .greek_warnings import warn_of_greeks
 from .progress import progress_bar
-from .result import GREEKS, Result
+from .result import Result, gather_errors
 
 
 def price(
@@ -28,9 +27,9 @@ def price(
     progress: bool = False,
     threads: int | None = None,
 ) -> Result:
-    """Prices a batch so that |price - true price| <= tol * scale.
+    """Prices a batch so that |price - true price| <= tol * scale + 1e-11 * |strike|.
 
-    The scale is the sum of |weight| * spot for a basket, and the largest spot for max and min.
+    The scale is the sum of |weight| * spot for a basket, the largest spot for max, and the smallest for min.
     `tol` defaults to 1e-6, times ten with early exercise, and times ten with three assets.
     `backend` is "numpy" or "cupy", `solver` "csr" or "fused", and `axes` "assets" or "principal".
     `points` an axis and time `steps` fix the grid instead, with no refinement and no error estimate.
@@ -38,7 +37,8 @@ def price(
 
     Raises InputError before any work, BackendError if an explicit choice cannot run, and
     ConvergenceError, which carries the whole result, if a contract misses its tolerance.
-    Input that is probably a mistake, such as vol=25, gets an InputWarning.
+    Input that is probably a mistake, such as vol=25, gets an InputWarning, and a Greek that is NaN or
+    whose estimated error is past its allowance a GreeksWarning.
     """
     batch, shape = flatten(option, market)
     for doubt in guards.doubts(option, market):
@@ -48,27 +48,18 @@ def price(
     with progress_bar(progress, len(batch)) as advance:
         columns = price_batch(batch, settings, route, engine, advance)
     shaped = {name: array.reshape((*shape, *array.shape[1:])) for name, array in columns.items()}
-    result = Result(
-        backend=engine.backend.name, solver=engine.solver, **{name: array[()] for name, array in shaped.items()}
-    )
+    fields = gather_errors({name: array[()] for name, array in shaped.items()})
+    result = Result(backend=engine.backend.name, solver=engine.solver, **fields)
 
     failed = ~np.isfinite(shaped["price"]) if settings.fixed else ~shaped["converged"]
     if np.count_nonzero(failed):
         position = checks.first_position(failed)
-        allowed = (settings.tol or batch.default_tol) * batch.scale.reshape(shape)[position]
+        allowed = batch.allowed(settings.tol).reshape(shape)[position]
         reason = failure_reason(shaped["price"][position], shaped["error"][position], allowed)
         where = f"{failed.sum()} of {failed.size} contracts failed, the first at position {list(position)}: "
         raise ConvergenceError(f"{where * bool(shape)}{reason}. This error's `result` holds what was priced", result)
     if greeks:
-        undefined = [name for name in GREEKS if np.isnan(shaped[name]).any()]
-        if undefined:
-            position = checks.first_position(np.isnan(shaped[undefined[0]]))
-            warnings.warn(
-                f"{', '.join(undefined)}: NaN where the price has a kink, so that no derivative exists or "
-                f"none can be resolved; first in {undefined[0]} at position {list(position)}",
-                GreeksWarning,
-                stacklevel=2,
-            )
+        warn_of_greeks(batch, columns, shape)
     return result
 
 

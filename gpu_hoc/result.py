@@ -10,7 +10,8 @@ import numpy as np
 from .checks import Array
 from .extras import require
 
-GREEKS = ("delta", "gamma", "vega", "cega", "theta", "rho")
+# Each with its number of axes of assets.
+GREEKS = {"delta": 1, "gamma": 2, "vega": 1, "cega": 2, "theta": 0, "rho": 0}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -32,23 +33,37 @@ class Result:
     cega: Array | None = None  # (..., n, n), per unit of that pair's correlation; zero on the diagonal
     theta: Array | None = None  # dV/dt, per year
     rho: Array | None = None  # per unit of rate, with dividends held
+    greek_errors: Mapping[str, Array] | None = None  # each Greek's estimated absolute error, in its shape
 
     def __repr__(self) -> str:
         greeks = ", with Greeks" * (self.delta is not None)
         return f"Result({summary(self.price, self.error, self.converged)}{greeks}, {self.backend}/{self.solver})"
 
-    def to_frame(self) -> Any:
+    def to_frame(self, greek_errors: bool = False) -> Any:
         """A pandas frame with one row a contract, indexed by its place in the batch, with a book's columns."""
         pandas, shape = require("pandas", "pandas", "to_frame"), np.shape(self.price)
         assets = 1 if self.delta is None else self.delta.shape[-1]
         fields = {
             name: np.reshape(values, (np.size(self.price), *np.shape(values)[len(shape) :]))
-            for name in ("price", "error", "converged", *GREEKS)
-            if (values := getattr(self, name)) is not None
+            for name, values in fields_of(self).items()
         }
-        names = ["converged" if name == "status" else name for name in result_columns(assets, greeks=True)]
+        names = ["converged" if name == "status" else name for name in result_columns(assets, True, greek_errors)]
         index = pandas.MultiIndex.from_product(list(map(range, shape))) if len(shape) > 1 else None
         return pandas.DataFrame(flat_columns(fields, names, assets), index=index)
+
+
+def fields_of(result: Any) -> dict[str, Array]:
+    """The arrays of a Result or a Surface, with the Greeks' errors as delta_error and so on."""
+    fields = {name: getattr(result, name, None) for name in ("price", "error", "converged", *GREEKS)}
+    fields |= {f"{name}_error": values for name, values in (result.greek_errors or {}).items()}
+    return {name: values for name, values in fields.items() if values is not None}
+
+
+def gather_errors(fields: Mapping[str, Any]) -> dict[str, Any]:
+    """The reverse of fields_of."""
+    errors = {name: fields[f"{name}_error"] for name in GREEKS if name in fields}
+    others = {name: values for name, values in fields.items() if not name.endswith("_error")}
+    return others | {"greek_errors": errors or None}
 
 
 def summary(price: Array, error: Array, converged: Array) -> str:
@@ -62,22 +77,23 @@ def summary(price: Array, error: Array, converged: Array) -> str:
     return text + f", {np.count_nonzero(~converged):,} not converged" * (not converged.all())
 
 
-def result_columns(assets: int, greeks: bool) -> list[str]:
+def result_columns(assets: int, greeks: bool, greek_errors: bool = False) -> list[str]:
     names, each = ["price", "error", "status"], range(1, assets + 1)
     if greeks:
         names += [f"delta{i}" for i in each]
         names += [f"gamma{i}{j}" for i, j in combinations_with_replacement(each, 2)]
         names += [f"vega{i}" for i in each] + [f"cega{i}{j}" for i, j in combinations(each, 2)]
         names += ["theta", "rho"]
-    return names
+    return names + [f"{name}_error" for name in names[3:]] * greek_errors
 
 
 def flat_columns(fields: Mapping[str, Array], names: Sequence[str], assets: int) -> dict[str, Array]:
     """The named columns, such as gamma12, that a Result's fields hold for this many assets."""
     columns = {}
     for name in names:
-        field = name.rstrip("123")
-        index = [int(digit) - 1 for digit in name[len(field) :]]
+        stem, *ending = name.partition("_")
+        index = [int(digit) - 1 for digit in stem[len(stem.rstrip("123")) :]]
+        field = stem.rstrip("123") + "".join(ending)
         if field in fields and all(i < assets for i in index):
             columns[name] = np.moveaxis(fields[field], 0, -1)[tuple(index)]
     return columns

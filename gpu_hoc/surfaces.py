@@ -1,7 +1,7 @@
 """surface(): one contract over a rectangle of its first two spots."""
 
 import os
-import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,19 +10,22 @@ from numpy.typing import ArrayLike
 
 from . import checks, guards, plots
 from .batch import Batch, flatten
+from .boundary import clearance
 from .checks import Array
 from .contracts import Market, Option
 from .engine.greeks.assemble import payoff_derivatives
 from .engine.problem import Problem
 from .engine.rectangle import solve_rectangle
-from .engine.runner import in_threads, price_batch
+from .engine.runner import in_money, in_threads, price_batch
 from .engine.settings import Settings
 from .engine.solve import Engine
-from .errors import ConvergenceError, GreeksWarning, InputError, warn_of_input
+from .errors import ConvergenceError, InputError, warn_of_input
+from .greek_warnings import warn_of_greeks
 from .progress import progress_bar
-from .result import summary
+from .result import gather_errors, summary
 
 DEFAULT_COUNT, MAX_COUNT = 41, 501
+_FIELDS = ("price", "error", "converged", "delta", "gamma", "delta_error", "gamma_error")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -40,6 +43,8 @@ class Surface:
     backend: str
     solver: str
     contract: str = ""  # in words
+    greek_errors: Mapping[str, Array] | None = None  # of delta and gamma
+    _clearance: Array | None = None  # its zero contour is the exercise boundary
 
     def __repr__(self) -> str:
         return f"Surface({summary(self.price, self.error, self.converged)}, {self.backend}/{self.solver})"
@@ -79,27 +84,29 @@ def surface(
     shape = (len(sides[0]), len(sides[1]))
     batch = one.take(np.zeros(shape[0] * shape[1], dtype=int))
     batch.spot[:, :2] = np.stack(np.meshgrid(*sides, indexing="ij"), axis=-1).reshape(-1, 2)
-    settings = Settings(tol, False, backend, solver, axes, threads=threads)
+    settings = Settings(tol, True, backend, solver, axes, threads=threads, in_spots_only=True)
     route, engine = settings.route_for(one)
-    allowed = (settings.tol or batch.default_tol) * batch.scale
+    allowed = batch.allowed(settings.tol)
 
     (columns,) = in_threads(lambda all_spots: _from_one_march(all_spots, allowed, engine), [batch], engine, 1)
-    rest = np.flatnonzero(~columns["converged"]) if columns else np.arange(len(batch))
+    rest = np.flatnonzero(~columns["converged"] | ~columns["settled"]) if columns else np.arange(len(batch))
     with progress_bar(progress, len(rest)) as advance:
-        singly = price_batch(batch.take(rest), replace(settings, greeks=not columns), route, engine, advance)
-    if columns:
-        for name, values in singly.items():
-            columns[name][rest] = values
-    else:
-        columns = {name: singly[name] for name in ("price", "error", "converged", "delta", "gamma")}
+        singly = price_batch(batch.take(rest), settings, route, engine, advance)
+    for name in _FIELDS:
+        columns.setdefault(name, singly[name])[rest] = singly[name]
 
     problem, unit = Problem.of(batch)
     intrinsic = problem.floor * unit
-    stop = columns["exercise"] = (intrinsic > 0) & (columns["price"] <= intrinsic + allowed / 100)
+    stop = (intrinsic > 0) & (columns["price"] <= intrinsic + allowed / 1000)
     columns["price"] = np.where(stop, intrinsic, np.maximum(columns["price"], intrinsic))
-    first, columns["gamma"][stop] = payoff_derivatives(problem.take(stop))
-    columns["delta"][stop] = first * np.abs(one.weight)
-    shaped: dict[str, Any] = {name: values.reshape(*shape, *values.shape[1:]) for name, values in columns.items()}
+    first, second = payoff_derivatives(problem.take(stop))
+    for name, exact in {"delta": first * np.abs(one.weight), "gamma": second}.items():
+        columns[f"{name}_error"][stop] = np.where(np.isnan(exact), np.nan, np.abs(columns[name][stop] - exact))
+        columns[name][stop] = exact
+    shaped = gather_errors({name: columns[name].reshape(*shape, *columns[name].shape[1:]) for name in _FIELDS})
+    shaped["exercise"] = stop.reshape(shape)
+    time_value = (columns["price"] - problem.excess * unit).reshape(shape)
+    shaped["_clearance"] = clearance(time_value, shaped["exercise"], smooth_pasting=one.american)
     pairs = ", ".join(f"{value:g}" for value in one.correlation[0][np.triu_indices(one.assets, 1)])
     labels: dict[str, Any] = {
         "backend": engine.backend.name,
@@ -114,8 +121,7 @@ def surface(
             f"{sides[1][j]:g}) with an estimated error of {result.error[i, j]:.2g}; raise tol",
             result,
         )
-    if np.isnan(result.gamma).any():
-        warnings.warn("delta and gamma are NaN where the price has a kink", GreeksWarning, stacklevel=2)
+    warn_of_greeks(batch, columns, shape)
     return result
 
 
@@ -144,11 +150,5 @@ def _from_one_march(batch: Batch, allowed: Array, engine: Engine) -> dict[str, A
     solved = solve_rectangle(centre, batch.spot * weight / unit, allowed / unit, engine)
     if solved is None:
         return {}
-    value, error, first, second = solved
-    return {
-        "price": value * unit,
-        "error": error * unit,
-        "converged": error * unit <= allowed,
-        "delta": first * weight,
-        "gamma": second * np.outer(weight, weight) / unit,
-    }
+    flags = {name: solved.pop(name) for name in ("converged", "settled")}
+    return flags | in_money(solved, weight[None], unit)

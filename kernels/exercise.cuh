@@ -16,6 +16,39 @@ HOC double signed_amount(const Contract& contract, int k, double t) {
   return contract.sign * contract.amount[k] * exp(contract.growth[k] * t);
 }
 
+// The larger of exercising and waiting, with the boundary placed between the nodes. `cost` is that of waiting a step.
+template <int D>
+HOC Pack exercise_or_wait(Pack exercise, Pack waiting, Pack cost) {
+  const Pack zero = {}, gain = waiting - exercise + cost / 2, rest = (D == 1 ? LINE_BAND : BAND_WIDTH) * cost - gain;
+  // The operand order keeps a NaN in the solution visible.
+  const Pack plain = larger(exercise, waiting);
+  const auto near = smaller(gain, rest) > zero;
+  if (!any_lane(near)) return plain;
+  if constexpr (D == 1) {
+    const Pack distance = (root_of(3 + 30 * gain / cost) - sqrt(3.0)) * 0.2;
+    return near ? exercise + cost * distance * distance : plain;
+  } else {
+    const Pack lift = rest * rest / (2 * BAND_WIDTH * BAND_WIDTH * (cost + (2 - 2 / BAND_WIDTH) * gain));
+    return near ? waiting + lift : plain;
+  }
+}
+
+// What waiting a step of length dt costs, as a share of each term.
+template <int D>
+struct Yields {
+  double share[D + 1];
+
+  HOC Yields(const Contract& contract, double dt) {
+    HOC_UNROLL
+    for (int k = 0; k <= D; ++k) {
+      double variance = 0;
+      HOC_UNROLL
+      for (int axis = 0; axis < D; ++axis) variance += k < D ? contract.loadings[k][axis] * contract.loadings[k][axis] : 0;
+      share[k] = -(contract.growth[k] + variance / 2) * dt;
+    }
+  }
+};
+
 // The terms at one time, with the sign of the call or put folded in. There is no floor at zero:
 // waiting is never worth less, and a floor would clip the smoothed payoff's negative lobes.
 template <int D>
@@ -47,33 +80,39 @@ struct Obstacle {
 
   HOC double term(int k, int i) const { return amount[k] * table[k * D * pitch + i]; }
 
-  // The excess, for a payoff of this signed kind.
+  // The nodes from i on after the choice to exercise, for a payoff of this signed kind.
   template <int Kind>
-  HOC Pack at(long i) const {
-    constexpr bool SUM = Kind == UnderlyingKind::SUM;
-    Pack value = amount[0] * load(table + i);
-    if (SUM) value += amount[D];
+  HOC Pack chosen(long i, Pack waiting, const Yields<D>& yields) const {
+    Pack value = amount[0] * load(table + i), cost = value * yields.share[0];
     HOC_UNROLL
-    for (int k = 1; k < D; ++k) value = combined<Kind>(value, amount[k] * load(table + k * D * pitch + i));
-    return SUM ? value : value + amount[D];
+    for (int k = 1; k < D; ++k) {
+      const Pack next = amount[k] * load(table + k * D * pitch + i);
+      value = combined<Kind>(value, next);
+      cost = follow<Kind>(cost, next * yields.share[k], value == next);
+    }
+    return exercise_or_wait<D>(value + amount[D], waiting, cost + amount[D] * yields.share[D]);
   }
 
-  // The same for any payoff, with the underlying's own kinks rounded over `width` in x.
+  // The excess of any payoff, with the underlying's own kinks rounded over `width` in x.
   HOC double excess(const Contract& contract, int i, double width) const {
     return Payoff(contract).excess<D>(contract, [&](int k) { return k < D ? term(k, i) : amount[D]; }, width);
   }
 };
 
-// u = max(u, the value of exercising), node by node.
+// American exercise at time t, after a step of length dt that did not include it.
 template <int D>
-HOC_APART void project(Team& team, const Contract& contract, const Grid<D>& grid, const Obstacle<D>& obstacle,
-                       double* u) {
-  grid.each_row(team, [&](int j, int l) {
-    const Obstacle<D> row = obstacle.on_row(j, l);
-    double* to = u + grid.offset(j, l);
-    team.along(0, grid.points, [&](int i) {
-      const double value = row.excess(contract, i, 0);
-      to[i] = value > to[i] ? value : to[i];
+HOC_APART void project(Team& team, const Contract& contract, const Grid<D>& grid, const double* terms, double t,
+                       double dt, double* u) {
+  const Obstacle<D> obstacle(contract, grid, terms, t);
+  const Yields<D> yields(contract, min_of(dt, grid.h * grid.h / 3));
+  Payoff(contract).with_signed_kind([&](auto kind) {
+    grid.each_row(team, [&](int j, int l) {
+      const Obstacle<D> row = obstacle.on_row(j, l);
+      double* to = u + grid.offset(j, l);
+      team.along(0, (grid.points + PACK - 1) / PACK, [&](int pack) {
+        const int i = pack * PACK;
+        store(to + i, row.template chosen<decltype(kind)::value>(i, load(to + i), yields));
+      });
     });
   });
   team.sync();

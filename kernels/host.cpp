@@ -36,7 +36,7 @@ void dispatch(int task, Team team, Job job, int first, Arena arena) {
 
 // Threads take contracts one by one, from `first` on, until none is left or `seconds` have passed.
 // Returns the first that was not taken.
-template <int D, bool Greeks>
+template <int D, bool WithGreeks>
 long long price_europeans(const EuropeanCall& call, long long first, long long count, long long work_size, int threads,
                           double seconds) {
   const auto deadline = std::chrono::steady_clock::now() + std::chrono::duration<double>(seconds);
@@ -49,7 +49,7 @@ long long price_europeans(const EuropeanCall& call, long long first, long long c
     Team team{&never};
     Solver<D> solver(team, Arrays{call, 0}, workspace.arena());
     for (long long n; (n = next++) < count;) {
-      price_european<D, Greeks>(solver, n);
+      price_european<D, WithGreeks>(solver, n);
       if (std::chrono::steady_clock::now() > deadline) break;
     }
   });

@@ -58,7 +58,7 @@ HOC int principal_axes_steps(Team& team, const Contract& contract, const Grid<D>
                              bool american, const double* terms, double* taps, double*& u, double*& spare) {
   if (fabs(3 * dt - grid.h * grid.h) > 1e-14 * grid.h * grid.h) {
     tridiagonal_step(team, grid, dt, taps + 2 * grid.pitch, u);
-    if (american) project(team, contract, grid, Obstacle<D>(contract, grid, terms, t - dt), u);
+    if (american) project(team, contract, grid, terms, t - dt, dt, u);
     return 1;
   }
   const Payoff payoff(contract);
@@ -96,7 +96,7 @@ HOC bool run_steps(Team& team, const Contract& contract, const Grid<D>& grid, co
                                    (int)stage.steps - done, american, scratch.terms, scratch.taps, u, scratch.spare);
     const double t = stage.start - done * stage.dt;
     const auto obstacle = [&] { return Obstacle<D>(contract, grid, scratch.terms, t); };
-    if (ASSET_AXES && american) project(team, contract, grid, obstacle(), u);
+    if (ASSET_AXES && american) project(team, contract, grid, scratch.terms, t, stage.dt, u);
     if (D > 1 && american && Payoff(contract).has_ridge())
       lift_ridges(team, contract, grid, obstacle(), t, stage.dt, u);
     sound = sound && !team.cancelled();
@@ -105,11 +105,11 @@ HOC bool run_steps(Team& team, const Contract& contract, const Grid<D>& grid, co
 }
 
 template <int D>
-HOC void start_from_payoff(Team& team, const Contract& contract, const Grid<D>& grid, Arena arena, States& states,
+HOC void start_from_payoff(Team& team, const Contract& contract, const Grid<D>& grid, bool spline, Arena arena, States& states,
                            const Scratch& scratch) {
   states.each([&](int, double*& u) {
     if (contract.spacing[0] > 0)
-      smooth_payoff(team, contract, grid, arena, u, scratch.spare);
+      smooth_payoff(team, contract, grid, spline, arena, u, scratch.spare);
     else
       sample_payoff(team, contract, grid, scratch.terms, u);
   });
@@ -145,7 +145,7 @@ HOC void march(Team& team, const Job& job, int first, int stride, Arena arena) {
         if (Which == Task::MARCH_PRINCIPAL_AXES) tabulate_taps(team, grid, scratch.taps);
         team.sync();
       }
-      if (s == 0) start_from_payoff(team, contract, grid, arena, states, scratch);
+      if (s == 0) start_from_payoff(team, contract, grid, stage.head_start != 0, arena, states, scratch);
       if constexpr (Which != Task::SMOOTH) {
         states.each([&](int state, double*& u) {
           sound = sound && run_steps<D, Which>(team, contract, grid, stage, stage.american && state == 0, u, scratch);

@@ -18,6 +18,12 @@ HOC Pack combined(Pack a, Pack b) {
   return Kind == UnderlyingKind::SUM ? a + b : Kind == UnderlyingKind::MAX ? larger(a, b) : smaller(a, b);
 }
 
+// Something that goes with each term, combined as the terms were. `leads` says that the next term won.
+template <int Kind, class Mask>
+HOC Pack follow(Pack so_far, Pack next, Mask leads) {
+  return Kind == UnderlyingKind::SUM ? so_far + next : leads ? next : so_far;
+}
+
 struct Payoff {
   int underlying, shape;
   double sign;
@@ -56,7 +62,12 @@ struct Payoff {
   }
 
   // What the tolerance is relative to, from that of the holdings so far and the size of the next.
-  HOC double scale(double so_far, double size) const { return curved() ? so_far + size : max_of(so_far, size); }
+  HOC double scale(double so_far, double size) const { return curved() ? so_far + size : bound(so_far, size); }
+
+  // Roughly a bound on the underlying's size, from those of two holdings.
+  HOC double bound(double one, double other) const {
+    return underlying == UnderlyingKind::MIN ? min_of(one, other) : max_of(one, other);
+  }
 
   // The gradient in the log spots, up to a factor, and on one side of any kink.
   template <int D>

@@ -41,6 +41,7 @@ HOC_APART void filter_steps(Team& team, const Contract& contract, const Grid<D> 
                             double t, double dt, int steps, double* even, double* odd) {
   const double* own = taps + grid.pitch;
   double* amounts = taps + 3 * grid.pitch;
+  [[maybe_unused]] const Yields<D> yields(contract, dt);
   if (Kind != NO_EXERCISE) {
     team.each(steps * (D + 1), [&](int entry) {
       amounts[entry] = signed_amount(contract, entry % (D + 1), t - (entry / (D + 1) + 1) * dt);
@@ -65,8 +66,7 @@ HOC_APART void filter_steps(Team& team, const Contract& contract, const Grid<D> 
           for (int r = 0; r < ROWS; ++r) {
             value[r] = end ? load(taps + i) * sides[r] + load(own + i) * centre[r]
                            : (sides[r] + 4 * centre[r]) * (1.0 / cube<D>(6));
-            // The operand order keeps a NaN in the solution visible.
-            if constexpr (Kind != NO_EXERCISE) value[r] = larger(exercise[r].template at<Kind>(i), value[r]);
+            if constexpr (Kind != NO_EXERCISE) value[r] = exercise[r].template chosen<Kind>(i, value[r], yields);
           }
           // Stores come last, or the tables would be loaded again for each row.
           HOC_UNROLL

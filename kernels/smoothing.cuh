@@ -1,9 +1,9 @@
 // The payoff convolved with Phi4; gpu_hoc/scheme/smoothing.py is the twin and gives the method.
 
-// The sum of w(node) Phi4(t - node) for t in [0, 1], as the coefficients of a cubic.
+// The sum of w(node) Phi4(t - node) for t in [0, 1], as the coefficients of a cubic. Or the same for the B-spline.
 template <class Weight>
-HOC void phi4_cubic(Weight w, double* cubic) {
-  const auto control = [&](int o) { return w(o) * (4. / 3) - (w(o - 1) + w(o + 1)) * (1. / 6); };
+HOC void phi4_cubic(Weight w, double* cubic, bool spline = false) {
+  const auto control = [&](int o) { return spline ? w(o) : w(o) * (4. / 3) - (w(o - 1) + w(o + 1)) * (1. / 6); };
   const double a = control(-1), b = control(0), c = control(1), d = control(2);
   cubic[0] = (a + 4 * b + c) * (1. / 6);
   cubic[1] = (c - a) / 2;
@@ -94,14 +94,14 @@ HOC void smooth_line(const Payoff& payoff, const Line<D>& line, const double* la
 
 // Writes the smoothed payoff to u. `scratch` needs a row for every cell across axis 0.
 template <int D>
-HOC_APART void smooth_payoff(Team& team, const Contract& contract, const Grid<D>& grid, Arena arena, double* u,
+HOC_APART void smooth_payoff(Team& team, const Contract& contract, const Grid<D>& grid, bool spline, Arena arena, double* u,
                              double* scratch) {
   const Payoff payoff(contract);
   Pencil<D> pencil;
   pencil.prepare(team, contract, grid, !payoff.curved(), arena.take(D * grid.pitch));
   double* later = arena.take(8 * (D + 1));
   double* pieces = arena.take(24);
-  team.each(6, [&](int o) { phi4_cubic([&](int node) { return node == o - 2 ? 1.0 : 0.0; }, pieces + 4 * o); });
+  team.each(6, [&](int o) { phi4_cubic([&](int node) { return node == o - 2 ? 1.0 : 0.0; }, pieces + 4 * o, spline); });
   team.sync();
   team.each(7 * (D + 1), [&](int entry) {
     const int k = entry / 7, o = entry % 7, node = o < 6 ? o - 2 : 0;

@@ -19,6 +19,7 @@
 #include "european/problem.cuh"
 #include "european/crossing.cuh"
 #include "european/frame.cuh"
+#include "european/greeks.cuh"
 #include "european/refine.cuh"
 #include "european/second_frame.cuh"
 #include "european/price.cuh"

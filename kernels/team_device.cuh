@@ -12,6 +12,8 @@ HOC void store(double* to, Pack value) { *to = value; }
 HOC Pack gather(const double* table, Pack index) { return table[(int)index]; }
 HOC double lane_sum(Pack value) { return value; }
 HOC Pack lane_numbers() { return 0; }
+HOC bool any_lane(bool yes) { return yes; }
+HOC Pack root_of(Pack value) { return sqrt(value); }
 HOC Pack larger(Pack a, Pack b) { return a > b ? a : b; }
 HOC Pack smaller(Pack a, Pack b) { return a < b ? a : b; }
 

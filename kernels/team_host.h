@@ -62,6 +62,22 @@ HOC Pack larger(Pack a, Pack b) { return a > b ? a : b; }
 HOC Pack smaller(Pack a, Pack b) { return a < b ? a : b; }
 #endif
 
+template <class Mask>
+HOC bool any_lane(Mask yes) {
+#if defined(__AVX512F__)
+  return _mm512_test_epi64_mask((__m512i)yes, (__m512i)yes);
+#elif defined(__AVX2__)
+  return _mm256_movemask_pd((__m256d)yes);
+#else
+  return yes[0] | yes[1];
+#endif
+}
+
+HOC Pack root_of(Pack value) {
+  for (int lane = 0; lane < PACK; ++lane) value[lane] = sqrt(value[lane]);
+  return value;
+}
+
 using ::exp;
 
 // Within two units in the last place; saturates near the ends of the range of a double.

@@ -12,14 +12,13 @@ def bumped(value, terms, step, nudge):
     n, spot, base = len(terms.spot), np.array(terms.spot), value(terms)
     axes = np.eye(n)
 
-    value = functools.cache(value) if isinstance(terms.exercise, str) else value
+    value = functools.cache(value)
 
     def at(move):
         return value(terms.but(spot=tuple(spot * (1 + step * move))))
 
     def slope(name, direction, size=nudge):
-        moved = [np.add(getattr(terms, name), k * size * direction) for k in (1, 2)]
-        one, two = (value(terms.but(**{name: tuple(m) if m.ndim else float(m)})) for m in moved)
+        one, two = (value(_moved(terms, name, k * size * direction)) for k in (1, 2))
         return (4 * one - two - 3 * base) / (2 * size)
 
     curve = [[(at((a + b) / 2) - at((a - b) / 2) - at((b - a) / 2) + at(-(a + b) / 2)) for b in axes] for a in axes]
@@ -34,8 +33,16 @@ def bumped(value, terms, step, nudge):
         "vega": np.array([slope("vol", a) for a in axes]),
         "cega": cega + cega.T,
         "rho": slope("rate", 1),
-        "theta": -slope("maturity", 1),
+        "theta": -slope("maturity", 1, nudge * min(terms.maturity, 1)),
     }
+
+
+def _moved(terms, name, by):
+    """A longer life puts the dates further off too."""
+    moved = np.add(getattr(terms, name), by)
+    if name == "maturity" and not isinstance(terms.exercise, str):
+        terms = terms.but(exercise=type(terms.exercise)(terms.exercise.times + by))
+    return terms.but(**{name: tuple(moved) if moved.ndim else float(moved)})
 
 
 def through_two_assets(terms, **settings):
@@ -51,8 +58,21 @@ def through_two_assets(terms, **settings):
     return {name: greeks[name] for name in ("vega", "cega", "rho")}
 
 
-def misses(terms, result, expected):
-    """Each Greek's largest gap, over an allowance of 0.1% of its value plus 1e-4 of the scale, per unit of spot."""
+def allowances(terms, expected):
+    """0.1% of each value plus 1e-4 of the scale, per unit of spot."""
     per = {"delta": np.array(terms.spot), "gamma": np.outer(terms.spot, terms.spot)}
-    allowed = {name: 1e-3 * abs(value) + 1e-4 * terms.scale / per.get(name, 1) for name, value in expected.items()}
+    return {name: 1e-3 * abs(value) + 1e-4 * terms.scale / per.get(name, 1) for name, value in expected.items()}
+
+
+def shares(terms, result, expected):
+    """For each distinct Greek: its name, and its true and its stated error over its allowance."""
+    for name, allowed in allowances(terms, expected).items():
+        gap, stated = abs(getattr(result, name) - expected[name]) / allowed, result.greek_errors[name] / allowed
+        distinct = np.triu_indices(len(gap), name == "cega") if gap.ndim == 2 else ...
+        yield from ((name, *pair) for pair in zip(np.ravel(gap[distinct]), np.ravel(stated[distinct]), strict=True))
+
+
+def misses(terms, result, expected):
+    """Each Greek's largest gap, over its allowance."""
+    allowed = allowances(terms, expected)
     return {name: np.max(abs(getattr(result, name) - value) / allowed[name]) for name, value in expected.items()}

@@ -39,7 +39,19 @@ class Terms:
 
     @property
     def scale(self):
-        return np.abs(self.weights) @ self.spot if self.payoff == "basket" else max(self.spot)
+        return (
+            np.abs(self.weights) @ self.spot
+            if self.payoff == "basket"
+            else {"max": max, "min": min}[self.payoff](self.spot)
+        )
+
+    @property
+    def intrinsic(self):
+        level = np.dot(self.weights, self.spot) if self.payoff == "basket" else getattr(np, self.payoff)(self.spot)
+        return max((level - self.strike) * (1 if self.kind == "call" else -1), 0)
+
+    def allowed(self, tol):
+        return tol * self.scale + 1e-11 * abs(self.strike)
 
     def objects(self):
         payoff = {"basket": hoc.Basket(self.weights), "max": hoc.Max(), "min": hoc.Min()}[self.payoff]
@@ -233,13 +245,19 @@ def bermudan_put(spot, strike, vol, rate, dividend, dates, nodes=2**16):
     """One asset: convolve with the exact Gaussian from date to date, on a very fine grid."""
     from scipy.signal import fftconvolve
 
-    reach = 8 * vol * np.sqrt(dates[-1]) + abs(rate - dividend - vol * vol / 2) * dates[-1]
-    x = np.linspace(-reach, reach, nodes + 1)
-    payoff, value = np.maximum(strike - spot * np.exp(x), 0), 0
-    for gap in np.diff([0, *dates])[::-1]:
-        density = np.exp(-((x + (rate - dividend - vol * vol / 2) * gap) ** 2) / (2 * vol * vol * gap))
-        value = fftconvolve(np.maximum(value, payoff), density / density.sum(), "same") * np.exp(-rate * gap)
+    deviation = vol * np.sqrt(dates[-1])
+    # The grid moves with the drift. The put is no larger than its strike, which rounding in the transform needs.
+    x, value = np.linspace(-1, 1, nodes + 1) * (8 + deviation / 2) * deviation, 0
+    for date, gap in zip(dates[::-1], np.diff([0, *dates])[::-1], strict=True):
+        payoff = strike * np.exp(-rate * date) - spot * np.exp(x - (dividend + vol * vol / 2) * date)
+        density, value = np.exp(-x * x / (2 * vol * vol * gap)), np.maximum(value, payoff)
+        value = fftconvolve(value - value[0] * (x < 0), density / density.sum(), "same") + value[0] * _step(density)
     return value[nodes // 2]
+
+
+def _step(density):
+    """The convolution of 1 left of the middle with a symmetric density, on the whole line."""
+    return 1 - np.cumsum(density) / density.sum()
 
 
 def bermudan(terms, count, nodes=401):
@@ -250,7 +268,8 @@ def bermudan(terms, count, nodes=401):
     vol, axis = np.array(terms.vol), np.linspace(-6, 6, nodes)
     # An arbitrary turn keeps the kinks off the grid lines.
     turn = np.linalg.qr(np.random.default_rng(5).normal(size=(n, n)))[0]
-    load = (vol * np.sqrt(years))[:, None] * np.linalg.cholesky(terms.matrix) @ turn
+    variances, vectors = np.linalg.eigh(terms.matrix)
+    load = (vol * np.sqrt(years))[:, None] * (vectors * np.sqrt(np.abs(variances))) @ turn
     noise = np.exp(np.tensordot(load, np.meshgrid(*[axis] * n), axes=1))
     drift, value = terms.rate - np.array(terms.dividend) - vol**2 / 2, 0
     for date in years * np.arange(count, 0, -1) / count:

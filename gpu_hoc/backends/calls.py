@@ -49,4 +49,4 @@ def _layout(record: Any) -> tuple[struct.Struct, dict[str, tuple[int, ...]], lis
 
 def _address(array: Array) -> int:
     # NumPy's own way takes as long as a tenth of a price.
-    return addressof(c_char.from_buffer(array)) if array.flags.carray and array.size else array.ctypes.data
+    return addressof(c_char.from_buffer(array.data)) if array.flags.carray and array.size else array.ctypes.data

@@ -26,9 +26,15 @@ def possible_results(header: Sequence[str]) -> dict[str, int]:
     return found if len(found) == len(_ALWAYS) else {}
 
 
-def lay_out(header: Sequence[str], assets: int, greeks: bool, is_output: bool, notes: Notes) -> Layout:
+def _greek_errors(assets: int) -> list[str]:
+    return [normalise(name) for name in result_columns(assets, True, True) if name.endswith("_error")]
+
+
+def lay_out(
+    header: Sequence[str], assets: int, greeks: bool, greek_errors: bool, is_output: bool, notes: Notes
+) -> Layout:
     """`is_output` says that the book's price, error and status columns hold results of ours."""
-    keys, results = [normalise(name) for name in header], result_columns(assets, greeks)
+    keys, results = [normalise(name) for name in header], result_columns(assets, greeks, greek_errors)
     earlier, kept = possible_results(header), dict(enumerate(header))
     # Beside a price, an error and a status, a Greek's name could be taken for a result of this run.
     first = min(earlier.values(), default=len(header))
@@ -37,9 +43,11 @@ def lay_out(header: Sequence[str], assets: int, greeks: bool, is_output: bool, n
         ours = set(earlier.values())
         if set(result_columns(assets, True)) <= set(beside):
             ours |= {keys.index(name, first) for name in result_columns(assets, True)[len(_ALWAYS) :]}
+            if set(errors := _greek_errors(assets)) <= set(keys[first:]):
+                ours |= {keys.index(key, first) for key in errors}
         kept = {number: name for number, name in kept.items() if number not in ours}
     for number in kept:
-        if keys[number] in results or (number >= first and keys[number] in beside):
+        if keys[number] in map(normalise, results) or (number >= first and keys[number] in beside):
             while kept[number] == header[number] or kept[number] in header:
                 kept[number] = f"input_{kept[number]}"
             notes.tell(f"column {header[number]!r} names a result, so it is kept as {kept[number]!r}")

@@ -68,6 +68,7 @@ def price_book(
     valuation_date: date | str | None = None,
     tol: float | None = None,
     greeks: bool = False,
+    greek_errors: bool = False,
     backend: str = "auto",
     solver: str = "auto",
     axes: str = "auto",
@@ -86,18 +87,19 @@ def price_book(
 
     Returns the book's columns with `price`, `error`, `status` and any Greeks added: a frame or table for one,
     and otherwise a dict. A row that fails has NaN results and its reason in `status`.
+    `greek_errors` adds the Greeks and their estimated errors.
     With `output`, streams to that file instead, and returns the tuple (rows, failed).
     `client` is a Dask client. The last five arguments settle what a file leaves ambiguous.
 
     Raises InputError if the book as a whole is unusable. What is probably a mistake gets an InputWarning,
     or with `strict` an InputError.
     """
-    settings = Settings(tol, greeks, backend, solver, axes, threads=threads)
+    settings = Settings(tol, greeks or greek_errors, backend, solver, axes, threads=threads)
     reading = Reading(valuation_date, date_order, decimal, encoding, sheet, keep, day_count, strict)
     if output is not None:
         check_output(output)
     book = collected(book)
-    with start(book, reading, settings, client, progress) as run:
+    with start(book, reading, settings, client, progress, greek_errors) as run:
         if output is not None:
             return run.save(output)
         layout = run.layout
@@ -115,7 +117,9 @@ def price_book(
 
 
 @contextmanager
-def start(book: Any, reading: Reading, settings: Settings, client: Any, progress: bool) -> Iterator[Run]:
+def start(
+    book: Any, reading: Reading, settings: Settings, client: Any, progress: bool, greek_errors: bool
+) -> Iterator[Run]:
     """Surveys the whole book, so that an unusable one fails before any output."""
     valuation, notes = reading.valuation(), Notes(reading.strict)
     if client is None:
@@ -126,7 +130,7 @@ def start(book: Any, reading: Reading, settings: Settings, client: Any, progress
         if valuation is None and "maturity" not in terms.index and not survey.has_tenors:
             raise InputError("the book has expiry dates: give --valuation-date (valuation_date= in Python)")
         conventions = _conventions(sheet, survey, reading, valuation, notes)
-        layout = lay_out(sheet.header, terms.assets, settings.greeks, survey.is_output, notes)
+        layout = lay_out(sheet.header, terms.assets, settings.greeks, greek_errors, survey.is_output, notes)
         where = Local(settings, advance) if client is None else Cluster(client, settings, advance)
         try:
             yield Run(book, sheet, survey, conventions, layout, settings, where)

@@ -12,7 +12,8 @@ from ..batch import Batch
 from ..checks import Array
 from ..engine.routes import choose_route
 from ..engine.settings import Settings
-from ..errors import InputError
+from ..errors import GreeksWarning, InputError, warn
+from ..greek_warnings import doubts_by_row
 from ..pricing import failure_reason
 from ..result import flat_columns
 from .cells import CellReader, Conventions
@@ -123,15 +124,20 @@ class Run:
     def _collect(self, submitted: _Submitted) -> tuple[Chunk, dict[str, Any]]:
         (chunk, faults, work), names = submitted, self.layout.results
         results: dict[str, Any] = {name: np.full(len(chunk.rows), np.nan) for name in names}
+        doubtful: dict[int, str] = {}
         for positions, batch, wait in work:
             priced = wait()
             good = priced["converged"]
             for name, values in flat_columns(priced, names, batch.assets).items():
                 results[name][positions[good]] = values[good]
-            allowed = (self.settings.tol or batch.default_tol) * batch.scale
+            if self.settings.greeks:
+                doubtful |= {positions[row]: text for row, text in doubts_by_row(batch, priced).items() if good[row]}
+            allowed = batch.allowed(self.settings.tol)
             for row in np.flatnonzero(~good):
                 reason = failure_reason(priced["price"][row], priced["error"][row], allowed[row])
                 faults[positions[row]] = f"row {chunk.rows[positions[row]]}: {reason}"
+        for position in sorted(doubtful):
+            warn(f"row {chunk.rows[position]}: {doubtful[position]}", GreeksWarning)
         results["status"] = [OK] * len(chunk.rows)
         for position, reason in faults.items():
             results["status"][position] = reason

@@ -82,6 +82,7 @@ def parser() -> argparse.ArgumentParser:
         if each is not study:
             group.add_argument("--tol", type=float, help="error over the scale (1e-6; ×10 if early; ×10 if 3 assets)")
             group.add_argument("--greeks", action="store_true", help="add the Greeks")
+            group.add_argument("--greek-errors", action="store_true", help="add the Greeks and their estimated errors")
             group.add_argument("--axes", choices=("auto", "assets", "principal"), default="auto")
         group.add_argument("--backend", choices=("auto", "numpy", "cupy"), default="auto")
         group.add_argument("--solver", choices=("auto", "csr", "fused"), default="auto")

@@ -22,7 +22,7 @@ from ..books.writing import check_output
 from ..contracts import Basket, Bermudan, Market, Max, Min, Option, Spread
 from ..engine.settings import Settings
 from ..errors import ConvergenceError, InputError, InputWarning
-from ..result import flat_columns, result_columns
+from ..result import fields_of, flat_columns, result_columns
 from .output import emit, say, stdout_writer, table
 
 _MAX_SWEEP = 10_000_000
@@ -38,15 +38,17 @@ def sweep(options: Namespace) -> int:
     first = options.first if options.first is not None else -0.45 if assets == 3 else -0.9
     ends = checks.numbers("correlation", [first, options.last])
     correlation = np.linspace(ends[0], ends[1], checks.whole_number("--count", options.count, 1, _MAX_SWEEP))
-    began = time.perf_counter()
+    greeks, began = options.greeks or options.greek_errors, time.perf_counter()
     try:
-        result = pricing.price(option, Market(**terms, correlation=correlation), greeks=options.greeks, **_how(options))
+        result = pricing.price(option, Market(**terms, correlation=correlation), greeks=greeks, **_how(options))
     except ConvergenceError as error:
         result = error.result
     seconds = time.perf_counter() - began
 
-    names, good = result_columns(assets, options.greeks), result.converged
-    found = {name: np.where(good, values, np.nan) for name, values in flat_columns(vars(result), names, assets).items()}
+    names, good = result_columns(assets, greeks, options.greek_errors), result.converged
+    found = {
+        name: np.where(good, values, np.nan) for name, values in flat_columns(fields_of(result), names, assets).items()
+    }
     status = [
         "ok" if ok else f"not converged: estimated error {e:.2g}" for ok, e in zip(good, result.error, strict=True)
     ]
@@ -62,14 +64,13 @@ def sweep(options: Namespace) -> int:
 
 def price(options: Namespace) -> int:
     _prepare(options, local=not options.scheduler)
-    settings = Settings(
-        options.tol, options.greeks, options.backend, options.solver, options.axes, threads=options.threads
-    )
+    greeks = options.greeks or options.greek_errors
+    settings = Settings(options.tol, greeks, options.backend, options.solver, options.axes, threads=options.threads)
     reading = Reading(**{field.name: getattr(options, field.name) for field in fields(Reading)})
     book, began = sys.stdin.buffer if options.book == "-" else options.book, time.perf_counter()
     with (
         cluster.connect(options.scheduler) if options.scheduler else nullcontext() as client,
-        start(book, reading, settings, client, sys.stderr.isatty()) as run,
+        start(book, reading, settings, client, sys.stderr.isatty(), options.greek_errors) as run,
     ):
         tally = _write_book(run, options.output)
     if tally.failed:
@@ -105,9 +106,8 @@ def surface(options: Namespace) -> int:
         result.plot(options.plot)
     if options.output or not options.plot:
         columns = {"spot1": np.repeat(result.spot1, count), "spot2": np.tile(result.spot2, count)}
-        found = {name: getattr(result, name) for name in ("price", "error", "delta", "gamma")}
-        found = {name: values.reshape(count * count, *values.shape[2:]) for name, values in found.items()}
-        columns |= flat_columns(found, result_columns(one.assets, True), one.assets)
+        found = {name: values.reshape(count * count, *values.shape[2:]) for name, values in fields_of(result).items()}
+        columns |= flat_columns(found, result_columns(one.assets, True, options.greek_errors), one.assets)
         emit(columns | {"exercise": result.exercise.ravel().astype(int).tolist()}, options.output, thin=True, keys=2)
     return 0
 

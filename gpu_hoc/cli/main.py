@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from ..errors import BackendError, ConvergenceError, InputError, InputWarning
+from ..errors import BackendError, ConvergenceError, GreeksWarning, InputError, InputWarning
 from .arguments import parser
 from .output import say
 
@@ -21,6 +21,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             warnings.simplefilter("always", InputWarning)
+            warnings.simplefilter("always", GreeksWarning)
             status = options.command(options)
         sys.stdout.flush()
     except (InputError, BackendError) as error:

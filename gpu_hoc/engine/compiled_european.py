@@ -13,7 +13,7 @@ from ..backends.calls import HostCall
 from ..batch import PER_CONTRACT, Batch
 from ..checks import Array
 from ..declarations import EuropeanCall
-from .frame import TRUNCATION_SHARE, truncation_budget
+from .frame import truncation_budget
 from .levels import EUROPEAN, LOOSEST, least_resolution
 
 # The calling thread works too. It comes back this often, in seconds, for Ctrl-C and the progress bar,
@@ -42,7 +42,7 @@ def price_compiled(
         "shape": payoff.shape.kind,
         "tol": tol,
         "budget": truncation_budget(tight),
-        "truncation": TRUNCATION_SHARE * tight,
+        "tight_tol": tight,
         "least_resolution": least_resolution(tol),
         "levels": len(_RESOLUTIONS),
         "most_lines": _MOST_LINES,

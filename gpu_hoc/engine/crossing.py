@@ -68,7 +68,7 @@ def best_direction(problem: Problem, normals: Array) -> Array:
 
 def line_spacing(problem: Problem, loadings: Array, cosine: Array | float, budget: float) -> Array:
     """How far apart quadrature lines may lie on axes 1 and up, for the trapezoid rule to meet `budget`."""
-    size = np.abs(problem.forward.T[:-1])
+    size = np.minimum(np.abs(problem.forward.T[:-1]), problem.largest)
     # At worst a kink runs along the lines, and the error is spacing²/12 times its jump in slope.
     jump = (size[:, None] * np.abs(loadings[:, 1:])).sum(axis=0)
     worst_case = np.sqrt(12 * budget / 0.4 / (jump + 1e-30))

@@ -12,14 +12,10 @@ import numpy as np
 from ..backends import host
 from ..backends.calls import HostCall
 from ..checks import Array
-from ..declarations import CROWDED, SLOPES, FrameCall
+from ..declarations import CROWDED, SLOPES, TRUNCATION_SHARE, FrameCall
 from ..scheme.records import CONTRACT
 from .crossing import best_direction, kink_normals, least_cosine, line_spacing, normal_at_spot, unit
 from .problem import Problem
-
-# The share of the tolerance set aside for truncation at the domain's edges, and for the quadrature across
-# axis 0. Refining the grid does not reveal either.
-TRUNCATION_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -71,12 +67,17 @@ def frame_within(problem: Problem, asset_axes: bool, budget: float) -> Frame:
 
 
 def domain_radius(problem: Problem, budget: float) -> Array:
-    # An edge at distance R costs at most 0.025 exp(-R²/2) times the size and the standard deviation.
-    exposure = problem.largest * np.minimum(np.maximum(problem.widest, 0.2), 1)
-    tail = np.sqrt(2 * np.log(exposure * (0.025 / min(budget, 5e-6))))
-    # Only a term that the holder receives makes the payoff grow towards the edges.
-    growth = (problem.deviation.T * (problem.sign * problem.forward.T[:-1] > 0)).max(axis=0)
-    return np.ceil(4 * (tail + growth)) / 4
+    """An edge at distance R costs at most 0.025 exp(-R²/2) times a term's size and the standard deviation.
+
+    A term that grows towards the edges needs its own deviation more.
+    """
+    exposure = np.clip(problem.widest, 0.2, 1) * (0.025 / min(budget, 5e-6))
+    needs = np.sqrt(2 * np.log(np.maximum(np.abs(problem.forward), 1) * exposure[:, None]))
+    needs[:, :-1] += problem.deviation
+    # The payoff is no larger than what the holder receives. And as the edges keep a constant exactly, it is
+    # also enough to follow the underlying, which is the better bound for a put struck far above it.
+    received = np.where(problem.sign[:, None] * problem.forward > 0, needs, np.sqrt(2 * np.log(exposure))[:, None])
+    return np.ceil(4 * np.minimum(received.max(axis=1), problem.payoff.underlying.bound(needs[:, :-1]))) / 4
 
 
 def frame_in_numpy(problem: Problem, asset_axes: bool, budget: float) -> Frame:

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from ..checks import Array
-from ..declarations import GRIDS, ROUNDING
-from .frame import TRUNCATION_SHARE, pair_correlation
+from ..declarations import GRIDS, ROUNDING, TRUNCATION_SHARE
+from .frame import pair_correlation
 from .problem import Problem
 from .schedule import FIRST_REFINEMENT
 
@@ -25,7 +25,7 @@ class GridSequence:
     """
 
     resolutions: tuple[int, ...]
-    order: int
+    order: float
     safety: float
     doubt: float
     next_power: int
@@ -90,17 +90,17 @@ class GridSequence:
         return table
 
 
-_SMOOTH_RESOLUTIONS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
+_RESOLUTIONS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768)
 # Multiples of four put every change of grid on a whole step.
-_AMERICAN_RESOLUTIONS = (4, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768)
-EUROPEAN = GridSequence(_SMOOTH_RESOLUTIONS, 4, 1.0, 1.0, 2)
+_RIDGE_RESOLUTIONS = (4, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768)
+EUROPEAN = GridSequence(_RESOLUTIONS[:-3], 4, 1.0, 1.0, 2)
 # Close dates, or a strong correlation in asset axes, can hold the order near two. This floor covers that.
-_BERMUDAN = GridSequence(_SMOOTH_RESOLUTIONS, 4, 2.0, 2.5, 0)
-_AMERICAN = GridSequence(_AMERICAN_RESOLUTIONS, 2, 1.5, 1.5, 1)
+_BERMUDAN = GridSequence(_RESOLUTIONS[:-3], 4, 2.0, 2.5, 0)
+_AMERICAN = GridSequence(_RESOLUTIONS, 2.6, 1.5, 0.2, 0)
 # A ridge, or a boundary that follows the grid lines, leaves a larger and less regular h³ term.
-_RIDGED = GridSequence(_AMERICAN_RESOLUTIONS, 2, 1.5, 8.0, 1)
+_RIDGED = GridSequence(_RIDGE_RESOLUTIONS, 2, 1.5, 8.0, 1)
 # An implicit step reaches past the nodes that a ridge lifts, which leaves some error of first order.
-_RIDGED_IN_ASSET_AXES = GridSequence(_AMERICAN_RESOLUTIONS, 2, 4.0, 2.0, 0)
+_RIDGED_IN_ASSET_AXES = GridSequence(_RIDGE_RESOLUTIONS, 2, 4.0, 2.0, 0)
 
 
 def least_resolution(tol: float) -> float:
@@ -109,13 +109,15 @@ def least_resolution(tol: float) -> float:
 
 def truncation_error(problem: Problem, tol: float) -> Array:
     """What no refinement shows: the edges, the quadrature across axis 0, and rounding."""
-    return TRUNCATION_SHARE * min(tol, LOOSEST) + ROUNDING * (np.abs(problem.forward) @ np.ones(problem.assets + 1))
+    return TRUNCATION_SHARE * problem.allowed(min(tol, LOOSEST)) + ROUNDING * problem.size
 
 
 def local_refinements(problem: Problem, tol: float) -> Array:
     """How often the spacing halves on the way to today."""
     if problem.american:
         # Next to the boundary the last grid errs by h² times the cost of carry.
-        return np.minimum(np.ceil(np.log2(np.maximum(problem.carry / (64 * tol), 16)) / 2), 12).astype(int)
+        return np.minimum(np.ceil(np.log2(np.maximum(problem.carry / (64 * problem.allowed(tol)), 16)) / 2), 12).astype(
+            int
+        )
     first = next(iter(problem.dates), 1.0)
     return np.full(len(problem), min(max(math.floor(math.log(FIRST_REFINEMENT / first, 4)) + 1, 0), 24))

@@ -28,6 +28,7 @@ class Coefficients(ABC):
 
     # The times between today and maturity at which a coefficient changes. They bound its periods.
     changes: tuple[float, ...] = ()
+    correlation: Array  # (count, assets, assets), which is constant
 
     @abstractmethod
     def interest(self, start: Time, end: Time) -> Array:
@@ -43,6 +44,11 @@ class Coefficients(ABC):
 
     @abstractmethod
     def today(self) -> Today: ...
+
+    @abstractmethod
+    def moves(self) -> tuple[Array, Array, Array]:
+        """What a unit of each quote adds over the whole life: of a volatility to its deviation, of a correlation to
+        its covariance, and of the rate to the interest."""
 
     @abstractmethod
     def take(self, index: Array) -> "Coefficients": ...
@@ -61,6 +67,7 @@ class Flat(Coefficients):
     dividend: Array
     vol: Array
     correlation: Array
+    years: Array
 
     @classmethod
     def of(cls, batch: Batch) -> "Flat":
@@ -69,7 +76,7 @@ class Flat(Coefficients):
             batch.rate * batch.maturity,
             batch.dividend * batch.maturity[:, None],
             batch.correlation * deviation[:, :, None] * deviation[:, None, :],
-            *(batch.rate, batch.dividend, batch.vol, batch.correlation),
+            *(batch.rate, batch.dividend, batch.vol, batch.correlation, batch.maturity),
         )
 
     def interest(self, start: Time, end: Time) -> Array:
@@ -83,6 +90,10 @@ class Flat(Coefficients):
 
     def today(self) -> Today:
         return Today(self.rate, self.dividend, self.vol[:, :, None] * self.vol[:, None, :] * self.correlation)
+
+    def moves(self) -> tuple[Array, Array, Array]:
+        vols = self.vol[:, :, None] * self.vol[:, None, :]
+        return np.sqrt(self.years)[:, None], vols * self.years[:, None, None], self.years
 
     def take(self, index: Array) -> "Flat":
         return replace(self, **{name: values[index] for name, values in vars(self).items()})

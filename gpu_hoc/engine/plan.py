@@ -29,7 +29,7 @@ class Plan:
     def first(cls, problem: Problem, asset_axes: bool, tol: float, frame: Frame | None = None) -> "Plan":
         sequence = GridSequence.for_problem(problem, asset_axes)
         return cls(
-            Timeline.of(problem),
+            Timeline.of(problem, asset_axes),
             frame or choose_frame(problem, asset_axes, min(tol, LOOSEST)),
             sequence,
             sequence.first_level(problem, asset_axes, tol),
@@ -45,6 +45,10 @@ class Plan:
     def take(self, index: Array) -> "Plan":
         arrays = {name: getattr(self, name)[index] for name in ("level", "refinements", "margin")}
         return replace(self, frame=self.frame.take(index), **arrays)
+
+    @property
+    def resolution(self) -> Array:
+        return np.array(self.sequence.resolutions, dtype=float)[self.level]
 
     def groups(self, index: Array) -> Iterator[Array]:
         """Sorts the contracts at `index` by the march that they need."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..batch import Batch
 from ..checks import Array
+from ..declarations import RELEVANT, STRIKE_SHARE
 from ..scheme.events import Event
 from ..scheme.payoff import Payoff
 from .market import Coefficients, Flat
@@ -99,8 +100,19 @@ class Problem:
 
     @cached_property
     def largest(self) -> Array:
-        """The largest holding's forward value, and at least 1."""
-        return np.abs(self.forward[:, :-1]).max(axis=1, initial=1)
+        """Roughly the underlying's forward size, and at least 1."""
+        return np.maximum(self.payoff.underlying.bound(np.abs(self.forward[:, :-1])), 1)
+
+    @cached_property
+    def size(self) -> Array:
+        """Of the payoff's terms together, which is what rounding scales with."""
+        return np.minimum(np.abs(self.forward[:, :-1]), RELEVANT * self.largest[:, None]).sum(axis=1) + np.abs(
+            self.forward[:, -1]
+        )
+
+    def allowed(self, tol: float) -> Array:
+        """The error that the promise allows."""
+        return tol + STRIKE_SHARE * np.abs(self.strike)
 
     @cached_property
     def forward(self) -> Array:
@@ -117,12 +129,13 @@ class Problem:
     @property
     def carry(self) -> Array:
         """The interest and dividends at stake over the life, which are what early exercise gains or loses."""
-        return np.abs(self.interest * self.strike) + (np.abs(self.payout) * self.spot).sum(axis=1)
+        return np.abs(self.interest * self.strike) + (np.abs(self.payout) * np.minimum(self.spot, 1)).sum(axis=1)
 
     @property
     def deterministic(self) -> Array:
         """Where nothing that the payoff depends on is random."""
-        return np.abs(self.deviation * self.forward[:, :-1]).max(axis=1) == 0
+        still = np.abs(self.deviation * self.forward[:, :-1]).max(axis=1) == 0
+        return still | (self.payoff.underlying.scale(self.spot) == 0)
 
     @property
     def excess(self) -> Array:

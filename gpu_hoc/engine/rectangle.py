@@ -7,9 +7,11 @@ import numpy as np
 from numpy.polynomial.polynomial import polyder, polyval
 
 from ..checks import Array
-from ..declarations import GRIDS, Stage
+from ..declarations import GREEK_FLOOR, GRIDS, Stage
 from .frame import records
-from .greeks.on_grid import NEAR_SINGULAR, grid_holds_derivatives, spot_derivatives
+from .greeks.assemble import made_convex
+from .greeks.identities import Derivatives, allowances, by_identities, within
+from .greeks.on_grid import grid_holds_derivatives
 from .levels import truncation_error
 from .plan import Plan
 from .problem import Problem
@@ -23,6 +25,8 @@ _QUINTIC = np.linalg.inv(np.vander(_OFFSETS, increasing=True))
 _SPLINE = np.zeros((6, 6))
 _SPLINE[:4, 1:5] = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
 _MOST_REFINEMENTS = 3
+# Below this ratio of widths, early exercise needs finer grids for its gamma than one march can afford.
+_NEAR_SINGULAR = 0.1
 # Below this share of unsettled spots, pricing them one by one is cheaper than a finer march.
 _STRAGGLERS = 0.05
 
@@ -49,10 +53,8 @@ class _AtPoints:
         return _read(window, self.x / last.h, last.h, last.american).reshape(1, -1)
 
 
-def solve_rectangle(
-    centre: Problem, spots: Array, allowed: Array, engine: Engine
-) -> tuple[Array, Array, Array, Array] | None:
-    """The value, its error, the gradient and the Hessian at `spots`, all in the units of `centre`.
+def solve_rectangle(centre: Problem, spots: Array, allowed: Array, engine: Engine) -> dict[str, Array] | None:
+    """The price, delta and gamma at `spots` with their errors, in the units of `centre`, and which have converged.
 
     None if no affordable grid spans the spots, as with a singular covariance.
     """
@@ -60,7 +62,7 @@ def solve_rectangle(
         return None
     tol = float(allowed.min())
     plan = Plan.first(centre, engine.asset_axes, tol)
-    if centre.early and plan.frame.width_ratio[0] < NEAR_SINGULAR:
+    if centre.early and plan.frame.width_ratio[0] < _NEAR_SINGULAR:
         return None
     x = np.log(spots / centre.spot) @ np.linalg.inv(plan.frame.loadings[0]).T
     read_out, wanted = _AtPoints(engine, records(centre, plan.frame), x), int(plan.refinements[0])
@@ -73,19 +75,44 @@ def solve_rectangle(
 
     everywhere = replace(centre.take(np.zeros(len(spots), dtype=int)), spot=spots)
 
-    def error(refined: Refined) -> Array:
-        hidden = plan.sequence.hidden_error(everywhere, refined.plan.level)
-        return np.abs(refined.errors.reshape(len(x), -1)[:, 0]) + hidden + truncation_error(everywhere, tol)
+    # At each spot a Greek's allowance goes with the scale there.
+    scale = centre.payoff.underlying.scale(spots * np.abs(centre.side))
+    rescaled = replace(everywhere, spot=spots / scale[:, None], strike=everywhere.strike / scale)
+
+    def columns(refined: Refined) -> dict[str, Array]:
+        results, errors = (each.reshape(len(x), -1).copy() for each in (refined.results, np.abs(refined.errors)))
+        if centre.american:
+            # Extrapolating across the exercise boundary would make gamma overshoot.
+            finest = refined.history[0, -1].reshape(len(x), -1)
+            errors[:, 1:] = np.maximum(errors, np.abs(results - finest))[:, 1:]
+            results[:, 1:] = finest[:, 1:]
+        on_grid = plan.frame.loadings, results / scale[:, None], errors / scale[:, None], refined.plan.resolution
+        greeks, doubts = by_identities(rescaled, Derivatives.from_grid(rescaled, *on_grid))
+        greeks = {"delta": greeks["delta"], "gamma": greeks["gamma"]}
+        if centre.american:
+            convex = made_convex(rescaled, greeks["gamma"])
+            doubts["gamma"], greeks["gamma"] = np.fmax(doubts["gamma"], np.abs(convex - greeks["gamma"])), convex
+        for name, allowance in allowances(rescaled.spot, 1.0, greeks).items():
+            doubts[name] += GREEK_FLOOR * allowance
+        error = errors[:, 0] + plan.sequence.hidden_error(everywhere, refined.plan.level)
+        error += truncation_error(everywhere, tol)
+        return {
+            "price": results[:, 0],
+            "error": error,
+            "converged": error <= allowed,
+            "settled": within(rescaled, greeks, doubts, 1),
+            "delta": greeks["delta"],
+            "delta_error": doubts["delta"],
+            "gamma": greeks["gamma"] / scale[:, None, None],
+            "gamma_error": doubts["gamma"] / scale[:, None, None],
+        }
 
     def enough(refined: Refined, rows: Array) -> Array:
-        return np.array([np.mean(error(refined) > allowed) <= _STRAGGLERS])
+        found = columns(refined)
+        # Gamma jumps at an exercise boundary, so there no grid would settle it.
+        return np.array([np.mean(~found["converged"] | (~found["settled"] & (not centre.american))) <= _STRAGGLERS])
 
-    refined = refine(plan, np.arange(1), read_out, enough)
-    results = refined.results.reshape(len(x), -1)
-    if centre.american:
-        # Extrapolating across the exercise boundary would make gamma overshoot.
-        results[:, 1:] = refined.history[0, -1].reshape(len(x), -1)[:, 1:]
-    return results[:, 0], error(refined), *spot_derivatives(spots, plan.frame.loadings, results)
+    return columns(refine(plan, np.arange(1), read_out, enough))
 
 
 def _read(window: Array, cells: Array, h: float, american: bool) -> Array:

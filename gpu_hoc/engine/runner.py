@@ -9,6 +9,7 @@ import numpy as np
 from ..batch import Batch, split_by
 from ..checks import Array
 from ..errors import InputError
+from ..result import GREEKS
 from .compiled_european import price_compiled
 from .greeks.assemble import with_greeks
 from .plan import Plan
@@ -29,7 +30,7 @@ def price_batch(
     count, n = len(batch), batch.assets
     shapes: dict[str, tuple[int, ...]] = {"price": (), "error": ()}
     if settings.greeks:
-        shapes |= {"delta": (n,), "gamma": (n, n), "vega": (n,), "cega": (n, n), "theta": (), "rho": ()}
+        shapes |= {name + end: (n,) * axes for name, axes in GREEKS.items() for end in ("", "_error")}
     columns: dict[str, Array] = {"converged": np.zeros(count, dtype=bool)}
     columns |= {name: np.empty((count, *shape)) for name, shape in shapes.items()}
     threads = settings.thread_count() if engine.backend.on_host else 1
@@ -136,12 +137,17 @@ def _price_chunk(batch: Batch, settings: Settings, engine: Engine) -> dict[str, 
     problem, unit = Problem.of(batch)
     tol = _tol(batch, settings)
     plan = _first_plan(problem, settings, engine, tol)
-    greeks: dict[str, Array] = {}
     if settings.greeks:
-        value, error, greeks = with_greeks(batch, problem, unit, plan, engine, tol)
+        columns = with_greeks(problem, plan, engine, tol, settings.in_spots_only)
     else:
         solution = solve_to_tolerance(problem, plan, engine, tol)
-        value, error = solution.results[:, 0], solution.error
-    value = np.maximum(value, problem.floor)
-    converged = (error <= tol) & np.isfinite(value)
-    return {"price": value * unit, "error": error * unit, "converged": converged, **greeks}
+        columns = {"price": solution.results[:, 0], "error": solution.error}
+    columns["price"] = np.maximum(columns["price"], problem.floor)
+    converged = (columns["error"] <= problem.allowed(tol)) & np.isfinite(columns["price"])
+    return {"converged": converged, **in_money(columns, np.abs(batch.weight), unit)}
+
+
+def in_money(columns: dict[str, Array], weight: Array, unit: Array) -> dict[str, Array]:
+    """From a Problem's units, in which delta and gamma are in the holdings."""
+    factors = {"delta": weight.T, "gamma": weight.T[:, None] * weight.T / unit}
+    return {name: (values.T * factors.get(name.removesuffix("_error"), unit)).T for name, values in columns.items()}

@@ -28,15 +28,17 @@ class Timeline(NamedTuple):
     stops: tuple[Stop, ...]  # from the latest to today
     american: bool
     states: int
+    head_start: bool  # whether smoothing the payoff should stand for the first step
 
     @classmethod
-    def of(cls, problem: Problem) -> "Timeline":
+    def of(cls, problem: Problem, asset_axes: bool = False) -> "Timeline":
         changes = problem.market.changes
         marks = [(event.time, event.kind) for event in problem.events if event.time > 0]
         marks += [(t, EventKind.NONE) for t in (0.0, *changes) if t not in problem.dates]
         marks.sort(key=lambda mark: mark[0])
         stops = tuple(Stop(t, kind, sum(change <= t for change in changes)) for t, kind in reversed(marks))
-        return cls(stops, problem.american, max((event.states for event in problem.events), default=1))
+        states = max((event.states for event in problem.events), default=1)
+        return cls(stops, problem.american, states, problem.american and not asset_axes)
 
     def stage(self, points: int, h: float, steps: int, dt: float, start: float, to: Stop, lands: bool) -> Stage:
         event = to.event if lands else EventKind.NONE
@@ -55,6 +57,8 @@ def adaptive(timeline: Timeline, resolution: int, radius: float, refinements: in
         return [timeline.stage(2 * half + 1, h, 3 * resolution**2, h * h / 3, 1.0, timeline.stops[0], True)]
     changes = [(t, False) for t in _CROPS] + [(FIRST_REFINEMENT / 4**k, True) for k in range(refinements)]
     stages, stops, t = [], list(reversed(timeline.stops)), 1.0
+    head_start = timeline.head_start and stops[-1].time < 1 - h * h
+    t -= head_start * h * h / 3
     while stops:
         while changes and t <= changes[0][0] * (1 + _SLACK):
             if changes.pop(0)[1]:
@@ -70,7 +74,7 @@ def adaptive(timeline: Timeline, resolution: int, radius: float, refinements: in
         lands = left - steps <= _SLACK * 1e3
         stages.append(timeline.stage(2 * half + 1, h, steps, dt, t, stop, lands))
         t = stops.pop().time if lands else t - steps * dt
-    return stages
+    return [stages[0]._replace(head_start=head_start), *stages[1:]]
 
 
 def fixed(timeline: Timeline, radius: float, points: int | None, steps: int | None) -> list[Stage]:

@@ -21,6 +21,7 @@ class Settings:
     points: int | None = None
     steps: int | None = None
     threads: int | None = None
+    in_spots_only: bool = False  # with Greeks: leave out those that need solves of their own
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "tol", checks.tolerance(self.tol))

@@ -19,10 +19,10 @@ from .solve import Engine
 @dataclass(frozen=True)
 class Solution:
     results: Array  # (count, results): the value before any exercise today, then derivatives in x
-    error: Array
+    error: Array  # all that the value may be off by
+    estimates: Array  # of each result's error, from the grids alone
     history: Array  # the results on the last grids alone
     plan: Plan
-    price_level: Array  # where the value met its tolerance; derivatives may have taken the plan further
 
 
 def solve_to_tolerance(
@@ -35,15 +35,15 @@ def solve_to_tolerance(
     """With `settled` the derivatives are read too, and may ask for a few more grids. A fixed grid has no error."""
     count, deterministic = len(problem), problem.deterministic
     if plan.fixed:
-        results = solve_on(problem, plan, engine, settled is not None)
-        return Solution(results, np.full(count, np.nan), results[:, None], plan, plan.level)
-    truncation, extra = truncation_error(problem, tol), np.zeros(count, dtype=int)
+        results = solve_on(problem, plan, engine, settled is not None)[0]
+        return Solution(results, np.full(count, np.nan), 0 * results, results[:, None], plan)
+    allowed, truncation, extra = problem.allowed(tol), truncation_error(problem, tol), np.zeros(count, dtype=int)
 
     def grid_error(refined: Refined) -> Array:
         return np.abs(refined.errors[:, 0]) + plan.sequence.hidden_error(problem, refined.plan.level)
 
     def enough(refined: Refined, rows: Array) -> Array:
-        met = (grid_error(refined) <= np.maximum(tol - truncation, tol / 10))[rows]
+        met = (grid_error(refined) <= np.maximum(allowed - truncation, allowed / 10))[rows]
         extra[rows] += met
         return met if settled is None else met & ((extra[rows] > EXTRA_GRIDS) | settled(refined, rows))
 
@@ -52,14 +52,14 @@ def solve_to_tolerance(
     results, error = refined.results, grid_error(refined) + truncation
     if deterministic.any():
         part = problem.take(deterministic)
-        results[deterministic] = 0
+        results[deterministic] = refined.errors[deterministic] = 0
         results[deterministic, 0] = refined.history[deterministic, -1, 0] = deterministic_value(part)
         error[deterministic] = truncation_error(part, 0)
-    return Solution(results, error, refined.history, refined.plan, refined.plan.level - np.maximum(extra - 1, 0))
+    return Solution(results, error, refined.errors, refined.history, refined.plan)
 
 
-def solve_on(problem: Problem, plan: Plan, engine: Engine, derivatives: bool = False) -> Array:
-    """The results on the plan's final grids, with no refinement: (count, results)."""
+def solve_on(problem: Problem, plan: Plan, engine: Engine, derivatives: bool = False) -> tuple[Array, Array]:
+    """The results on the plan's final grids, with no refinement: extrapolated, and on the finest alone."""
     read_out, deterministic = AtSpot(engine, records(problem, plan.frame), derivatives), problem.deterministic
     values = np.zeros((len(problem), 1 if plan.fixed else 2, read_out.width))
     for members in plan.groups(np.flatnonzero(~deterministic)):
@@ -68,5 +68,5 @@ def solve_on(problem: Problem, plan: Plan, engine: Engine, derivatives: bool = F
             values[members, -1 - back] = read_out(members, stages) if plan.fixed or engine.affords(stages) else np.nan
     results = values[:, 0] if plan.fixed else plan.sequence.extrapolate(values, plan.level)
     if deterministic.any():
-        results[deterministic, 0] = deterministic_value(problem.take(deterministic))
-    return results
+        results[deterministic, 0] = values[deterministic, -1, 0] = deterministic_value(problem.take(deterministic))
+    return results, values[:, -1]

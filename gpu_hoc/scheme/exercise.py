@@ -2,8 +2,10 @@
 
 from typing import Any
 
+import numpy as np
+
 from ..checks import Array
-from ..declarations import Stage
+from ..declarations import BAND_WIDTH, LINE_BAND, Stage
 from .arrays import Arrays
 from .payoff import Payoff
 from .records import nodes
@@ -26,6 +28,9 @@ class Obstacle:
 
         self._sign = column(contracts["sign"])
         self._growth = [column(contracts["growth"][:, k]) for k in range(dimensions + 1)]
+        variance = np.pad((contracts["loadings"] ** 2).sum(axis=2), ((0, 0), (0, 1)))
+        # The dividends, and last the interest, that each term forgoes by waiting.
+        self._yields = [column(-contracts["growth"][:, k] - variance[:, k] / 2) for k in range(dimensions + 1)]
         self._terms = [column(contracts["amount"][:, k]) for k in range(dimensions + 1)]
         self._loadings = [list(map(column, contracts["loadings"].T[:dimensions, k])) for k in range(dimensions)]
         for axis in range(dimensions):
@@ -35,14 +40,42 @@ class Obstacle:
 
     def value(self, t: float, width: float = 0) -> Any:
         """At time t, with the underlying's own kinks rounded over `width` cells."""
-        *holdings, strike = (term * self.xp.exp(g * t) for term, g in zip(self._terms, self._growth, strict=True))
-        return self._sign * (
-            self.payoff.underlying.on_grid(self.xp, holdings, self._loadings, width * self._h) + strike
-        )
+        *holdings, strike = self._at(t)
+        level = self.payoff.underlying.on_grid(self.xp, holdings, self._loadings, width * self._h)
+        return self._sign * (level + strike)
 
     def project(self, u: Any, stage: Stage, t: float) -> Any:
         """American exercise, after a step that ends at time t."""
-        u = self.xp.ascontiguousarray(self.xp.maximum(u, self.value(t)))
+        *holdings, strike = terms = self._at(t)
+        *forgone, interest = (term * share for term, share in zip(terms, self._yields, strict=True))
+        level, dividends = self.payoff.underlying.along_with(self.xp, holdings, forgone)
+        cost = self._sign * (dividends + interest) * min(stage.dt, stage.h**2 / 3)
+        u = self.xp.ascontiguousarray(exercise_or_wait(self.xp, self._sign * (level + strike), u, cost))
         for row in self.payoff.underlying.has_ridge(self._contracts["sign"]).nonzero()[0].tolist():
             lift_ridges(self._arrays, self._contracts[row], stage, t, u[row])
         return u
+
+    def _at(self, t: float) -> list[Any]:
+        return [term * self.xp.exp(growth * t) for term, growth in zip(self._terms, self._growth, strict=True)]
+
+
+def exercise_or_wait(xp: Any, exercise: Any, waiting: Any, cost: Any) -> Any:
+    """The larger of the two, with the boundary placed between the nodes. `cost` is that of waiting one step.
+
+    At d deviations of a step from the boundary, the price exceeds the payoff by cost d². A step averages that
+    with nodes beyond the boundary, and gives `gain` = cost (E max(d + Z, 0)² − ½). So the gain tells d, and
+    the node gets cost d², where a plain maximum would lose a term of order h² and make the price jagged.
+
+    On one asset Z has three values, and this is exact. On more it depends on the boundary's direction. The
+    formula there fits a normal Z, whose moments up to the fourth are those of every direction.
+    """
+    on_a_line = waiting.ndim == 2
+    gain = waiting - exercise + cost / 2
+    rest = (LINE_BAND if on_a_line else BAND_WIDTH) * cost - gain
+    result, near = xp.maximum(exercise, waiting), xp.minimum(gain, rest) > 0
+    gain, rest, cost = gain[near], rest[near], cost[near]
+    if on_a_line:
+        result[near] = exercise[near] + cost * ((xp.sqrt(3 + 30 * gain / cost) - 3**0.5) / 5) ** 2
+    else:
+        result[near] = waiting[near] + rest * rest / (2 * BAND_WIDTH**2 * (cost + (2 - 2 / BAND_WIDTH) * gain))
+    return result

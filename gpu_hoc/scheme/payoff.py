@@ -33,6 +33,10 @@ class Underlying(ABC):
         """What the tolerance is relative to, from the holdings' sizes."""
 
     @abstractmethod
+    def bound(self, bounds: Array) -> Array:
+        """Roughly a bound on its size, from one for each holding. A minimum is no larger than any of them."""
+
+    @abstractmethod
     def gradient(self, holdings: Array) -> Array:
         """In the holdings; NaN where it has a kink."""
 
@@ -47,6 +51,10 @@ class Underlying(ABC):
     @abstractmethod
     def on_grid(self, xp: Any, holdings: Sequence[Any], loadings: Sequence[Any], width: float) -> Any:
         """From each holding on a grid, with any kink of its own rounded over `width` in x."""
+
+    @abstractmethod
+    def along_with(self, xp: Any, holdings: Sequence[Any], companions: Sequence[Any]) -> tuple[Any, Any]:
+        """The underlying on a grid, and something that goes with each holding, combined as the holdings were."""
 
     @abstractmethod
     def pieces(self, sign: float, amount: Array, slope: Array, cells: int) -> tuple[Array, Array]:
@@ -64,6 +72,9 @@ class Sum(Underlying):
     def scale(self, sizes: Array) -> Array:
         return sizes.sum(axis=-1)
 
+    def bound(self, bounds: Array) -> Array:
+        return bounds.max(axis=-1)
+
     def gradient(self, holdings: Array) -> Array:
         return np.ones_like(holdings)
 
@@ -75,6 +86,9 @@ class Sum(Underlying):
 
     def on_grid(self, xp: Any, holdings: Sequence[Any], loadings: Sequence[Any], width: float) -> Any:
         return sum(holdings[1:], holdings[0])
+
+    def along_with(self, xp: Any, holdings: Sequence[Any], companions: Sequence[Any]) -> tuple[Any, Any]:
+        return sum(holdings[1:], holdings[0]), sum(companions[1:], companions[0])
 
     def pieces(self, sign: float, amount: Array, slope: Array, cells: int) -> tuple[Array, Array]:
         starts, ends = between(roots(amount, slope, cells), cells)
@@ -93,7 +107,10 @@ class Extreme(Underlying):
         return holdings.max(axis=-1) if self.side > 0 else holdings.min(axis=-1)
 
     def scale(self, sizes: Array) -> Array:
-        return sizes.max(axis=-1)
+        return self.of(sizes)
+
+    def bound(self, bounds: Array) -> Array:
+        return self.of(bounds)
 
     def leader(self, holdings: Array) -> Array:
         return np.argmax(self.side * holdings, axis=-1)
@@ -126,6 +143,13 @@ class Extreme(Underlying):
             slope = xp.sqrt(sum((best * a - second * b) ** 2 for a, b in zip(leader, runner, strict=True)))
             best = second + soft_ramp(xp, best - second, width * slope)
         return self.side * best
+
+    def along_with(self, xp: Any, holdings: Sequence[Any], companions: Sequence[Any]) -> tuple[Any, Any]:
+        best, its = holdings[0], companions[0]
+        for holding, companion in zip(holdings[1:], companions[1:], strict=True):
+            behind = self.side * holding < self.side * best
+            best, its = xp.where(behind, best, holding), xp.where(behind, its, companion)
+        return best, its
 
     def pieces(self, sign: float, amount: Array, slope: Array, cells: int) -> tuple[Array, Array]:
         # A worthless asset lies below all others, and a strike that is not positive below that.

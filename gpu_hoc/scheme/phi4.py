@@ -7,13 +7,13 @@ import numpy as np
 from ..checks import Array
 
 
+def spline(x: Array) -> Array:
+    """The centred cubic B-spline. It is never negative, and its variance is that of one regular step."""
+    far, near = np.maximum(2 - np.abs(x), 0), np.maximum(1 - np.abs(x), 0)
+    return (far * far * far - 4 * near * near * near) / 6
+
+
 def phi4(x: Array) -> Array:
-    """(4/3) B(x) - (B(x - 1) + B(x + 1))/6, with B the centred cubic B-spline."""
-
-    def spline(y: Array) -> Array:
-        far, near = np.maximum(2 - np.abs(y), 0), np.maximum(1 - np.abs(y), 0)
-        return (far * far * far - 4 * near * near * near) / 6
-
     return 4 * spline(x) / 3 - (spline(x - 1) + spline(x + 1)) / 6
 
 

@@ -81,7 +81,7 @@ struct Crossing {
     Vector<2> gaps{{1, 1}};
     for (int axis = 1; axis < D; ++axis) {
       double jump = 0;
-      for (int k = 0; k < D; ++k) jump += fabs(problem.forward[k] * turned[k][axis]);
+      for (int k = 0; k < D; ++k) jump += min_of(fabs(problem.forward[k]), problem.largest) * fabs(turned[k][axis]);
       gaps[axis - 1] = min_of(max_of(max_of(sqrt(12 * budget / 0.4 / (jump + 1e-30)), crossing), 1e-6), 1);
     }
     return gaps;

@@ -59,11 +59,16 @@ HOC Matrix<D> basis_from(Vector<D> direction) {
 
 template <int D>
 HOC double domain_radius(const Problem<D>& problem, double budget) {
-  const double exposure = problem.largest * min_of(max_of(problem.widest, 0.2), 1);
-  double growth = 0;
-  for (int k = 0; k < D; ++k)
-    if (problem.payoff.sign * problem.forward[k] > 0) growth = max_of(growth, problem.deviation[k]);
-  return ceil(4 * (sqrt(2 * log(exposure * (0.025 / min_of(budget, 5e-6)))) + growth)) / 4;
+  const double exposure = min_of(max_of(problem.widest, 0.2), 1) * (0.025 / min_of(budget, 5e-6));
+  const double least = sqrt(2 * log(exposure));
+  double received = least, underlying = 0;
+  for (int k = 0; k <= D; ++k) {
+    const double size = fabs(problem.forward[k]);
+    const double needs = (size > 1 ? sqrt(2 * log(size * exposure)) : least) + (k < D ? problem.deviation[k] : 0);
+    if (problem.payoff.sign * problem.forward[k] > 0) received = max_of(received, needs);
+    if (k < D) underlying = k ? problem.payoff.bound(underlying, needs) : needs;
+  }
+  return ceil(4 * min_of(received, underlying)) / 4;
 }
 
 // Not inlined, so that every caller rounds alike and so breaks a tie between directions alike.

@@ -18,65 +18,67 @@ HOC double read_problem(const Arrays& in, long long n, Problem<D>& problem, Vect
     for (int j = 0; j < D; ++j)
       problem.covariance[i][j] = in.at(call.correlation, n, i, j) * deviation[i] * deviation[j];
   }
-  problem.forward[D] = -in.at(call.strike, n) / scale * exp(-in.at(call.rate, n) * years);
+  problem.strike = in.at(call.strike, n) / scale;
+  problem.forward[D] = -problem.strike * exp(-in.at(call.rate, n) * years);
   problem.complete();
   return scale;
 }
 
-// The pricing equation gives every Greek from delta and gamma; gpu_hoc/engine/greeks/assemble.py is the twin.
 template <int D>
-HOC_APART void write_greeks(const Arrays& arrays, long long n, const Problem<D>& problem, const Vector<D>& spot,
-                            const Sensitivity<D>& logs, double value, double scale) {
-  const EuropeanCall& call = arrays.call;
-  const double years = arrays.at(call.maturity, n), rate = arrays.at(call.rate, n);
-  double theta = rate * value, interest = -value;
+HOC Quotes<D> read_quotes(const Arrays& in, long long n) {
+  Quotes<D> quotes;
+  quotes.years = in.at(in.call.maturity, n), quotes.rate = in.at(in.call.rate, n);
   for (int i = 0; i < D; ++i) {
-    const double weight = fabs(arrays.at(call.weight, n, i));
-    double by_deviation = 0;
-    for (int j = 0; j < D; ++j) {
-      const double cash_gamma = logs.second[i][j] - (i == j ? logs.first[i] : 0);
-      const double vols = arrays.at(call.vol, n, i) * arrays.at(call.vol, n, j);
-      const double correlation = arrays.at(call.correlation, n, i, j);
-      const double weights = weight * fabs(arrays.at(call.weight, n, j));
-      arrays.at(call.gamma, n, i, j) = cash_gamma / (spot[i] * spot[j]) * weights / scale;
-      arrays.at(call.cega, n, i, j) = i == j ? 0 : vols * (years * scale) * cash_gamma;
-      by_deviation += correlation * problem.deviation[j] * cash_gamma;
-      theta -= vols * correlation * cash_gamma / 2;
-    }
-    arrays.at(call.delta, n, i) = logs.first[i] / spot[i] * weight;
-    arrays.at(call.vega, n, i) = sqrt(years) * scale * by_deviation;
-    theta -= (rate - arrays.at(call.dividend, n, i)) * logs.first[i];
-    interest += logs.first[i];
+    quotes.vol[i] = in.at(in.call.vol, n, i), quotes.dividend[i] = in.at(in.call.dividend, n, i);
+    for (int j = 0; j < D; ++j) quotes.correlation[i][j] = in.at(in.call.correlation, n, i, j);
   }
-  arrays.at(call.theta, n) = theta * scale;
-  arrays.at(call.rho, n) = years * scale * interest;
+  return quotes;
+}
+
+// In money. Each error gains this share of its allowance.
+template <int D>
+HOC_APART void write_greeks(const Arrays& out, long long n, const Greeks<D>& greeks, double floor, double scale) {
+  using G = Greeks<D>;
+  const EuropeanCall& call = out.call;
+  const auto write = [&](const Strided& value, const Strided& error, int g, double unit, int i = 0, int j = 0) {
+    out.at(value, n, i, j) = greeks.values[g] * unit;
+    out.at(error, n, i, j) = (greeks.errors[g] + floor * G::allowance(greeks.values[g])) * unit;
+  };
+  for (int i = 0; i < D; ++i) {
+    const double per_spot = scale / out.at(call.spot, n, i);
+    write(call.delta, call.delta_error, G::DELTA + i, per_spot, i);
+    write(call.vega, call.vega_error, G::VEGA + i, scale, i);
+    for (int j = 0; j < D; ++j) {
+      const int low = i < j ? i : j, high = i + j - low;
+      const double per_spots = scale / out.at(call.spot, n, low) / out.at(call.spot, n, high);
+      write(call.gamma, call.gamma_error, G::GAMMA + D * low + high, per_spots, i, j);
+      write(call.cega, call.cega_error, G::CEGA + D * low + high, i == j ? 0 : scale, i, j);
+    }
+  }
+  write(call.theta, call.theta_error, G::THETA, scale);
+  write(call.rho, call.rho_error, G::RHO, scale);
 }
 
 // The twin of solve_to_tolerance. Returns false if the contract misses it here.
-template <int D, bool Derivatives>
-HOC_APART bool solve_to_tolerance(Solver<D>& solver, const Problem<D>& problem, const Frame<D>& frame, double& value,
-                                  double& error, [[maybe_unused]] Sensitivity<D>& logs) {
+template <int D, bool Derivatives, class Settled>
+HOC_APART bool solve_to_tolerance(Solver<D>& solver, const Problem<D>& problem, const Frame<D>& frame,
+                                  Estimate<D, Derivatives>& estimate, double& error, Settled settled) {
   const EuropeanCall& call = solver.arrays.call;
-  const double truncation = call.truncation + ROUNDING * problem.size();
-  Estimate<D, Derivatives> estimate;
-  [[maybe_unused]] int extra = 0;
+  const double for_strike = STRIKE_SHARE * fabs(problem.strike), allowed = call.tol + for_strike;
+  const double truncation = TRUNCATION_SHARE * (call.tight_tol + for_strike) + ROUNDING * problem.size();
+  int extra = 0;
   const auto enough = [&] {
-    if (fabs(estimate.errors[0]) > max_of(call.tol - truncation, call.tol / 10)) return false;
-    if constexpr (Derivatives)
-      return ++extra > EXTRA_GRIDS || estimate.settled(frame);
-    else
-      return true;
+    if (fabs(estimate.errors[0]) > max_of(allowed - truncation, allowed / 10)) return false;
+    return settled() || ++extra > EXTRA_GRIDS;
   };
   const int first = solver.first_level(problem, call.least_resolution);
   if (!solver.refine(problem, frame, first, (int)call.levels, estimate, enough)) return false;
-  value = positive(estimate.results[0]);
   error = fabs(estimate.errors[0]) + truncation;
-  if constexpr (Derivatives) logs = Sensitivity<D>(frame, estimate.results.item);
-  return error <= call.tol;
+  return error <= allowed;
 }
 
 // Writes nothing for a contract that needs the general engine.
-template <int D, bool Greeks>
+template <int D, bool WithGreeks>
 HOC void price_european(Solver<D>& solver, long long n) {
   const Arrays& arrays = solver.arrays;
   const EuropeanCall& call = arrays.call;
@@ -86,23 +88,32 @@ HOC void price_european(Solver<D>& solver, long long n) {
   // Subnormals count as zero here, and must not matter.
   if (!(scale > 1e-100 && problem.widest > 1e-100) || problem.deterministic()) return;
   const Frame<D> frame = choose_frame(problem, false, call.budget);
-  double value = 0, error = 0;
-  Sensitivity<D> logs;
-  bool done = false;
-  if constexpr (Greeks) {
+  Estimate<D, false> price;
+  double error = 0;
+  const auto price_alone = [&] { return solve_to_tolerance(solver, problem, frame, price, error, [] { return true; }); };
+  if constexpr (WithGreeks) {
     const int wide = wide_directions(frame);
     for (int k = 0; k < D; ++k)
       if (!wide || spot[k] < LEAST_SHARE) return;
+    const Quotes<D> quotes = read_quotes<D>(arrays, n);
+    Greeks<D> greeks;
     if (wide == D) {
-      if (!(done = solve_to_tolerance<D, true>(solver, problem, frame, value, error, logs))) return;
+      Estimate<D, true> all;
+      const auto settled = [&] {
+        greeks.read(problem, quotes, frame, all.results.item, all.errors.item, all.resolution);
+        return greeks.settled();
+      };
+      if (!solve_to_tolerance(solver, problem, frame, all, error, settled)) return;
+      price.results[0] = all.results[0];
     } else if constexpr (D > 1) {
-      if (!second_frame(solver, problem, wide, logs)) return;
+      if (!price_alone() || !second_frame(solver, problem, quotes, wide, price, greeks)) return;
     }
+    if (solver.team.rank == 0) write_greeks(arrays, n, greeks, wide == D ? GREEK_FLOOR : SECOND_FRAME_FLOOR, scale);
+  } else if (!price_alone()) {
+    return;
   }
-  if (!done && !solve_to_tolerance<D, false>(solver, problem, frame, value, error, logs)) return;
   if (solver.team.rank != 0) return;
-  arrays.at(call.price, n) = value * scale;
+  arrays.at(call.price, n) = positive(price.results[0]) * scale;
   arrays.at(call.error, n) = error * scale;
-  if constexpr (Greeks) write_greeks<D>(arrays, n, problem, spot, logs, value, scale);
   arrays.at<bool>(call.converged, n) = true;
 }

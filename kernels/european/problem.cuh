@@ -5,6 +5,7 @@ struct Problem {
   Payoff payoff;
   Vector<D + 1> forward;
   Matrix<D> covariance;
+  double strike = 0;
   // complete() derives the rest.
   Vector<D> deviation;
   double widest, largest;
@@ -12,18 +13,19 @@ struct Problem {
   HOC explicit Problem(const Payoff& of) : payoff(of) {}
 
   HOC void complete() {
-    widest = 0, largest = 1;
+    widest = 0, largest = fabs(forward[0]);
     for (int k = 0; k < D; ++k) {
       deviation[k] = sqrt(covariance[k][k]);
       widest = max_of(widest, deviation[k]);
-      largest = max_of(largest, fabs(forward[k]));
+      largest = payoff.bound(largest, fabs(forward[k]));
     }
+    largest = max_of(largest, 1);
   }
 
   // Of the payoff's terms together, which is what rounding scales with.
   HOC double size() const {
-    double sum = 0;
-    for (int k = 0; k <= D; ++k) sum += fabs(forward[k]);
+    double sum = fabs(forward[D]);
+    for (int k = 0; k < D; ++k) sum += min_of(fabs(forward[k]), RELEVANT * largest);
     return sum;
   }
 

@@ -12,46 +12,11 @@ struct Arrays {
   }
 };
 
-// Derivatives in the log spots.
-template <int D>
-struct Sensitivity {
-  Vector<D> first{};
-  Matrix<D> second{};
-
-  Sensitivity() = default;
-
-  // From the value, gradient and upper Hessian in x.
-  HOC_APART Sensitivity(const Frame<D>& frame, const double* results) {
-    const Matrix<D> inverse = inverse_of(frame.loadings);
-    for (int a = 0, next = D + 1; a < D; ++a) {
-      first = plus(first, results[a + 1], inverse[a]);
-      for (int b = a; b < D; ++b) second[a][b] = second[b][a] = results[next++];
-    }
-    second = times<D>(transposed<D>(inverse), times<D>(second, inverse));
-    for (int a = 0; a < D; ++a)
-      for (int b = 0; b < a; ++b) second[a][b] = second[b][a];
-  }
-
-  // Whether they count as settled, if they may be off by `change`.
-  HOC bool close(const Sensitivity& change) const {
-    const auto small = [](double moved, double of) {
-      return fabs(moved) <= SETTLED_RELATIVE * fabs(of) + SETTLED_ABSOLUTE;
-    };
-    for (int i = 0; i < D; ++i)
-      for (int j = 0; j < D; ++j)
-        if (!small(change.first[i], first[i]) || !small(change.second[i][j], second[i][j])) return false;
-    return true;
-  }
-};
-
 // The extrapolated value and any derivatives in x, with their signed errors.
 template <int D, bool Derivatives>
 struct Estimate {
   Vector<TransposedMarch<D, Derivatives>::RESULTS> results, errors;
-
-  HOC bool settled(const Frame<D>& frame) const {
-    return Sensitivity<D>(frame, results.item).close(Sensitivity<D>(frame, errors.item));
-  }
+  int resolution;  // of the finest grid
 };
 
 // One team's means of solving contracts. It keeps the weights of the grids that it has met.
@@ -97,6 +62,7 @@ class Solver {
         estimate.errors[r] = fabs(floor) > fabs(change) ? floor : change;
         if (!(fabs(estimate.results[r] + estimate.errors[r]) < 1e308)) return false;
       }
+      estimate.resolution = resolution(level);
       if (enough()) return true;
     }
     return false;

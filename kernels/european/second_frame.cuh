@@ -43,15 +43,18 @@ HOC Frame<D> thickened(Frame<D> frame, int wide, double sliver) {
   return frame;
 }
 
-// The derivatives alone. Returns false if they do not settle.
+// The Greeks of a contract whose price is known. Returns false if they do not settle.
 template <int D>
-HOC_APART bool settle(Solver<D>& solver, const Problem<D>& problem, const Frame<D>& frame, Sensitivity<D>& found) {
+HOC_APART bool settle(Solver<D>& solver, const Problem<D>& problem, const Quotes<D>& quotes, const Frame<D>& frame,
+                      const Estimate<D, false>& price, Greeks<D>& found) {
   Estimate<D, true> estimate;
   const int first = solver.first_level(problem, D < 3 ? 3 : 2);
-  const auto enough = [&] { return estimate.settled(frame); };
-  if (!solver.refine(problem, frame, first, first + GRIDS + EXTRA_GRIDS, estimate, enough)) return false;
-  found = Sensitivity<D>(frame, estimate.results.item);
-  return true;
+  const auto enough = [&] {
+    estimate.results[0] = price.results[0], estimate.errors[0] = price.errors[0];
+    found.read(problem, quotes, frame, estimate.results.item, estimate.errors.item, estimate.resolution);
+    return found.settled();
+  };
+  return solver.refine(problem, frame, first, first + GRIDS + EXTRA_GRIDS, estimate, enough);
 }
 
 // Whether two frames give the same derivatives on the coarsest grid.
@@ -62,16 +65,18 @@ HOC_APART bool agree(Solver<D>& solver, const Problem<D>& problem, const Frame<D
   if (!solver.template solve<true>(problem, one, resolution, first) ||
       !solver.template solve<true>(problem, other, resolution, second))
     return false;
-  const Sensitivity<D> value(one, first);
-  Sensitivity<D> change(other, second);
-  change.first = plus(change.first, -1, value.first);
-  for (int i = 0; i < D; ++i) change.second[i] = plus(change.second[i], -1, value.second[i]);
-  return value.close(change);
+  const Sensitivity<D> a = Sensitivity<D>::of(inverse_of(one.loadings), first);
+  const Sensitivity<D> b = Sensitivity<D>::of(inverse_of(other.loadings), second);
+  const auto close = [](double x, double y) { return fabs(y - x) <= SETTLED_RELATIVE * fabs(x) + SETTLED_ABSOLUTE; };
+  for (int i = 0; i < D; ++i)
+    for (int j = 0; j < D; ++j)
+      if (!close(a.first[i], b.first[i]) || !close(a.second[i][j], b.second[i][j])) return false;
+  return true;
 }
 
 // Returns false at or beside a kink, where the derivatives do not settle.
 template <int D>
-HOC_APART bool second_frame(Solver<D>& solver, const Problem<D>& problem, int wide, Sensitivity<D>& found) {
+HOC_APART bool second_frame(Solver<D>& solver, const Problem<D>& problem, const Quotes<D>& quotes, int wide, const Estimate<D, false>& price, Greeks<D>& found) {
   const double budget = min_of(solver.arrays.call.budget, SECOND_FRAME_BUDGET);
   Frame<D> apart;
   if (!with_narrow_axes(problem, wide, budget, apart)) return false;
@@ -79,14 +84,14 @@ HOC_APART bool second_frame(Solver<D>& solver, const Problem<D>& problem, int wi
   if (narrowest >= LEAST_SLIVER && lines > 4) {
     const double magnified = min_of(max_of(SETTLED_ABSOLUTE * narrowest * narrowest, 1e-15), budget);
     const Frame<D> turned = choose_frame(problem, false, magnified);
-    if (lines * turned.spacing[0] * turned.spacing[1] > 2 && settle(solver, problem, turned, found)) return true;
+    if (lines * turned.spacing[0] * turned.spacing[1] > 2 && settle(solver, problem, quotes, turned, price, found)) return true;
   }
   const double rounding = sqrt(problem.size()), first = max_of(SLIVER * apart.lengths[0], FIRST_SLIVER * rounding);
   HOC_ROLLED
   for (double sliver = first; sliver >= LEAST_SLIVER * rounding; sliver /= THICKER) {
     const Frame<D> frame = thickened(apart, wide, sliver);
     if (narrowest >= sliver || agree(solver, problem, frame, thickened(apart, wide, THICKER * sliver)))
-      return settle(solver, problem, frame, found);
+      return settle(solver, problem, quotes, frame, price, found);
   }
   return false;
 }

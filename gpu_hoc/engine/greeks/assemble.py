@@ -1,86 +1,54 @@
-"""Chooses how each contract gets its derivatives, and turns them into Greeks.
+"""Chooses how each contract gets its derivatives, and turns them into Greeks with their errors."""
 
-All work is in the Problem's units until the last step. For a European contract the pricing equation
-gives vega, cega, rho and theta from delta and gamma, so nothing is solved again.
-"""
+from dataclasses import replace
 
 import numpy as np
 
-from ...batch import Batch
 from ...checks import Array
+from ...declarations import GREEK_FLOOR, LEAST_SHARE, SECOND_FRAME_FLOOR
 from ..plan import Plan
 from ..problem import Problem
 from ..solve import Engine
 from ..tolerance import Solution, solve_to_tolerance
-from .on_grid import grid_holds_derivatives, holdings_count, solve_with_derivatives, spot_derivatives
+from .identities import Derivatives, Greeks, allowances, by_identities
+from .on_grid import grid_holds_derivatives, read_from_grid
 from .parameter_bumps import parameter_bumps
 from .second_frame import second_frame
 from .spot_bumps import spot_bumps
 
+# Where a bump's Greeks come from a covariance that is singular, this share of their allowance is unaccounted for.
+_BUMPS_FLOOR = 0.1
 
-def with_greeks(
-    batch: Batch, problem: Problem, unit: Array, plan: Plan, engine: Engine, tol: float
-) -> tuple[Array, Array, dict[str, Array]]:
-    """The value and its error in the problem's units, and the Greeks in the batch's."""
-    count, n = len(problem), problem.assets
-    value, error, interest = np.empty((3, count))
-    (first, by_deviation), (second, by_pair) = np.full((2, count, n), np.nan), np.empty((2, count, n, n))
-    exercised = np.zeros(count, dtype=bool)
-    readable = grid_holds_derivatives(problem, engine.asset_axes)
-    if n > 1 and not (problem.early or plan.fixed) and len(rows := np.flatnonzero(~readable & holdings_count(problem))):
-        first[rows], second[rows] = second_frame(problem.take(rows), engine, tol)
-    found = ~np.isnan(first[:, 0])
-    for rows in filter(len, map(np.flatnonzero, (readable, found, ~readable & ~found))):
+
+def with_greeks(problem: Problem, plan: Plan, engine: Engine, tol: float, in_spots_only: bool) -> Greeks:
+    """The price, every Greek, and the error of each, all in the problem's units."""
+    readable, columns = grid_holds_derivatives(problem, engine.asset_axes), Greeks()
+    small = ((problem.spot < LEAST_SHARE) & (problem.side != 0)).any(axis=1)
+    for rows in filter(len, map(np.flatnonzero, (readable & ~small, readable & small, ~readable))):
         part, grids = problem.take(rows), plan.take(rows)
         if readable[rows[0]]:
-            solution = solve_with_derivatives(part, grids, engine, tol)
-            first[rows], second[rows] = spot_derivatives(part.spot, solution.plan.frame.loadings, solution.results)
-        elif found[rows[0]]:
-            solution = solve_to_tolerance(part, grids, engine, tol)
+            (solution, derivatives), floor = read_from_grid(part, grids, engine, tol), np.full(len(rows), GREEK_FLOOR)
         else:
-            solution = _solve_for_bumps(part, grids, engine, tol)
-            first[rows], second[rows] = spot_bumps(part, solution.plan, engine)
-        value[rows], error[rows] = np.maximum(solution.results[:, 0], part.floor), solution.error
-        if part.exercisable_now:
-            exercised[rows] = (part.intrinsic > 0) & (solution.history[:, -1, 0] <= part.intrinsic + 1e-13)
-        if part.early:
-            bumped = parameter_bumps(part, batch.correlation[rows], solution, engine, full_rank=readable[rows[0]])
-            by_deviation[rows], by_pair[rows], interest[rows] = bumped
-
-    stopped = exercised & readable
-    first[stopped], second[stopped] = payoff_derivatives(problem.take(stopped))
-    unused = problem.side == 0
-    first[unused] = second[unused] = second.swapaxes(1, 2)[unused] = 0
-    cash_delta = _product(problem.spot, first)
-    cash_gamma = _product(problem.spot[:, :, None] * problem.spot[:, None, :], second)
-    if not problem.early:
-        by_deviation = _product(batch.correlation * problem.deviation[:, None, :], cash_gamma).sum(axis=2)
-        by_pair, interest = cash_gamma, cash_delta.sum(axis=1) - value
-    by_deviation[exercised] = by_pair[exercised] = interest[exercised] = 0
-    # A price that has a kink in a spot has one in its volatility too.
-    kinked = np.isnan(cash_gamma) & ~exercised[:, None, None]
-    by_deviation[kinked.diagonal(axis1=1, axis2=2)] = np.nan
-    by_pair = np.where(kinked, np.nan, by_pair)
-    by_deviation[unused] = by_pair[unused] = by_pair.swapaxes(1, 2)[unused] = 0
-
-    vols, years = batch.vol[:, :, None] * batch.vol[:, None, :], batch.maturity
-    today = problem.market.today()
-    theta = today.rate * value - _product(today.rate[:, None] - today.dividend, cash_delta).sum(axis=1)
-    theta -= _product(today.covariance, cash_gamma).sum(axis=(1, 2)) / 2
-    if problem.american:
-        # An American option never gains from having less time; at expiry this is the only sign of it.
-        theta = np.minimum(theta, 0)
-        exercised &= years > 0
-    weight = np.abs(batch.weight)
-    greeks = {
-        "delta": first * weight,
-        "gamma": second * weight[:, :, None] * weight[:, None, :] / unit[:, None, None],
-        "vega": _product((np.sqrt(years) * unit)[:, None], by_deviation),
-        "cega": _product(vols * (1 - np.eye(n)) * (years * unit)[:, None, None], by_pair),
-        "theta": np.where(exercised, 0, theta) * unit,
-        "rho": _product(years * unit, interest),
-    }
-    return value, error, greeks
+            solution, floor = solve_to_tolerance(part, grids, engine, tol), np.full(len(rows), SECOND_FRAME_FLOOR)
+            derivatives = second_frame(part, solution, engine, tol)
+        if len(doubtful := np.flatnonzero(small[rows] | np.isnan(derivatives.first[0]).all(axis=1))):
+            derivatives = _with_bumps(part, derivatives, doubtful, grids, engine, tol)
+            floor[doubtful] = _BUMPS_FLOOR
+        greeks, errors = by_identities(part, derivatives)
+        if part.early and not in_spots_only:
+            found = parameter_bumps(part, _grids_for_slopes(part, grids), engine, readable[rows[0]])
+            greeks, errors = greeks | found[0], errors | found[1]
+        if part.early or part.exercisable_now:
+            _hold_to_early_exercise(part, solution, greeks, errors, readable[rows[0]])
+        for name, allowed in allowances(np.where(part.spot > 0, part.spot, 1), 1.0, greeks).items():
+            unsure = np.isnan(greeks[name]) | bool(plan.fixed)
+            errors[name] = np.where(unsure, np.nan, errors[name] + (floor * allowed.T).T)
+        if "cega" in errors:
+            errors["cega"] *= 1 - np.eye(problem.assets)
+        fields = greeks | {f"{name}_error": values for name, values in errors.items()}
+        for name, values in (fields | {"price": solution.results[:, 0], "error": solution.error}).items():
+            columns.setdefault(name, np.empty((len(problem), *values.shape[1:])))[rows] = values
+    return columns
 
 
 def payoff_derivatives(problem: Problem) -> tuple[Array, Array]:
@@ -90,14 +58,75 @@ def payoff_derivatives(problem: Problem) -> tuple[Array, Array]:
     return first, np.where(undefined[:, :, None] & undefined[:, None, :], np.nan, 0.0)
 
 
-def _solve_for_bumps(problem: Problem, plan: Plan, engine: Engine, tol: float) -> Solution:
-    """Differences magnify the error, so they get a finer grid than the price needs where that is cheap."""
+def made_convex(problem: Problem, gamma: Array) -> Array:
+    """The nearest gamma, in the log spots' measure, that a convex price can have. It is never further from the truth.
+
+    Differences across an exercise boundary can leave a negative direction. Only a ridge makes a price concave.
+    """
+    size = np.where(problem.spot > 0, problem.spot, 1)
+    size, gamma = size[:, :, None] * size[:, None, :], gamma.copy()
+    convex = ~problem.payoff.underlying.has_ridge(problem.sign) & np.isfinite(gamma).all(axis=(1, 2))
+    values, vectors = np.linalg.eigh((gamma * size)[convex])
+    gamma[convex] -= vectors * np.minimum(values, 0)[:, None] @ vectors.swapaxes(1, 2) / size[convex]
+    return np.where(convex[:, None, None] & np.eye(problem.assets, dtype=bool), np.abs(gamma), gamma)
+
+
+def _with_bumps(
+    problem: Problem, derivatives: Derivatives, rows: Array, plan: Plan, engine: Engine, tol: float
+) -> Derivatives:
+    """Each entry of `rows` takes the better of a grid's value and the bumps'.
+
+    A grid divides its error by a small holding. Bumps do not, but can step over what happens at its own scale.
+    """
+    part, plan = problem.take(rows), plan.take(rows)
+    # Differences magnify the error, so they get a finer grid than the price needs where that is cheap.
     if not (plan.fixed or engine.asset_axes):
-        tol = min(tol, ((2e-6, 1e-4) if problem.early else (1e-9, 1e-7))[problem.assets == 3])
-        plan = Plan.first(problem, False, tol)
-    return solve_to_tolerance(problem, plan, engine, tol)
+        tol = min(tol, ((2e-6, 1e-4) if part.early else (1e-9, 1e-7))[part.assets == 3])
+        plan = Plan.first(part, False, tol)
+    bumped, bumped_errors = spot_bumps(part, solve_to_tolerance(part, plan, engine, tol).plan, engine)
+    results, errors = (entries[rows] for entries in derivatives.entries())
+    refuted = np.abs(bumped - results[:, 1:]) > 2 * (errors[:, 1:] + bumped_errors)
+    better = ~np.isfinite(results[:, 1:]) | ~(refuted | np.isnan(bumped) | (errors[:, 1:] < bumped_errors))
+    results[:, 1:], errors[:, 1:] = (
+        np.where(better, bumped, results[:, 1:]),
+        np.where(better, bumped_errors, errors[:, 1:]),
+    )
+    for name, merged in vars(Derivatives.from_entries(results, errors, problem.assets)).items():
+        getattr(derivatives, name)[:, rows] = merged
+    return derivatives
 
 
-def _product(factor: Array, value: Array) -> Array:
-    """factor * value, and zero where the factor is, even if the value does not exist."""
-    return np.where(factor == 0, 0, factor * value)
+def _grids_for_slopes(problem: Problem, first: Plan) -> Plan:
+    """A Greek's allowance is loose, so an American's slopes start one level below its price."""
+    coarser = problem.american and not problem.ridged
+    return replace(first, level=np.maximum(first.level - coarser, 0))
+
+
+def _hold_to_early_exercise(
+    problem: Problem, solution: Solution, greeks: Greeks, errors: Greeks, on_grid: bool
+) -> None:
+    """Puts in what is known exactly. Where that moves a Greek, the grids disagree, and its error grows to match."""
+    exact = {name: values.copy() for name, values in greeks.items()}
+    kinked = np.isnan(greeks["gamma"]) & (problem.spot[:, :, None] * problem.spot[:, None, :] > 0)
+    if "vega" in exact:
+        # A price that has a kink in a spot has one in its volatility too.
+        per_vol, per_correlation, _ = problem.market.moves()
+        exact["vega"][kinked.diagonal(axis1=1, axis2=2) & (per_vol > 0)] = np.nan
+        exact["cega"][kinked & (per_correlation * (1 - np.eye(problem.assets)) > 0)] = np.nan
+        unused = problem.side == 0
+        exact["vega"][unused] = exact["cega"][unused] = exact["cega"].swapaxes(1, 2)[unused] = 0
+    if problem.american:
+        exact["gamma"] = made_convex(problem, exact["gamma"])
+        # An American option never gains from having less time; at expiry this is the only sign of it.
+        exact["theta"] = np.minimum(exact["theta"], 0)
+    exercised = (problem.floor > 0) & (solution.history[:, -1, 0] <= problem.floor * (1 + 1e-13) + 1e-13)
+    if on_grid:
+        exact["delta"][exercised], exact["gamma"][exercised] = payoff_derivatives(problem.take(exercised))
+    for name in exact.keys() - {"delta", "gamma", "theta"}:
+        exact[name][exercised] = 0
+    exact["theta"][exercised & ((problem.market.moves()[2] > 0) | (not problem.american))] = 0
+    # Theta from the equation means nothing where the option is exercised.
+    errors["theta"][exercised], greeks["theta"][exercised] = 0, exact["theta"][exercised]
+    for name, values in exact.items():
+        moved = np.abs(values - greeks[name]) * (name != "theta")
+        errors[name], greeks[name] = np.fmax(np.nan_to_num(errors[name], posinf=np.inf), moved), values

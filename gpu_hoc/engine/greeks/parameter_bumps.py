@@ -1,26 +1,26 @@
-"""Early exercise: derivatives in the volatilities, correlations and rate, by solving again with bumps."""
+"""Early exercise: vega, cega and rho, by solving again with bumps.
 
-import math
-from dataclasses import replace
-from functools import cache
+Each grid gives its own slopes, which are then extrapolated and refined as a price is.
+"""
+
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ...batch import split_by
 from ...checks import Array
-from .. import schedule
+from ...declarations import EXTRA_GRIDS, GREEK_SAFETY, GREEK_TARGET, GRIDS, Stage
+from ..deterministic import deterministic_value
 from ..frame import records
+from ..plan import Plan
 from ..problem import Problem
+from ..refine import Refined, refine
 from ..solve import Engine
-from ..tolerance import Solution, solve_on
-
-# All of an American contract's bumps may cost as much as this many marches on the price's finest grid.
-_BUDGET = 4
+from .identities import Greeks, by_quotes, split, within
 
 
 class _Rule(NamedTuple):
-    """A slope is the sum of `weights` times the changes at `multiples` of a bump, over the bump."""
+    """A slope is the sum of `weights` times the values at `multiples` of a bump, over the bump."""
 
     multiples: tuple[int, ...]
     weights: tuple[float, ...]
@@ -36,23 +36,80 @@ _SINGULAR = _Rule((1, 2), (2, -0.5), 1e-3, 7e-4, 1e-5)
 _RIDGED = _Rule((1, -1), (0.5, -0.5), 1e-2, 3e-2, 1e-2)
 
 
-def parameter_bumps(
-    problem: Problem, correlation: Array, solution: Solution, engine: Engine, full_rank: bool
-) -> tuple[Array, Array, Array]:
-    """Derivatives in each deviation (count, n), each pair's covariance (count, n, n), and the interest."""
+@dataclass(frozen=True)
+class _Slopes:
+    engine: Engine
+    contracts: Array  # (solves, count, periods)
+    weights: Array  # (solves, count, slopes)
+
+    @property
+    def width(self) -> int:
+        return self.weights.shape[2]
+
+    def affordable(self, stages: list[Stage]) -> bool:
+        return self.engine.affords(stages, share=1 / len(self.contracts))
+
+    def __call__(self, members: Array, stages: list[Stage]) -> Array:
+        values = self.engine.at_spot(np.concatenate(self.contracts[:, members]), stages, False)
+        return self.of(values.reshape(-1, len(members)), members)
+
+    def of(self, values: Array, members: Array) -> Array:
+        return np.einsum("sc,scw->cw", values - values[0], self.weights[:, members])
+
+
+def parameter_bumps(problem: Problem, plan: Plan, engine: Engine, full_rank: bool) -> tuple[Greeks, Greeks]:
+    """The Greeks and their errors. `plan` has the coarsest grids to use."""
+    count, everyone = len(problem), np.arange(len(problem))
+    bumped, weights = _bumped(problem, full_rank)
+    frame = plan.frame.take(np.tile(everyone, len(weights))).following(bumped)
+    read_out = _Slopes(engine, records(bumped, frame).reshape(len(weights), count, -1), weights)
+
+    def greeks(rows: Array, slopes: Array, errors: Array) -> tuple[Greeks, Greeks]:
+        n, modes = problem.assets, np.stack([slopes[rows], GREEK_SAFETY * np.abs(errors[rows])])
+        by_pair, (first, second) = np.zeros((2, len(rows), n, n)), np.triu_indices(n, 1)
+        by_pair[..., first, second] = by_pair[..., second, first] = modes[..., n:-1]
+        return split(by_quotes(problem.take(rows), modes[..., :n], by_pair, modes[..., -1]))
+
+    def enough(refined: Refined, rows: Array) -> Array:
+        spent = refined.plan.level[rows] >= plan.level[rows] + GRIDS - 1 + EXTRA_GRIDS
+        return spent | within(problem.take(rows), *greeks(rows, refined.results, refined.errors), GREEK_TARGET)
+
+    random, still = np.flatnonzero(~problem.deterministic), np.flatnonzero(problem.deterministic)
+    if plan.fixed:
+        slopes, errors = np.full((2, count, read_out.width), np.nan)
+        for members in plan.groups(random):
+            slopes[members] = read_out(members, plan.stages(members[0]))
+    else:
+        refined = refine(plan, random, read_out, enough)
+        slopes, errors = refined.results, refined.errors
+    if len(still):
+        rows = (count * np.arange(len(weights))[:, None] + still).ravel()
+        slopes[still], errors[still] = (
+            read_out.of(deterministic_value(bumped.take(rows)).reshape(-1, len(still)), still),
+            0,
+        )
+    return greeks(everyone, slopes, errors)
+
+
+def _bumped(problem: Problem, full_rank: bool) -> tuple[Problem, Array]:
+    """The contracts to solve, one bump after another, and what each value weighs in each slope.
+
+    The slopes are in each deviation, each pair's covariance, and the interest.
+    """
     count, n, axis = len(problem), problem.assets, np.eye(problem.assets)
     rule = _SINGULAR if not full_rank else _RIDGED if problem.ridged else _TINY
     first, second = np.triu_indices(n, 1)
     together, apart = (v[:, :, None] * v[:, None] for v in (axis[first] + axis[second], axis[first] - axis[second]))
     # Without volatility all but the last derivative are zero, or count for nothing.
-    widest = problem.widest * ~problem.deterministic
+    widest, pairs = problem.widest * ~problem.deterministic, np.eye(len(first))
     if full_rank:
         directions, variance = (together - apart) / 2, np.linalg.eigvalsh(problem.covariance)[:, 0]
     else:
         # Adding v vᵀ keeps a covariance valid at any correlation.
-        directions, variance = np.concatenate([together, apart]), widest**2
+        directions, variance, pairs = np.concatenate([together, apart]), widest**2, np.vstack([pairs, -pairs]) / 2
+    to_slopes = np.zeros((n + len(directions) + 1, n + len(first) + 1))
+    to_slopes[:n, :n], to_slopes[n:-1, n:-1], to_slopes[-1, -1] = axis, pairs, 1
 
-    # One row for each deviation, each direction, and the interest.
     sizes = np.array(
         [rule.deviation * widest] * n
         + [rule.pair * variance] * len(directions)
@@ -61,67 +118,16 @@ def parameter_bumps(
     bumps = np.multiply.outer(rule.multiples, sizes)
     deviation = problem.deviation + bumps[:, :n, :, None] * axis[:, None]
     covariance = np.tile(problem.covariance, (*bumps.shape[:2], 1, 1, 1))
-    covariance[:, :n] = correlation * deviation[..., None] * deviation[..., None, :]
+    covariance[:, :n] = problem.market.correlation * deviation[..., None] * deviation[..., None, :]
     covariance[:, n:-1] += bumps[:, n:-1, :, None, None] * directions[:, None]
     interest = np.tile(problem.interest, (*bumps.shape[:2], 1))
     interest[:, -1] += bumps[:, -1]
-
-    rows = np.tile(np.arange(count), bumps.size // count)
-    bumped = problem.take(rows)
-    bumped = replace(bumped, market=bumped.market.bumped(interest.ravel(), covariance.reshape(-1, n, n)))
-    plan = solution.plan.take(rows)
-    plan = replace(plan, frame=plan.frame.following(bumped))
-    if problem.american and full_rank and not plan.fixed:
-        contracts = records(bumped, plan.frame)
-        changes = _fitted(problem, contracts.reshape(-1, count, contracts.shape[1]), solution, engine, rule is _TINY)
-    else:
-        changes = solve_on(bumped, plan, engine)[:, 0] - solution.results[rows, 0]
-    slopes = np.where(sizes > 0, np.einsum("m,mbc->bc", rule.weights, changes.reshape(bumps.shape)) / sizes, 0)
-
-    pairs = slopes[n:-1] if full_rank else np.subtract(*np.split(slopes[n:-1], 2)) / 2
-    by_pair = np.zeros((count, n, n))
-    by_pair[:, first, second] = by_pair[:, second, first] = pairs.T
-    return slopes[:n].T, by_pair, slopes[-1]
-
-
-def _fitted(problem: Problem, bumped: Array, solution: Solution, engine: Engine, one_sided: bool) -> Array:
-    """What each of the records bumped[bumps, count] changes in an American price, fitted over three grids.
-
-    The unbumped price cancels from a central difference, so only `one_sided` bumps have it solved again.
-    """
-    plan, changes = solution.plan, np.zeros(bumped.shape[:2])
-    with_base = np.vstack([bumped, records(problem, plan.frame)[None]])
-    # Slopes need none of the further grids that gamma may have taken.
-    groups = (g[rows] for g in plan.groups(np.arange(len(problem))) for rows in split_by(solution.price_level[g]))
-    for members in groups:
-        one = members[0]
-        finest = plan.sequence.resolutions[solution.price_level[one]]
-        # The price's own finest march can serve as the unbumped one, unless it is too costly to follow.
-        shares_finest = len(bumped) <= _BUDGET and not plan.margin[one] and solution.price_level[one] == plan.level[one]
-        marches = len(bumped) + (one_sided and not shares_finest)
-        top = min(finest, math.floor(finest * (_BUDGET / marches) ** (1 / (problem.assets + 2))))
-        for level, weight in _fit(top):
-            stages = schedule.adaptive(plan.timeline, level, float(plan.frame.radius[one]), int(plan.refinements[one]))
-            if not engine.affords(stages):
-                changes[:, members] = np.nan
-                continue
-            again = one_sided and not (shares_finest and level == finest)
-            contracts = (with_base if again else bumped)[:, members]
-            values = engine.at_spot(np.concatenate(contracts), stages, False).reshape(contracts.shape[:2])
-            changes[:, members] += weight * (
-                values[:-1] - values[-1] if again else values - solution.history[members, -1, 0]
-            )
-    return changes
-
-
-@cache
-def _fit(top: int) -> tuple[tuple[int, float], ...]:
-    """Levels up to `top`, and the weights that take a + b h² through them to h = 0.
-
-    A slope carries the grid's noise at the exercise boundary, which falls about as h^2.5. Extrapolating from
-    neighbouring grids would magnify it, so these lie far apart, and each counts as its noise deserves.
-    """
-    levels = np.unique([max(math.ceil(top / 3), 4), max(math.ceil(top / 2), 4), top])
-    trust = levels**2.5
-    weights = np.linalg.pinv(np.c_[trust, trust / levels**2])[0] * trust
-    return tuple(zip(levels.tolist(), weights.tolist(), strict=True))
+    covariance, interest = covariance.reshape(-1, n, n), interest.ravel()
+    weights = np.multiply.outer(rule.weights, np.where(sizes > 0, 1 / sizes, 0)[..., None] * to_slopes[:, None])
+    weights = weights.reshape(-1, count, to_slopes.shape[1])
+    # The unbumped price cancels from a central difference.
+    if sum(rule.weights):
+        covariance, interest = np.concatenate([problem.covariance, covariance]), np.append(problem.interest, interest)
+        weights = np.concatenate([-weights.sum(axis=0, keepdims=True), weights])
+    bumped = problem.take(np.tile(np.arange(count), len(weights)))
+    return replace(bumped, market=bumped.market.bumped(interest, covariance)), weights

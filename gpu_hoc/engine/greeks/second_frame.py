@@ -5,6 +5,7 @@ the wide directions too, so here each narrow one keeps an axis to itself, along 
 as the price. A direction with next to no variance is given a sliver.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -29,20 +30,31 @@ from ..plan import Plan
 from ..problem import Problem
 from ..refine import AtSpot, Refined, refine
 from ..schedule import Timeline
-from ..solve import Engine
-from .on_grid import are_settled, close, in_log_spots, spot_derivatives, wide_directions
+from ..solve import Engine, derivative_degrees
+from ..tolerance import Solution
+from .identities import Derivatives, in_log_spots
+from .on_grid import are_settled, shows_on_a_grid, so_far, wide_directions
+from .spot_bumps import settled_within
 
 
-def second_frame(problem: Problem, engine: Engine, tol: float) -> tuple[Array, Array]:
-    """The gradient and Hessian in the spots. NaN at or beside a kink, where they do not settle."""
-    engine, count, n = replace(engine, asset_axes=False), len(problem), problem.assets
-    first, second = np.full((count, n), np.nan), np.full((count, n, n), np.nan)
+def second_frame(problem: Problem, solution: Solution, engine: Engine, tol: float) -> Derivatives:
+    """The price is the solution's. The rest is NaN with early exercise, on a fixed grid, and at or beside a kink."""
+    count, n = len(problem), problem.assets
+    results, errors = np.full((2, count, len(derivative_degrees(n))), np.nan)
+    derivatives = Derivatives.from_entries(results, errors, n)
+    if n > 1 and not (problem.early or solution.plan.fixed):
+        rows = np.flatnonzero(shows_on_a_grid(problem))
+        for found, part in _settled(problem.take(rows), replace(engine, asset_axes=False), tol):
+            derivatives.first[:, rows[found]], derivatives.second[:, rows[found]] = part.first, part.second
+    derivatives.value[0], derivatives.value[1] = solution.results[:, 0], np.abs(solution.estimates[:, 0])
+    return derivatives
+
+
+def _settled(problem: Problem, engine: Engine, tol: float) -> Iterator[tuple[Array, Derivatives]]:
+    """Rows whose derivatives have settled, some at a time."""
     budget, wide = min(truncation_budget(min(tol, LOOSEST)), SECOND_FRAME_BUDGET), wide_directions(problem)
     apart, lengths, waiting = _with_narrow_axes(problem, wide, budget)
     narrowest = lengths[:, -1]
-
-    def settle(rows: Array, frame: Frame) -> None:
-        first[rows], second[rows] = _settle(problem.take(rows), frame, engine)
 
     # A kink that runs along the wide directions needs far fewer lines from a frame that crosses it.
     lines = 1 / apart.spacing.prod(axis=1)
@@ -50,8 +62,9 @@ def second_frame(problem: Problem, engine: Engine, tol: float) -> tuple[Array, A
         magnified = float(np.clip(SETTLED_ABSOLUTE * narrowest[row[0]] ** 2, 1e-15, budget))
         turned = frame_within(problem.take(row), False, magnified)
         if lines[row] * turned.spacing.prod() > 2:
-            settle(row, turned)
-    waiting &= np.isnan(first[:, 0])
+            found, derivatives = _settle(problem, row, turned, engine)
+            waiting[found] = False
+            yield found, derivatives
 
     rounding = np.sqrt(np.abs(problem.forward).sum(axis=1))
     sliver = np.maximum(SLIVER * lengths[:, 0], FIRST_SLIVER * rounding)
@@ -61,9 +74,8 @@ def second_frame(problem: Problem, engine: Engine, tol: float) -> tuple[Array, A
             thicker = _thickened(apart, lengths, wide, THICKER * sliver)
             harmless[rows] = _agree(problem.take(rows), frame.take(rows), thicker.take(rows), engine)
         if len(rows := np.flatnonzero(harmless)):
-            settle(rows, frame.take(rows))
+            yield _settle(problem, rows, frame.take(rows), engine)
         waiting, sliver = waiting & ~harmless, sliver / THICKER
-    return first, second
 
 
 def _with_narrow_axes(problem: Problem, wide: Array, budget: float) -> tuple[Frame, Array, Array]:
@@ -103,16 +115,18 @@ def _plan(problem: Problem, frame: Frame, least_resolution: float) -> Plan:
     return Plan(Timeline.of(problem), frame, EUROPEAN, level, 0 * level, np.ones(len(problem)))
 
 
-def _settle(problem: Problem, frame: Frame, engine: Engine) -> tuple[Array, Array]:
+def _settle(whole: Problem, some: Array, frame: Frame, engine: Engine) -> tuple[Array, Derivatives]:
+    problem = whole.take(some)
     # Whatever the tolerance, as finer grids would only add rounding.
     plan, rows = _plan(problem, frame, 3 if problem.assets < 3 else 2), np.arange(len(problem))
 
     def enough(refined: Refined, rows: Array) -> Array:
-        return are_settled(refined, rows) | (refined.plan.level[rows] >= plan.level[rows] + GRIDS - 1 + EXTRA_GRIDS)
+        spent = refined.plan.level[rows] >= plan.level[rows] + GRIDS - 1 + EXTRA_GRIDS
+        return spent | are_settled(problem, refined, rows)
 
     refined = refine(plan, rows, AtSpot(engine, records(problem, frame), True), enough)
-    refined.results[~are_settled(refined, rows)] = np.nan
-    return spot_derivatives(problem.spot, frame.loadings, refined.results)
+    rows = rows[are_settled(problem, refined, rows)]
+    return some[rows], so_far(problem, refined, rows)
 
 
 def _agree(problem: Problem, one: Frame, other: Frame, engine: Engine) -> Array:
@@ -124,5 +138,5 @@ def _agree(problem: Problem, one: Frame, other: Frame, engine: Engine) -> Array:
         for members in plan.groups(np.arange(len(problem))):
             results[members] = read_out(members, plan.stages(members[0]))
         found.append(in_log_spots(frame.loadings, results))
-    (delta, gamma), (other_delta, other_gamma) = found
-    return close((delta, gamma), (other_delta - delta, other_gamma - gamma))
+    delta_agrees, gamma_agrees = (np.abs(b - a) <= settled_within(a) for a, b in zip(*found, strict=True))
+    return delta_agrees.all(axis=1) & gamma_agrees.all(axis=(1, 2))

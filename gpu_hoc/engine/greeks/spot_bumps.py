@@ -6,16 +6,22 @@ from itertools import combinations
 import numpy as np
 
 from ...checks import Array
-from ...declarations import LEAST_SHARE
+from ...declarations import LEAST_SHARE, SETTLED_ABSOLUTE, SETTLED_RELATIVE
 from ..plan import Plan
 from ..problem import Problem
 from ..solve import Engine
 from ..tolerance import solve_on
-from .on_grid import settled_within
+
+# The share of the last grid's correction to a difference that may still be missing from it.
+_GRID_DOUBT = 0.3
+
+
+def settled_within(derivative: Array) -> Array:
+    return SETTLED_RELATIVE * np.abs(derivative) + SETTLED_ABSOLUTE
 
 
 def spot_bumps(problem: Problem, plan: Plan, engine: Engine) -> tuple[Array, Array]:
-    """The gradient and Hessian in the spots, where the grid does not span them all.
+    """The gradient and upper Hessian in the holdings, side by side, and their errors.
 
     The bump is halved until the extrapolated differences settle. At a kink the second difference
     doubles each time instead, and the derivatives are NaN.
@@ -30,12 +36,17 @@ def spot_bumps(problem: Problem, plan: Plan, engine: Engine) -> tuple[Array, Arr
     # Shifting the stencil upwards leaves an error of first order, which is extrapolated away first.
     shifted = small.any(axis=1)[:, None]
 
-    best, doubt = np.zeros((count, n + n * n)), np.full((count, n + n * n), np.inf)
-    raw, once, twice = np.full((3, count, n + n * n), np.nan)
+    degree = np.repeat([1, 2], [n, n * (n + 1) // 2])
+    best, error, doubt = np.zeros((count, len(degree))), *np.full((2, count, len(degree)), np.inf)
+    raw, once, twice = np.full((3, count, len(degree)), np.nan)
     doubling, going = np.zeros(best.shape, dtype=int), np.arange(count)
     for number in range(1, int(rounds.max()) + 1):
-        new = _differences(problem.take(going), plan.take(going), engine, step[going, None] * unit[going], small[going])
-        new /= np.repeat(step[going, None] ** [1, 2], [n, n * n], axis=1)
+        bump = step[going, None] * unit[going]
+        new, finest = _differences(problem.take(going), plan.take(going), engine, bump, small[going])
+        new, from_grid = (
+            new / step[going, None] ** degree,
+            _GRID_DOUBT * np.abs(new - finest) / step[going, None] ** degree,
+        )
         grows = (np.abs(new) > 1.6 * np.abs(raw[going])) & (np.abs(new) * step[going, None] > 1e-4)
         doubling[going] = np.where(grows, doubling[going] + 1, 0)
         new_once = np.where(shifted[going], 2 * new - raw[going], new)
@@ -44,23 +55,24 @@ def spot_bumps(problem: Problem, plan: Plan, engine: Engine) -> tuple[Array, Arr
         for estimate, change in ((new, new - raw[going]), (new_twice, new_twice - twice[going])):
             miss = 3 * np.abs(change) / settled_within(estimate)
             better = (miss < doubt[going]) | (miss < 1)
-            best[going], doubt[going] = (np.where(better, estimate, best[going]), np.where(better, miss, doubt[going]))
+            for kept, offered in ((best, estimate), (doubt, miss), (error, 2 * np.abs(change) + from_grid)):
+                kept[going] = np.where(better, offered, kept[going])
         raw[going], once[going], twice[going] = new, new_once, new_twice
         step /= 2
         unsettled = (doubt[going] > 1).any(axis=1) | (doubling[going] > 0).any(axis=1)
         going = going[unsettled & (number < rounds[going])]
         if not len(going):
             break
-    best[(doubling >= 3) | (doubt > 300)] = np.nan
-    first, second = best[:, :n], best[:, n:].reshape(count, n, n)
-    kinked = np.einsum("nii->ni", doubling[:, n:].reshape(count, n, n)) >= 3
-    first[kinked] = second[kinked[:, :, None] & kinked[:, None, :]] = np.nan
+    first, second = np.triu_indices(n)
+    kinked = doubling[:, n:][:, first == second] >= 3
+    best[(doubling >= 3) | (doubt > 300) | np.hstack([kinked, kinked[:, first] & kinked[:, second]])] = np.nan
     unit = np.where(unit > 0, unit, 1)
-    return first / unit, second / (unit[:, :, None] * unit[:, None, :])
+    units = np.hstack([unit, unit[:, first] * unit[:, second]])
+    return best / units, error / units
 
 
 def _differences(problem: Problem, plan: Plan, engine: Engine, bump: Array, upwards: Array) -> Array:
-    """Central first and second differences, not yet divided by the step: (count, n + n²)."""
+    """Central first and second differences, not yet divided by the step: extrapolated, and on the finest grid."""
     count, n = len(problem), problem.assets
     axis = np.eye(n)
     pairs = list(combinations(range(n), 2))
@@ -70,10 +82,11 @@ def _differences(problem: Problem, plan: Plan, engine: Engine, bump: Array, upwa
     rows = np.tile(np.arange(count), len(moves))
     spots = problem.spot + (moves[:, None] + upwards) * bump
     bumped = replace(problem.take(rows), spot=spots.reshape(-1, n))
-    values = np.maximum(solve_on(bumped, plan.take(rows), engine)[:, 0], bumped.floor).reshape(-1, count).T
-    up, down = np.split(values[:, :-1], 2, axis=1)
-    curvature = up + down - 2 * values[:, -1:]
-    second = curvature[:, :n, None] * axis
+    values = np.maximum(np.array(solve_on(bumped, plan.take(rows), engine))[..., 0], bumped.floor)
+    values = values.reshape(2, -1, count).swapaxes(1, 2)
+    up, down = np.split(values[..., :-1], 2, axis=-1)
+    curvature = up + down - 2 * values[..., -1:]
+    second = curvature[..., :n, None] * axis
     for number, (i, j) in enumerate(pairs):
-        second[:, i, j] = second[:, j, i] = (curvature[:, n + 2 * number] - curvature[:, n + 2 * number + 1]) / 4
-    return np.hstack([(up - down)[:, :n] / 2, second.reshape(count, -1)])
+        second[..., i, j] = (curvature[..., n + 2 * number] - curvature[..., n + 2 * number + 1]) / 4
+    return np.concatenate([(up - down)[..., :n] / 2, second[(..., *np.triu_indices(n))]], axis=-1)

@@ -1,0 +1,82 @@
+"""Random Americans and Bermudans that a method other than the solver can price. Each draw gives (terms, pricer)."""
+
+import numpy as np
+
+import gpu_hoc as hoc
+from extremes import PAYOFFS, draw
+from references import american, american_limit, bermudan, bermudan_put, first_passage, in_units_of_the_first
+
+
+def _as_put(terms):
+    """A one-asset option, or an option to exchange two, as (spot, strike, vol, rate, dividend) of a put."""
+    if len(terms.spot) == 1:
+        sides, vol = [(terms.spot[0], terms.dividend[0]), (terms.strike, terms.rate)], terms.vol[0]
+    else:
+        sides, (one, other) = list(zip(np.abs(terms.weights) * terms.spot, terms.dividend, strict=True)), terms.vol
+        vol = np.sqrt(one * one + other * other - 2 * terms.correlation[0] * one * other)
+    (spot, dividend), (strike, rate) = sides if terms.kind == "put" else sides[::-1]
+    return spot, strike, vol, rate, dividend
+
+
+def by_one_asset(terms):
+    if terms.exercise == "american":
+        return american("put", *_as_put(terms), terms.maturity)
+    return bermudan_put(*_as_put(terms), np.union1d(terms.exercise.times, terms.maturity))
+
+
+def _dates(rng, terms):
+    count = rng.integers(2, 20)
+    fractions = np.arange(1, count + 1) / count if rng.random() < 0.5 else np.sort(rng.random(count))
+    return terms.but(exercise=hoc.Bermudan(terms.maturity * fractions))
+
+
+def one_asset(rng, dated=False, extreme=0.5):
+    terms = draw(rng, 1, "basket", 1, extreme)[0]
+    return _dates(rng, terms) if dated else terms.but(exercise="american"), by_one_asset
+
+
+def exchange(rng, dated=False, extreme=0.5):
+    """Half of the time the second holding is moved to within a few deviations of the first."""
+    terms = draw(rng, 1, "spread", 2, extreme)[0].but(strike=0.0)
+    if rng.random() < 0.5 or not extreme:
+        ratio = np.exp(rng.normal() * min(_as_put(terms)[2] * terms.maturity**0.5, 1))
+        terms = terms.but(weights=(terms.weights[0], -ratio * terms.weights[0] * terms.spot[0] / terms.spot[1]))
+    return _dates(rng, terms) if dated else terms.but(exercise="american"), by_one_asset
+
+
+def _two_assets(rng, payoff):
+    """A grid in the reference must span it, so its deviations stay below one."""
+    while True:
+        terms = draw(rng, 1, payoff, 2, 0.2)[0]
+        if max(terms.vol) * terms.maturity**0.5 < 1:
+            return terms
+
+
+def two_asset_bermudan(rng):
+    terms, count = _two_assets(rng, rng.choice(PAYOFFS)), rng.integers(2, 10)
+    dates = hoc.Bermudan(terms.maturity * np.arange(1, count + 1) / count)
+    return terms.but(exercise=dates), lambda terms: bermudan(terms, count, 901)
+
+
+def two_asset_american(rng):
+    """The limit of Bermudans is not regular on a ridge, or close to exercise."""
+    while True:
+        terms = _two_assets(rng, rng.choice(PAYOFFS))
+        terms = terms.but(kind={"max": "call", "min": "put"}.get(terms.payoff, terms.kind), exercise="american")
+        if bermudan(terms, 8, 101) > terms.intrinsic + 0.01 * terms.scale * terms.maturity**0.5:
+            return terms, american_limit
+
+
+def ridge(rng):
+    small, vol = rng.uniform(60, 99), tuple(rng.uniform(0.1, 0.5, 2))
+    terms = draw(rng, 1, "min", 2, 0)[0].but(kind="call", strike=0.0, spot=(100.0, small), vol=vol, exercise="american")
+    return terms.but(dividend=(0.0, -rng.uniform(0, 0.08))), first_passage
+
+
+def three_asset_exchange(rng):
+    while True:
+        terms = draw(rng, 1, "spread", 3, 0)[0].but(kind="call", strike=0.0, exercise="american")
+        others = -np.dot(terms.weights[1:], terms.spot[1:]) * rng.uniform(0.85, 1.15)
+        terms = terms.but(weights=(others / terms.spot[0], *terms.weights[1:]))
+        if bermudan(in_units_of_the_first(terms), 8, 101) > terms.intrinsic + 0.01 * terms.scale:
+            return terms, lambda terms: american_limit(in_units_of_the_first(terms))
