@@ -15,9 +15,11 @@ HEADER_NAME = "declarations.cuh"
 
 # Half the support of the smoothing kernel, in cells.
 MARGIN = 3
-# In principal axes a Bermudan date's kink runs obliquely, so the nodes sample it evenly and a narrow
-# kernel is enough. The smoothing's own error falls with the fourth power of this width.
-OBLIQUE_WIDTH = 0.4
+# In principal axes a Bermudan date's kink runs obliquely, so the nodes sample it evenly and a kernel of this many
+# cells is enough. Its own error falls with the fourth power of the width, but below this it is irregular.
+OBLIQUE_WIDTH = 0.7
+# Within this many of those widths of a ridge, a Bermudan date takes the exercise on both its sides into account.
+RIDGE_REACH = 3.0
 # American exercise raises the nodes at which waiting gains less than this many times what a step of it costs:
 # on one asset, and on more. scheme/exercise.py derives them.
 LINE_BAND, BAND_WIDTH = 3.5, 5.0
@@ -65,10 +67,11 @@ GREEK_RELATIVE, GREEK_ABSOLUTE = 1e-3, 1e-4
 GREEK_TARGET = 0.7
 # A derivative's error is this many times its estimate from the grids.
 GREEK_SAFETY = 1.5
-# What rounding may cost a derivative in x, over the size of the terms and the resolution to its degree.
-GREEK_ROUNDING = 1e-15
-# Every error includes this share of the allowance, for what no refinement shows. A sliver needs more.
-GREEK_FLOOR, SECOND_FRAME_FLOOR = 0.01, 0.1
+# What rounding may cost a derivative in x, over the size of the terms, beyond what shows from grid to grid.
+GREEK_ROUNDING = 2e-16
+# Every error includes this share of the allowance, for what no refinement shows.
+# A sliver, bumps of the spots, and early exercise need more.
+GREEK_FLOOR, ROUGH_FLOOR = 0.01, 0.1
 
 # The price's grid holds the spot derivatives if its narrowest direction has at least this standard deviation,
 # absolutely and relative to its widest. A holding below this share of the scale is bumped as well.

@@ -101,7 +101,9 @@ def surface(
     columns["price"] = np.where(stop, intrinsic, np.maximum(columns["price"], intrinsic))
     first, second = payoff_derivatives(problem.take(stop))
     for name, exact in {"delta": first * np.abs(one.weight), "gamma": second}.items():
-        columns[f"{name}_error"][stop] = np.where(np.isnan(exact), np.nan, np.abs(columns[name][stop] - exact))
+        columns[f"{name}_error"][stop] = np.where(
+            np.isnan(exact), np.nan, np.fmax(columns[f"{name}_error"][stop], np.abs(columns[name][stop] - exact))
+        )
         columns[name][stop] = exact
     shaped = gather_errors({name: columns[name].reshape(*shape, *columns[name].shape[1:]) for name in _FIELDS})
     shaped["exercise"] = stop.reshape(shape)

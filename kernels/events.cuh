@@ -46,11 +46,55 @@ HOC_APART void exercise_on_date(Team& team, const Contract& contract, const Grid
   team.sync();
 }
 
+// The same where exercise is on a ridge, in a band that may be narrower than a cell.
+template <int D>
+HOC_APART void exercise_on_ridge(Team& team, const Contract& contract, const Grid<D>& grid, const Obstacle<D>& obstacle,
+                                 double width, double* u, double* waiting) {
+  grid.each_row(team, [&](int j, int l) {
+    team.along(0, grid.points, [&](int i) { waiting[grid.offset(j, l) + i] = u[grid.offset(j, l) + i]; });
+  });
+  team.sync();
+  grid.each_row(team, [&](int j, int l) {
+    const Obstacle<D> row = obstacle.on_row(j, l);
+    team.along(0, grid.points, [&](int i) {
+      const double* here = waiting + grid.offset(j, l) + i;
+      const auto two = Payoff(contract).leaders<D>([&](int k) { return row.term(k, i); });
+      // Products of the gradients of the two gains, over the kernel's width.
+      double aa = 0, ab = 0, bb = 0;
+      HOC_UNROLL
+      for (int axis = 0; axis < D; ++axis) {
+        const int gap = grid.inner(axis == 0 ? i : axis == 1 ? j : l) ? grid.stride(axis) : 0;
+        const double slope = (here[gap] - here[-gap]) / 2;
+        const double a = width * (two.best * contract.loadings[two.leader][axis] * grid.h - slope);
+        const double b = width * (two.second * contract.loadings[two.runner][axis] * grid.h - slope);
+        aa += a * a, ab += a * b, bb += b * b;
+      }
+      const double a = two.best + row.amount[D] - *here, apart = two.second - two.best, b = a + apart;
+      const double across = positive(aa - 2 * ab + bb);
+      const bool a_rises = aa > ab, b_falls = bb > ab, in_band = a * across + (aa - ab) * apart > 0;
+      double gain;
+      if (apart * apart >= RIDGE_REACH * RIDGE_REACH * across)
+        gain = soft_ramp(a, sqrt(aa));
+      else if (in_band)
+        gain = a - soft_ramp(-apart, sqrt(across)) + (a_rises ? soft_ramp(-a, sqrt(aa)) : 0) +
+               (b_falls ? soft_ramp(-b, sqrt(bb)) : 0);
+      else
+        gain = (a_rises ? 0 : soft_ramp(a, sqrt(aa))) + (b_falls ? 0 : soft_ramp(b, sqrt(bb)));
+      u[grid.offset(j, l) + i] = *here + gain;
+    });
+  });
+  team.sync();
+}
+
 // Returns false for an event that it does not know.
 template <int D>
 HOC bool apply_event(int kind, Team& team, const Contract& contract, const Grid<D>& grid, const Obstacle<D>& obstacle,
                      bool oblique, States& states, double* spare) {
   if (kind != EventKind::EXERCISE) return false;
-  exercise_on_date(team, contract, grid, obstacle, oblique ? OBLIQUE_WIDTH : 1, states.grid[0], spare);
+  const double width = oblique ? OBLIQUE_WIDTH : 1;
+  if (D > 1 && Payoff(contract).has_ridge())
+    exercise_on_ridge(team, contract, grid, obstacle, width, states.grid[0], spare);
+  else
+    exercise_on_date(team, contract, grid, obstacle, width, states.grid[0], spare);
   return true;
 }

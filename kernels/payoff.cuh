@@ -88,24 +88,36 @@ struct Payoff {
       for (int k = 0; k < D; ++k) sum += term(k);
       return sum;
     }
-    const double side = signed_kind() == UnderlyingKind::MAX ? 1 : -1;
-    double best = side * term(0), second = -1e300;
-    int leader = 0, runner = 0;
-    HOC_UNROLL
-    for (int k = 1; k < D; ++k) {
-      const double next = side * term(k);
-      if (next > best)
-        second = best, runner = leader, best = next, leader = k;
-      else if (next > second)
-        second = next, runner = k;
-    }
+    const Leaders two = leaders<D>(term);
     double squared = 0;
     HOC_UNROLL
     for (int axis = 0; axis < D; ++axis) {
-      const double slope = best * contract.loadings[leader][axis] - second * contract.loadings[runner][axis];
+      const double slope = two.best * contract.loadings[two.leader][axis] - two.second * contract.loadings[two.runner][axis];
       squared += slope * slope;
     }
-    return side * (second + soft_ramp(best - second, width * sqrt(squared))) + term(D);
+    const double side = has_ridge() ? -1 : 1;
+    return two.second + side * soft_ramp(side * (two.best - two.second), width * sqrt(squared)) + term(D);
+  }
+
+  // The signed term that a maximum or minimum chooses, the one that comes next, and their assets.
+  struct Leaders {
+    double best, second;
+    int leader, runner;
+  };
+
+  template <int D, class Term>
+  HOC Leaders leaders(Term term) const {
+    const double side = has_ridge() ? -1 : 1;
+    Leaders two{term(0), -side * 1e300, 0, 0};
+    HOC_UNROLL
+    for (int k = 1; k < D; ++k) {
+      const double next = term(k);
+      if (side * next > side * two.best)
+        two = {next, two.best, k, two.leader};
+      else if (side * next > side * two.second)
+        two.second = next, two.runner = k;
+    }
+    return two;
   }
 
   // Calls change(cell, fraction, jump) for what is paid from z = 0, with cell -1, and then at each kink from

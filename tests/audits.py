@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 
@@ -11,7 +12,8 @@ import early
 import gpu_hoc as hoc
 from differences import allowances, bumped, shares
 from extremes import PAYOFFS, alone, draw, europeans
-from references import Terms
+from gpu_hoc.engine.levels import GridSequence
+from references import Terms, random_terms
 
 
 class Family(NamedTuple):
@@ -108,6 +110,18 @@ def with_differences(make, step=4e-3, nudge=1e-5, rng=None):
     return terms, greeks
 
 
+def beside_finer_grids(rng):
+    """No independent pricer is accurate enough for these Greeks, so this tests the estimate and not the scheme."""
+
+    def greeks(terms):
+        with mock.patch.object(GridSequence, "first_level", lambda self, problem, *rest: self.level_of([12])):
+            result = priced(terms, greeks=True)
+        return {name: getattr(result, name) for name in result.greek_errors}
+
+    terms = random_terms(rng, rng.choice(PAYOFFS))
+    return terms.but(kind={"max": "call", "min": "put"}.get(terms.payoff, terms.kind), exercise="american"), greeks
+
+
 def _greeks(make, rng, count):
     found = (shares(terms, priced(terms, greeks=True), expected) for terms, expected in _drawn(make, rng, count))
     return np.array([pair for rows in found for _, *pair in rows])
@@ -124,6 +138,7 @@ GREEKS = (
     _family("American, one asset", 200, partial(early.one_asset, extreme=0.3)),
     _family("American exchange", 150, partial(early.exchange, extreme=0.15)),
     _family("American exchange, correlations from ±0.99 to ±1", 40, near_singular_exchange),
+    Family("American, four payoffs; beside our own finer grids", 100, partial(_greeks, beside_finer_grids)),
     _family("American on a ridge", 15, early.ridge),
     _family("Bermudan exchange", 60, partial(early.exchange, dated=True, extreme=0.15), step=3e-2, nudge=3e-4),
 )

@@ -55,7 +55,8 @@ def _two_assets(rng, payoff):
 def two_asset_bermudan(rng):
     terms, count = _two_assets(rng, rng.choice(PAYOFFS)), rng.integers(2, 10)
     dates = hoc.Bermudan(terms.maturity * np.arange(1, count + 1) / count)
-    return terms.but(exercise=dates), lambda terms: bermudan(terms, count, 901)
+    # A kink may happen to follow the lines of one grid.
+    return terms.but(exercise=dates), lambda terms: np.median([bermudan(terms, count, 701, seed) for seed in range(3)])
 
 
 def two_asset_american(rng):

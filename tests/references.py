@@ -1,6 +1,7 @@
 """Prices that share no code with the solver, and random contracts to compare on."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.integrate import quad
@@ -203,10 +204,6 @@ def exchange(terms, bermudan_dates=None):
     return american("put", terms.spot[1], terms.spot[0], vol, q1, q2, terms.maturity)
 
 
-def random_three_asset_exchange(rng, hard=False):
-    return random_terms(rng, "spread", 3, hard).but(kind="call", strike=0, exercise="american")
-
-
 def in_units_of_the_first(terms):
     """A call on the first of three assets less a basket of the others is a put on two, with that numeraire."""
     relative = np.array([[-1, 1, 0], [-1, 0, 1]]) * terms.vol
@@ -260,18 +257,20 @@ def _step(density):
     return 1 - np.cumsum(density) / density.sum()
 
 
-def bermudan(terms, count, nodes=401):
-    """`count` equally spaced dates: blur a fine grid with the exact Gaussian from one to the next."""
-    from scipy.ndimage import gaussian_filter
+def bermudan(terms, count, nodes=401, seed=5):
+    """`count` equally spaced dates on one or two assets: blur a fine grid with the exact Gaussian between them."""
+    from scipy.ndimage import gaussian_filter1d
 
     n, sign, years = len(terms.spot), 1 if terms.kind == "call" else -1, terms.maturity
     vol, axis = np.array(terms.vol), np.linspace(-6, 6, nodes)
     # An arbitrary turn keeps the kinks off the grid lines.
-    turn = np.linalg.qr(np.random.default_rng(5).normal(size=(n, n)))[0]
+    turn = np.linalg.qr(np.random.default_rng(seed).normal(size=(n, n)))[0]
     variances, vectors = np.linalg.eigh(terms.matrix)
     load = (vol * np.sqrt(years))[:, None] * (vectors * np.sqrt(np.abs(variances))) @ turn
     noise = np.exp(np.tensordot(load, np.meshgrid(*[axis] * n), axes=1))
     drift, value = terms.rate - np.array(terms.dividend) - vol**2 / 2, 0
+    blur = partial(gaussian_filter1d, sigma=count**-0.5 / (axis[1] - axis[0]), axis=0, mode="nearest", truncate=6.5)
+    matrix = blur(np.eye(nodes)) if n == 2 else None
     for date in years * np.arange(count, 0, -1) / count:
         spots = (noise.T * (terms.spot * np.exp(drift * date))).T
         if terms.payoff == "basket":
@@ -279,7 +278,7 @@ def bermudan(terms, count, nodes=401):
         else:
             underlying = getattr(spots, terms.payoff)(axis=0)
         value = np.maximum(value, sign * (underlying - terms.strike) * np.exp(-terms.rate * date))
-        value = gaussian_filter(value, count**-0.5 / (axis[1] - axis[0]), mode="nearest", truncate=6.5)
+        value = blur(value) if n == 1 else matrix @ value @ matrix.T
     return float(value[(nodes // 2,) * n])
 
 

@@ -24,7 +24,7 @@ PAYOFFS = ["basket", "spread", "max", "min"]
 def check(terms, exact, promise, slack=0.0, **settings):
     """`slack` is the reference's own error over the scale."""
     result = terms.price(**settings)
-    assert result.converged and result.error <= promise * terms.scale
+    assert result.converged and result.error <= terms.allowed(promise)
     assert abs(result.price - exact) <= result.error + slack * terms.scale, terms
 
 

@@ -16,7 +16,7 @@ from gpu_hoc.engine import compiled_european, runner
 from gpu_hoc.engine.frame import choose_frame, frame_in_numpy, truncation_budget
 from gpu_hoc.engine.problem import Problem
 from gpu_hoc.engine.settings import Settings
-from gpu_hoc.result import GREEKS
+from gpu_hoc.result import fields_of
 from references import Terms, european, random_terms
 
 KINDS = [("basket", 1), ("max", 1), *((payoff, n) for payoff in ("basket", "spread", "max", "min") for n in (2, 3))]
@@ -77,8 +77,8 @@ def test_results_agree_with_the_general_engine(payoff, assets, settings, monkeyp
     assert sum(left) <= len(contracts) // 3
     monkeypatch.setattr(runner, "price_compiled", lambda *arguments: 0)
     twin = hoc.price(*objects(contracts), backend="numpy", **settings)
-    for name in ("price", "error", *GREEKS * ("greeks" in settings)):
-        np.testing.assert_allclose(getattr(compiled, name), getattr(twin, name), rtol=1e-9, atol=1e-10, err_msg=name)
+    for name, values in fields_of(twin).items():
+        np.testing.assert_allclose(fields_of(compiled)[name], values, rtol=1e-9, atol=1e-10, err_msg=name)
 
 
 @pytest.mark.parametrize("width", [2, 4])

@@ -68,17 +68,17 @@ def test_bermudan_orders(name):
 
 
 @pytest.mark.parametrize("name", PAYOFFS)
-def test_american_is_second_order(name):
+def test_american_orders(name):
     terms, levels = PAYOFFS[name].but(exercise="american"), (6, 8, 12, 16, 24)
     errors = errors_by_level(terms, terms.price(tol=2e-6).price, levels)
     print(f"order {order(levels, errors):.2f}")
-    assert 1.7 < order(levels, errors) < 2.6
+    assert order(levels, errors) > (1.7 if "ridge" in name else 2.3)
     assert abs(errors[-1]) < 2e-5
 
 
 def test_one_asset_early_exercise_orders():
     market, levels = (ONE.spot[0], ONE.strike, ONE.vol[0], ONE.rate, ONE.dividend[0]), (8, 12, 16, 24, 32)
     errors = errors_by_level(ONE.but(exercise="american"), american("put", *market, 1), levels)
-    assert order(levels, errors) == pytest.approx(2, abs=0.3)
+    assert order(levels, errors) == pytest.approx(2.6, abs=0.3)
     errors = errors_by_level(ONE.but(exercise=QUARTERLY), bermudan_put(*market, QUARTERLY.times), levels)
     assert order(levels, errors) == pytest.approx(4, abs=0.3)

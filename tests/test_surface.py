@@ -1,10 +1,12 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import gpu_hoc as hoc
 from gpu_hoc import surfaces
 from grids import THREE, TWO
-from references import european, exchange
+from references import Terms, european, exchange
 
 SIDES = {"spot1": np.linspace(5, 16, 6), "spot2": np.linspace(6, 14, 5)}
 
@@ -68,3 +70,28 @@ def test_bad_requests():
         hoc.surface(option, hoc.Market(spot=10, vol=0.2, correlation=[0, 0.5]))
     with pytest.raises(hoc.InputError, match=r"spot1 must be .* increasing"):
         hoc.surface(option, market, spot1=[3, 2])
+
+
+@pytest.mark.filterwarnings("ignore::gpu_hoc.GreeksWarning")
+@pytest.mark.parametrize("rho", [-0.6, 0, 0.6])
+def test_an_american_surface_is_convex_and_knows_its_errors(rho):
+    terms = Terms(exercise="american", correlation=(rho,))
+    found = hoc.surface(*terms.objects())
+    assert found.gamma[..., 0, 0].min() >= 0 and np.linalg.eigvalsh(found.gamma).min() >= -1e-12
+    line = replace(found, spot1=found.spot1[8:9], price=found.price[8:9])
+    single = pointwise(terms, line)
+    slack = found.greek_errors["gamma"][8:9] + single.greek_errors["gamma"]
+    assert np.mean(np.abs(found.gamma[8:9] - single.gamma) <= slack) > 0.97
+
+
+@pytest.mark.filterwarnings("ignore::gpu_hoc.GreeksWarning")
+def test_the_boundary_is_drawn_between_the_spots():
+    """An exchange option is exercised beyond a straight line through the origin."""
+    terms = TWO.but(kind="call", strike=0, weights=(1, -1), dividend=(0.08, 0.02), exercise="american")
+    panel = hoc.surface(*terms.objects()).plot().axes[0]
+    drawn = np.vstack([path.vertices for path in panel.collections[-1].get_paths()])
+    ratio = drawn[:, 0] / drawn[:, 1]
+    # A staircase through the spots would stray by 2%.
+    assert len(drawn) > 15 and np.ptp(ratio) < 0.004 * ratio.mean()
+    inside, outside = (terms.but(spot=(10 * ratio.mean() * k, 10)) for k in (1.005, 0.995))
+    assert exchange(inside) - inside.intrinsic < 1e-6 < exchange(outside) - outside.intrinsic

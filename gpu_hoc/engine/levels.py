@@ -45,7 +45,9 @@ class GridSequence:
             gap = np.diff([*problem.dates, 1]).min()
             # The band that is exercised along a ridge is too narrow for the coarsest grids.
             rainbow = not problem.payoff.underlying.curved and problem.assets == 2
-            least = max(least, 6 if rainbow else 3, min(gap**-0.5, (64, 12, 4)[problem.assets - 1]))
+            least = max(least, 4 if rainbow else 3, min(gap**-0.5, (64, 12, 4)[problem.assets - 1]))
+        if problem.american:
+            least = max(least, 3)
         if problem.early and problem.assets == 1:
             least = max(least, 24)
         resolution = np.maximum(2 * problem.widest, least)

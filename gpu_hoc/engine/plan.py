@@ -46,10 +46,6 @@ class Plan:
         arrays = {name: getattr(self, name)[index] for name in ("level", "refinements", "margin")}
         return replace(self, frame=self.frame.take(index), **arrays)
 
-    @property
-    def resolution(self) -> Array:
-        return np.array(self.sequence.resolutions, dtype=float)[self.level]
-
     def groups(self, index: Array) -> Iterator[Array]:
         """Sorts the contracts at `index` by the march that they need."""
         columns = (self.frame.radius + self.margin, self.refinements, self.level)

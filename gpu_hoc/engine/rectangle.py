@@ -7,11 +7,11 @@ import numpy as np
 from numpy.polynomial.polynomial import polyder, polyval
 
 from ..checks import Array
-from ..declarations import GREEK_FLOOR, GRIDS, Stage
+from ..declarations import GREEK_FLOOR, GRIDS, ROUGH_FLOOR, Stage
 from .frame import records
 from .greeks.assemble import made_convex
 from .greeks.identities import Derivatives, allowances, by_identities, within
-from .greeks.on_grid import grid_holds_derivatives
+from .greeks.on_grid import grid_holds_derivatives, without_overshoot
 from .levels import truncation_error
 from .plan import Plan
 from .problem import Problem
@@ -80,20 +80,18 @@ def solve_rectangle(centre: Problem, spots: Array, allowed: Array, engine: Engin
     rescaled = replace(everywhere, spot=spots / scale[:, None], strike=everywhere.strike / scale)
 
     def columns(refined: Refined) -> dict[str, Array]:
-        results, errors = (each.reshape(len(x), -1).copy() for each in (refined.results, np.abs(refined.errors)))
+        results, errors = (each.reshape(len(x), -1) for each in (refined.results, np.abs(refined.errors)))
         if centre.american:
-            # Extrapolating across the exercise boundary would make gamma overshoot.
-            finest = refined.history[0, -1].reshape(len(x), -1)
-            errors[:, 1:] = np.maximum(errors, np.abs(results - finest))[:, 1:]
-            results[:, 1:] = finest[:, 1:]
-        on_grid = plan.frame.loadings, results / scale[:, None], errors / scale[:, None], refined.plan.resolution
+            history = refined.history[0].reshape(GRIDS, len(x), -1).swapaxes(0, 1)
+            results = without_overshoot(results, history, centre.assets)
+        on_grid = plan.frame.loadings, results / scale[:, None], errors / scale[:, None]
         greeks, doubts = by_identities(rescaled, Derivatives.from_grid(rescaled, *on_grid))
         greeks = {"delta": greeks["delta"], "gamma": greeks["gamma"]}
         if centre.american:
             convex = made_convex(rescaled, greeks["gamma"])
             doubts["gamma"], greeks["gamma"] = np.fmax(doubts["gamma"], np.abs(convex - greeks["gamma"])), convex
         for name, allowance in allowances(rescaled.spot, 1.0, greeks).items():
-            doubts[name] += GREEK_FLOOR * allowance
+            doubts[name] += (ROUGH_FLOOR if centre.early else GREEK_FLOOR) * allowance
         error = errors[:, 0] + plan.sequence.hidden_error(everywhere, refined.plan.level)
         error += truncation_error(everywhere, tol)
         return {
@@ -107,12 +105,18 @@ def solve_rectangle(centre: Problem, spots: Array, allowed: Array, engine: Engin
             "gamma_error": doubts["gamma"] / scale[:, None, None],
         }
 
+    extra = 0
+
     def enough(refined: Refined, rows: Array) -> Array:
         found = columns(refined)
-        # Gamma jumps at an exercise boundary, so there no grid would settle it.
-        return np.array([np.mean(~found["converged"] | (~found["settled"] & (not centre.american))) <= _STRAGGLERS])
+        nonlocal extra
+        extra += (priced := bool(np.mean(~found["converged"]) <= _STRAGGLERS))
+        return np.array([priced and (extra > 1 or np.mean(~found["settled"]) <= _STRAGGLERS)])
 
-    return columns(refine(plan, np.arange(1), read_out, enough))
+    found = columns(refine(plan, np.arange(1), read_out, enough))
+    # Gamma jumps at an exercise boundary. The spots beside it would be slow to price singly, and little better.
+    found["settled"] |= centre.american
+    return found
 
 
 def _read(window: Array, cells: Array, h: float, american: bool) -> Array:

@@ -12,6 +12,8 @@ from ..declarations import GRIDS, Stage
 from .plan import Plan
 from .solve import Engine
 
+_GREEKS_SHARE = 0.05
+
 
 class ReadOut(Protocol):
     """What is wanted of a march."""
@@ -52,6 +54,14 @@ class Refined:
     errors: Array  # their estimates, with a sign
     history: Array  # (count, GRIDS, width), on the last grids alone
     plan: Plan
+
+
+def next_is_cheap(plan: Plan, rows: Array, engine: Engine, solves: int = 1) -> Array:
+    """Whether one more level is worth its work for a Greek's sake alone: a second or two of one core."""
+    cheap = np.zeros(len(plan.level), dtype=bool)
+    for members in plan.groups(rows[plan.level[rows] + 1 < len(plan.sequence.resolutions)]):
+        cheap[members] = engine.affords(plan.stages(members[0], 1), share=_GREEKS_SHARE / solves)
+    return cheap[rows]
 
 
 def refine(plan: Plan, rows: Array, read_out: ReadOut, enough: Callable[[Refined, Array], Array]) -> Refined:

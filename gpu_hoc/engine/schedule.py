@@ -92,4 +92,7 @@ def fixed(timeline: Timeline, radius: float, points: int | None, steps: int | No
         count = max(round(steps * t) - round(steps * stop.time), int(t > stop.time))
         stages.append(timeline.stage(points, h, count, (t - stop.time) / max(count, 1), t, stop, True))
         t = stop.time
+    first = stages[0]
+    if timeline.head_start and first.explicit and first.steps > 2:
+        stages[0] = first._replace(start=1 - first.dt, steps=first.steps - 1, head_start=True)
     return stages

@@ -12,7 +12,7 @@ from .frame import records
 from .levels import truncation_error
 from .plan import Plan
 from .problem import Problem
-from .refine import AtSpot, Refined, refine
+from .refine import AtSpot, Refined, next_is_cheap, refine
 from .solve import Engine
 
 
@@ -45,7 +45,10 @@ def solve_to_tolerance(
     def enough(refined: Refined, rows: Array) -> Array:
         met = (grid_error(refined) <= np.maximum(allowed - truncation, allowed / 10))[rows]
         extra[rows] += met
-        return met if settled is None else met & ((extra[rows] > EXTRA_GRIDS) | settled(refined, rows))
+        if settled and len(doubtful := np.flatnonzero(met & (extra[rows] <= EXTRA_GRIDS))):
+            doubtful = doubtful[~settled(refined, rows[doubtful])]
+            met[doubtful] = ~next_is_cheap(refined.plan, rows[doubtful], engine)
+        return met
 
     read_out = AtSpot(engine, records(problem, plan.frame), settled is not None)
     refined = refine(plan, (~deterministic).nonzero()[0], read_out, enough)

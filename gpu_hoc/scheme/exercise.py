@@ -7,7 +7,7 @@ import numpy as np
 from ..checks import Array
 from ..declarations import BAND_WIDTH, LINE_BAND, Stage
 from .arrays import Arrays
-from .payoff import Payoff
+from .payoff import Extreme, Payoff
 from .records import nodes
 from .ridge import lift_ridges
 
@@ -44,6 +44,18 @@ class Obstacle:
         level = self.payoff.underlying.on_grid(self.xp, holdings, self._loadings, width * self._h)
         return self._sign * (level + strike)
 
+    @property
+    def ridged(self) -> Array:
+        """For each contract, on the host."""
+        return self.payoff.underlying.has_ridge(self._contracts["sign"])
+
+    def either_side(self, t: float) -> list[tuple[Any, list[Any]]]:
+        """The excess as the two leading holdings give it, each with its change over a cell along each axis."""
+        assert isinstance(self.payoff.underlying, Extreme)
+        *holdings, strike = self._at(t)
+        leaders = self.payoff.underlying.leaders(self.xp, holdings, self._loadings)
+        return [(self._sign * (value + strike), [self._sign * self._h * r for r in rise]) for value, rise in leaders]
+
     def project(self, u: Any, stage: Stage, t: float) -> Any:
         """American exercise, after a step that ends at time t."""
         *holdings, strike = terms = self._at(t)
@@ -51,7 +63,7 @@ class Obstacle:
         level, dividends = self.payoff.underlying.along_with(self.xp, holdings, forgone)
         cost = self._sign * (dividends + interest) * min(stage.dt, stage.h**2 / 3)
         u = self.xp.ascontiguousarray(exercise_or_wait(self.xp, self._sign * (level + strike), u, cost))
-        for row in self.payoff.underlying.has_ridge(self._contracts["sign"]).nonzero()[0].tolist():
+        for row in self.ridged.nonzero()[0].tolist():
             lift_ridges(self._arrays, self._contracts[row], stage, t, u[row])
         return u
 

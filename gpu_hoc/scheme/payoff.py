@@ -126,23 +126,25 @@ class Extreme(Underlying):
         return sign * self.side < 0
 
     def on_grid(self, xp: Any, holdings: Sequence[Any], loadings: Sequence[Any], width: float) -> Any:
+        (best, rise), (second, other_rise) = self.leaders(xp, holdings, loadings)
+        slope = xp.sqrt(sum((a - b) ** 2 for a, b in zip(rise, other_rise, strict=True)))
+        return second + self.side * soft_ramp(xp, self.side * (best - second), width * slope)
+
+    def leaders(self, xp: Any, holdings: Sequence[Any], loadings: Sequence[Any]) -> list[tuple[Any, list[Any]]]:
+        """The holding that is chosen and the one that comes next, each with its gradient in x."""
         best, second = self.side * holdings[0], -np.inf
         leader = runner = loadings[0]
         for holding, loading in zip(holdings[1:], loadings[1:], strict=True):
             value = self.side * holding
-            if width:
-                leads, follows = value > best, value > second
-                runner = [
-                    xp.where(leads, old, xp.where(follows, new, kept))
-                    for old, new, kept in zip(leader, loading, runner, strict=True)
-                ]
-                leader = [xp.where(leads, new, old) for old, new in zip(leader, loading, strict=True)]
-                second = xp.maximum(xp.minimum(best, value), second)
-            best = xp.maximum(best, value)
-        if width:
-            slope = xp.sqrt(sum((best * a - second * b) ** 2 for a, b in zip(leader, runner, strict=True)))
-            best = second + soft_ramp(xp, best - second, width * slope)
-        return self.side * best
+            leads, follows = value > best, value > second
+            runner = [
+                xp.where(leads, old, xp.where(follows, new, kept))
+                for old, new, kept in zip(leader, loading, runner, strict=True)
+            ]
+            leader = [xp.where(leads, new, old) for old, new in zip(leader, loading, strict=True)]
+            best, second = xp.maximum(best, value), xp.maximum(xp.minimum(best, value), second)
+        pairs = (self.side * best, leader), (self.side * second, runner)
+        return [(value, [value * loading for loading in its]) for value, its in pairs]
 
     def along_with(self, xp: Any, holdings: Sequence[Any], companions: Sequence[Any]) -> tuple[Any, Any]:
         best, its = holdings[0], companions[0]

@@ -48,15 +48,14 @@ struct Greeks {
 
   // From the results in x, and the grids' estimates of their errors.
   HOC_APART void read(const Problem<D>& problem, const Quotes<D>& quotes, const Frame<D>& frame, const double* results,
-                      const double* estimates, double resolution) {
+                      const double* estimates) {
     const Matrix<D> inverse = inverse_of(frame.loadings);
     const double root = sqrt(quotes.years), rounding = GREEK_ROUNDING * problem.size();
     values = by_identities(quotes, root, results[0], Sensitivity<D>::of(inverse, results));
     errors = {};
     HOC_ROLLED
     for (int r = 0; r < (D + 1) * (D + 2) / 2; ++r) {
-      const double magnified = r == 0 ? 1 : r <= D ? resolution : resolution * resolution;
-      const double error = GREEK_SAFETY * fabs(estimates[r]) + rounding * magnified;
+      const double error = GREEK_SAFETY * fabs(estimates[r]) + rounding;
       Sensitivity<D> mode;
       mode.add(inverse, r, error);
       const Vector<COUNT> moved = by_identities(quotes, root, r == 0 ? error : 0, mode);

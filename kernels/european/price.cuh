@@ -100,7 +100,7 @@ HOC void price_european(Solver<D>& solver, long long n) {
     if (wide == D) {
       Estimate<D, true> all;
       const auto settled = [&] {
-        greeks.read(problem, quotes, frame, all.results.item, all.errors.item, all.resolution);
+        greeks.read(problem, quotes, frame, all.results.item, all.errors.item);
         return greeks.settled();
       };
       if (!solve_to_tolerance(solver, problem, frame, all, error, settled)) return;
@@ -108,7 +108,7 @@ HOC void price_european(Solver<D>& solver, long long n) {
     } else if constexpr (D > 1) {
       if (!price_alone() || !second_frame(solver, problem, quotes, wide, price, greeks)) return;
     }
-    if (solver.team.rank == 0) write_greeks(arrays, n, greeks, wide == D ? GREEK_FLOOR : SECOND_FRAME_FLOOR, scale);
+    if (solver.team.rank == 0) write_greeks(arrays, n, greeks, wide == D ? GREEK_FLOOR : ROUGH_FLOOR, scale);
   } else if (!price_alone()) {
     return;
   }

@@ -16,7 +16,6 @@ struct Arrays {
 template <int D, bool Derivatives>
 struct Estimate {
   Vector<TransposedMarch<D, Derivatives>::RESULTS> results, errors;
-  int resolution;  // of the finest grid
 };
 
 // One team's means of solving contracts. It keeps the weights of the grids that it has met.
@@ -62,7 +61,6 @@ class Solver {
         estimate.errors[r] = fabs(floor) > fabs(change) ? floor : change;
         if (!(fabs(estimate.results[r] + estimate.errors[r]) < 1e308)) return false;
       }
-      estimate.resolution = resolution(level);
       if (enough()) return true;
     }
     return false;

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...checks import Array
-from ...declarations import GREEK_FLOOR, LEAST_SHARE, SECOND_FRAME_FLOOR
+from ...declarations import GREEK_FLOOR, LEAST_SHARE, ROUGH_FLOOR
 from ..plan import Plan
 from ..problem import Problem
 from ..solve import Engine
@@ -16,9 +16,6 @@ from .parameter_bumps import parameter_bumps
 from .second_frame import second_frame
 from .spot_bumps import spot_bumps
 
-# Where a bump's Greeks come from a covariance that is singular, this share of their allowance is unaccounted for.
-_BUMPS_FLOOR = 0.1
-
 
 def with_greeks(problem: Problem, plan: Plan, engine: Engine, tol: float, in_spots_only: bool) -> Greeks:
     """The price, every Greek, and the error of each, all in the problem's units."""
@@ -27,16 +24,21 @@ def with_greeks(problem: Problem, plan: Plan, engine: Engine, tol: float, in_spo
     for rows in filter(len, map(np.flatnonzero, (readable & ~small, readable & small, ~readable))):
         part, grids = problem.take(rows), plan.take(rows)
         if readable[rows[0]]:
-            (solution, derivatives), floor = read_from_grid(part, grids, engine, tol), np.full(len(rows), GREEK_FLOOR)
+            (solution, derivatives), floor = (
+                read_from_grid(part, grids, engine, tol),
+                np.full(len(rows), ROUGH_FLOOR if part.early else GREEK_FLOOR),
+            )
         else:
-            solution, floor = solve_to_tolerance(part, grids, engine, tol), np.full(len(rows), SECOND_FRAME_FLOOR)
+            solution, floor = solve_to_tolerance(part, grids, engine, tol), np.full(len(rows), ROUGH_FLOOR)
             derivatives = second_frame(part, solution, engine, tol)
         if len(doubtful := np.flatnonzero(small[rows] | np.isnan(derivatives.first[0]).all(axis=1))):
             derivatives = _with_bumps(part, derivatives, doubtful, grids, engine, tol)
-            floor[doubtful] = _BUMPS_FLOOR
+            floor[doubtful] = ROUGH_FLOOR
         greeks, errors = by_identities(part, derivatives)
         if part.early and not in_spots_only:
-            found = parameter_bumps(part, _grids_for_slopes(part, grids), engine, readable[rows[0]])
+            # A Greek's allowance is loose, so an American's slopes start one level below its price.
+            coarser = replace(grids, level=np.maximum(grids.level - part.american, 0))
+            found = parameter_bumps(part, coarser, engine, readable[rows[0]])
             greeks, errors = greeks | found[0], errors | found[1]
         if part.early or part.exercisable_now:
             _hold_to_early_exercise(part, solution, greeks, errors, readable[rows[0]])
@@ -94,12 +96,6 @@ def _with_bumps(
     for name, merged in vars(Derivatives.from_entries(results, errors, problem.assets)).items():
         getattr(derivatives, name)[:, rows] = merged
     return derivatives
-
-
-def _grids_for_slopes(problem: Problem, first: Plan) -> Plan:
-    """A Greek's allowance is loose, so an American's slopes start one level below its price."""
-    coarser = problem.american and not problem.ridged
-    return replace(first, level=np.maximum(first.level - coarser, 0))
 
 
 def _hold_to_early_exercise(

@@ -11,7 +11,6 @@ import numpy as np
 from ...checks import Array
 from ...declarations import GREEK_ABSOLUTE, GREEK_RELATIVE, GREEK_ROUNDING, GREEK_SAFETY
 from ..problem import Problem
-from ..solve import derivative_degrees
 
 Greeks = dict[str, Array]
 
@@ -25,12 +24,9 @@ class Derivatives:
     second: Array  # (1 + modes, count, assets, assets)
 
     @classmethod
-    def from_grid(
-        cls, problem: Problem, loadings: Array, results: Array, errors: Array, finest: Array
-    ) -> "Derivatives":
-        """From the value, gradient and upper Hessian in x, their estimates, and the finest resolution."""
-        rounding = GREEK_ROUNDING * problem.size[:, None] * finest[:, None] ** derivative_degrees(problem.assets).sum(1)
-        stack = _with_modes(results, GREEK_SAFETY * np.abs(errors) + rounding)
+    def from_grid(cls, problem: Problem, loadings: Array, results: Array, errors: Array) -> "Derivatives":
+        """From the value, gradient and upper Hessian in x, and the grids' estimates of their errors."""
+        stack = _with_modes(results, GREEK_SAFETY * np.abs(errors) + GREEK_ROUNDING * problem.size[:, None])
         cash_delta, cash_gamma = in_log_spots(loadings, stack)
         cash_gamma = cash_gamma - cash_delta[..., None] * np.eye(problem.assets)
         spot = problem.spot

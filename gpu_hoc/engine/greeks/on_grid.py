@@ -43,18 +43,22 @@ def read_from_grid(problem: Problem, plan: Plan, engine: Engine, tol: float) -> 
     if not plan.fixed:
         plan = replace(plan, margin=_margin(problem, plan.frame))
     solution = solve_to_tolerance(problem, plan, engine, tol, partial(are_settled, problem))
-    results, errors, plan = solution.results.copy(), solution.estimates, solution.plan
+    results, errors, plan = solution.results, solution.estimates, solution.plan
     if problem.american and not plan.fixed:
-        # Where two grids put the spot on different sides of the boundary, extrapolation would overshoot.
-        coarse, fine = solution.history[:, -2:, problem.assets + 1 :].swapaxes(0, 1)
-        astride = np.abs(fine - coarse).max(axis=1) > 0.05 * np.abs(fine).max(axis=1)
-        results[astride, 1:] = solution.history[astride, -1, 1:]
-    return solution, Derivatives.from_grid(problem, plan.frame.loadings, results, errors, plan.resolution)
+        results = without_overshoot(results, solution.history, problem.assets)
+    return solution, Derivatives.from_grid(problem, plan.frame.loadings, results, errors)
+
+
+def without_overshoot(results: Array, history: Array, assets: int) -> Array:
+    """Where two grids put a spot on different sides of the exercise boundary, the finest gives its derivatives."""
+    coarse, fine = history[:, -2:, assets + 1 :].swapaxes(0, 1)
+    astride = np.abs(fine - coarse).max(axis=1) > 0.05 * np.abs(fine).max(axis=1)
+    return np.where(astride[:, None] & (np.arange(results.shape[1]) > 0), history[:, -1], results)
 
 
 def so_far(problem: Problem, refined: Refined, rows: Array) -> Derivatives:
     plan = refined.plan
-    found = plan.frame.loadings, refined.results, refined.errors, plan.resolution
+    found = plan.frame.loadings, refined.results, refined.errors
     return Derivatives.from_grid(problem.take(rows), *(array[rows] for array in found))
 
 

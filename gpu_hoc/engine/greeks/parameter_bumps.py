@@ -14,7 +14,7 @@ from ..deterministic import deterministic_value
 from ..frame import records
 from ..plan import Plan
 from ..problem import Problem
-from ..refine import Refined, refine
+from ..refine import Refined, next_is_cheap, refine
 from ..solve import Engine
 from .identities import Greeks, by_quotes, split, within
 
@@ -26,14 +26,13 @@ class _Rule(NamedTuple):
     weights: tuple[float, ...]
     deviation: float  # the bump, over the widest deviation
     pair: float  # over the least variance at full rank, and otherwise over the greatest
-    interest: float  # over the widest deviation
 
 
-_TINY = _Rule((1,), (1,), 1e-5, 1e-4, 1e-5)
+_TINY = _Rule((1,), (1,), 1e-5, 1e-4)
 # A bump may open a direction that the grid lacks, and must span many nodes.
-_SINGULAR = _Rule((1, 2), (2, -0.5), 1e-3, 7e-4, 1e-5)
+_SINGULAR = _Rule((1, 2), (2, -0.5), 1e-3, 7e-4)
 # The price on a grid jumps a little whenever a ridge passes a node, so a bump must span many such jumps.
-_RIDGED = _Rule((1, -1), (0.5, -0.5), 1e-2, 3e-2, 1e-2)
+_RIDGED = _Rule((1, -1), (0.5, -0.5), 1e-2, 3e-2)
 
 
 @dataclass(frozen=True)
@@ -47,7 +46,7 @@ class _Slopes:
         return self.weights.shape[2]
 
     def affordable(self, stages: list[Stage]) -> bool:
-        return self.engine.affords(stages, share=1 / len(self.contracts))
+        return self.engine.affords(stages)
 
     def __call__(self, members: Array, stages: list[Stage]) -> Array:
         values = self.engine.at_spot(np.concatenate(self.contracts[:, members]), stages, False)
@@ -72,7 +71,9 @@ def parameter_bumps(problem: Problem, plan: Plan, engine: Engine, full_rank: boo
 
     def enough(refined: Refined, rows: Array) -> Array:
         spent = refined.plan.level[rows] >= plan.level[rows] + GRIDS - 1 + EXTRA_GRIDS
-        return spent | within(problem.take(rows), *greeks(rows, refined.results, refined.errors), GREEK_TARGET)
+        done = spent | within(problem.take(rows), *greeks(rows, refined.results, refined.errors), GREEK_TARGET)
+        done[~done] = ~next_is_cheap(refined.plan, rows[~done], engine, len(weights))
+        return done
 
     random, still = np.flatnonzero(~problem.deterministic), np.flatnonzero(problem.deterministic)
     if plan.fixed:
@@ -107,27 +108,32 @@ def _bumped(problem: Problem, full_rank: bool) -> tuple[Problem, Array]:
     else:
         # Adding v vᵀ keeps a covariance valid at any correlation.
         directions, variance, pairs = np.concatenate([together, apart]), widest**2, np.vstack([pairs, -pairs]) / 2
-    to_slopes = np.zeros((n + len(directions) + 1, n + len(first) + 1))
-    to_slopes[:n, :n], to_slopes[n:-1, n:-1], to_slopes[-1, -1] = axis, pairs, 1
+    to_slopes = np.zeros((n + len(directions), n + len(first) + 1))
+    to_slopes[:n, :n], to_slopes[n:, n:-1] = axis, pairs
 
-    sizes = np.array(
-        [rule.deviation * widest] * n
-        + [rule.pair * variance] * len(directions)
-        + [np.maximum(rule.interest * widest, 1e-7)]
-    )
+    sizes = np.array([rule.deviation * widest] * n + [rule.pair * variance] * len(directions))
     bumps = np.multiply.outer(rule.multiples, sizes)
     deviation = problem.deviation + bumps[:, :n, :, None] * axis[:, None]
     covariance = np.tile(problem.covariance, (*bumps.shape[:2], 1, 1, 1))
     covariance[:, :n] = problem.market.correlation * deviation[..., None] * deviation[..., None, :]
-    covariance[:, n:-1] += bumps[:, n:-1, :, None, None] * directions[:, None]
-    interest = np.tile(problem.interest, (*bumps.shape[:2], 1))
-    interest[:, -1] += bumps[:, -1]
-    covariance, interest = covariance.reshape(-1, n, n), interest.ravel()
+    covariance[:, n:] += bumps[:, n:, :, None, None] * directions[:, None]
     weights = np.multiply.outer(rule.weights, np.where(sizes > 0, 1 / sizes, 0)[..., None] * to_slopes[:, None])
-    weights = weights.reshape(-1, count, to_slopes.shape[1])
-    # The unbumped price cancels from a central difference.
-    if sum(rule.weights):
-        covariance, interest = np.concatenate([problem.covariance, covariance]), np.append(problem.interest, interest)
-        weights = np.concatenate([-weights.sum(axis=0, keepdims=True), weights])
+
+    # The unbumped contract comes first, and the bump of the interest last. Values count from the first.
+    covariance = np.concatenate([problem.covariance, covariance.reshape(-1, n, n), problem.covariance])
+    weights = np.pad(weights.reshape(-1, count, to_slopes.shape[1]), ((1, 1), (0, 0), (0, 0)))
+    interest, bump = np.tile(problem.interest, len(weights)), _interest_bump(problem)
+    interest[-count:] += bump
+    weights[-1, :, -1] = 1 / bump
     bumped = problem.take(np.tile(np.arange(count), len(weights)))
     return replace(bumped, market=bumped.market.bumped(interest, covariance)), weights
+
+
+def _interest_bump(problem: Problem) -> Array:
+    """As the rate leaves zero, early exercise can begin to pay, and rho then turns faster than any bump can follow.
+
+    So a bump is small beside the rate, and at zero it goes the way that adds nothing to the cost of waiting.
+    """
+    size = np.clip(1e-5 * problem.widest, 1e-7, None)
+    at_zero = np.where(problem.sign * problem.strike < 0, -size, size)
+    return np.where(np.abs(problem.interest) < 1e-9, at_zero, np.minimum(size, np.abs(problem.interest) / 100))
