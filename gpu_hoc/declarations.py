@@ -86,6 +86,8 @@ SLIVER, FIRST_SLIVER, LEAST_SLIVER = 2e-4, 3e-5, 7e-7
 THICKER = 3.0
 # The most that the edges, or the quadrature, may cost a price whose derivatives are read there.
 SECOND_FRAME_BUDGET = 5e-8
+# Errors of up to this many allowances are reported from a sliver, as bumps would do no better beside a kink.
+SLIVER_SHARE = 30.0
 # With three assets, the least cosine at which its axis 0 must cross every kink.
 LEAST_CROSSING = 0.1
 

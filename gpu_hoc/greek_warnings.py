@@ -1,11 +1,13 @@
 """Which Greeks a user should be told about: those that do not exist, and those past their allowance."""
 
 from collections.abc import Mapping
+from itertools import repeat
 
 import numpy as np
 
 from .batch import Batch
 from .checks import Array, first_position
+from .declarations import GREEK_ABSOLUTE, GREEK_RELATIVE
 from .engine.greeks.identities import allowances
 from .errors import GreeksWarning, warn
 from .result import GREEKS, flat_columns, result_columns
@@ -31,6 +33,20 @@ def doubts_by_row(batch: Batch, columns: Mapping[str, Array]) -> dict[int, str]:
     return {row: "; ".join(texts) for row, texts in doubts.items()}
 
 
+def _plainly_sound(batch: Batch, columns: Mapping[str, Array]) -> bool:
+    """A quick test, for one contract, on which NumPy's calls cost more than the price. A NaN has a NaN error."""
+    if len(batch) != 1 or "rho" not in columns:
+        return False
+    spot, slack = batch.spot[0].tolist(), GREEK_ABSOLUTE * batch.scale.item()
+    units = {"delta": spot, "gamma": [a * b for a in spot for b in spot]}
+    for name in GREEKS:
+        entries = (columns[key].ravel().tolist() for key in (name, f"{name}_error"))
+        for value, error, unit in zip(*entries, units.get(name) or repeat(1), strict=False):
+            if not (error - GREEK_RELATIVE * abs(value)) * unit <= slack:
+                return False
+    return True
+
+
 def _doubts(batch: Batch, columns: Mapping[str, Array]) -> dict[str, dict[str, Array]]:
     undefined = {name: np.isnan(columns[name]) for name in GREEKS if name in columns}
     return {_KINK: undefined, _PAST: past_allowance(batch, columns)}
@@ -38,6 +54,8 @@ def _doubts(batch: Batch, columns: Mapping[str, Array]) -> dict[str, dict[str, A
 
 def warn_of_greeks(batch: Batch, columns: Mapping[str, Array], shape: tuple[int, ...]) -> None:
     """`columns` has one row a contract, and `shape` is the one that the user sees."""
+    if _plainly_sound(batch, columns):
+        return
     for reason, masks in _doubts(batch, columns).items():
         if names := [name for name, mask in masks.items() if np.count_nonzero(mask)]:
             position = first_position(masks[names[0]].reshape((*shape, *masks[names[0]].shape[1:])))

@@ -16,14 +16,15 @@ HOC double signed_amount(const Contract& contract, int k, double t) {
   return contract.sign * contract.amount[k] * exp(contract.growth[k] * t);
 }
 
-// The larger of exercising and waiting, with the boundary placed between the nodes. `cost` is that of waiting a step.
+// The larger of exercising and waiting, with the boundary placed between the nodes. Waiting half a step costs `half`.
 template <int D>
-HOC Pack exercise_or_wait(Pack exercise, Pack waiting, Pack cost) {
-  const Pack zero = {}, gain = waiting - exercise + cost / 2, rest = (D == 1 ? LINE_BAND : BAND_WIDTH) * cost - gain;
+HOC Pack exercise_or_wait(Pack exercise, Pack waiting, Pack half) {
+  const Pack gain = waiting - exercise + half, rest = 2 * (D == 1 ? LINE_BAND : BAND_WIDTH) * half - gain;
   // The operand order keeps a NaN in the solution visible.
   const Pack plain = larger(exercise, waiting);
-  const auto near = smaller(gain, rest) > zero;
-  if (!any_lane(near)) return plain;
+  if (!any_lane_has_no_minus(gain, rest)) return plain;
+  const auto near = smaller(gain, rest) > Pack{};
+  const Pack cost = 2 * half;
   if constexpr (D == 1) {
     const Pack distance = (root_of(3 + 30 * gain / cost) - sqrt(3.0)) * 0.2;
     return near ? exercise + cost * distance * distance : plain;
@@ -33,7 +34,7 @@ HOC Pack exercise_or_wait(Pack exercise, Pack waiting, Pack cost) {
   }
 }
 
-// What waiting a step of length dt costs, as a share of each term.
+// What waiting half of a step of length dt costs, as a share of each term.
 template <int D>
 struct Yields {
   double share[D + 1];
@@ -44,7 +45,7 @@ struct Yields {
       double variance = 0;
       HOC_UNROLL
       for (int axis = 0; axis < D; ++axis) variance += k < D ? contract.loadings[k][axis] * contract.loadings[k][axis] : 0;
-      share[k] = -(contract.growth[k] + variance / 2) * dt;
+      share[k] = -(contract.growth[k] + variance / 2) * dt / 2;
     }
   }
 };
@@ -83,14 +84,15 @@ struct Obstacle {
   // The nodes from i on after the choice to exercise, for a payoff of this signed kind.
   template <int Kind>
   HOC Pack chosen(long i, Pack waiting, const Yields<D>& yields) const {
-    Pack value = amount[0] * load(table + i), cost = value * yields.share[0];
+    const double interest = amount[D] * yields.share[D];
+    Pack value = amount[0] * load(table + i), cost = value * yields.share[0] + interest;
     HOC_UNROLL
     for (int k = 1; k < D; ++k) {
       const Pack next = amount[k] * load(table + k * D * pitch + i);
       value = combined<Kind>(value, next);
-      cost = follow<Kind>(cost, next * yields.share[k], value == next);
+      cost = follow<Kind>(cost, next * yields.share[k], interest, value == next);
     }
-    return exercise_or_wait<D>(value + amount[D], waiting, cost + amount[D] * yields.share[D]);
+    return exercise_or_wait<D>(value + amount[D], waiting, cost);
   }
 
   // The excess of any payoff, with the underlying's own kinks rounded over `width` in x.

@@ -18,10 +18,10 @@ HOC Pack combined(Pack a, Pack b) {
   return Kind == UnderlyingKind::SUM ? a + b : Kind == UnderlyingKind::MAX ? larger(a, b) : smaller(a, b);
 }
 
-// Something that goes with each term, combined as the terms were. `leads` says that the next term won.
+// `base` plus something that goes with each term, combined as the terms were. `leads` says that the next term won.
 template <int Kind, class Mask>
-HOC Pack follow(Pack so_far, Pack next, Mask leads) {
-  return Kind == UnderlyingKind::SUM ? so_far + next : leads ? next : so_far;
+HOC Pack follow(Pack so_far, Pack next, double base, Mask leads) {
+  return Kind == UnderlyingKind::SUM ? so_far + next : leads ? base + next : so_far;
 }
 
 struct Payoff {

@@ -62,14 +62,14 @@ HOC Pack larger(Pack a, Pack b) { return a > b ? a : b; }
 HOC Pack smaller(Pack a, Pack b) { return a < b ? a : b; }
 #endif
 
-template <class Mask>
-HOC bool any_lane(Mask yes) {
+HOC bool any_lane_has_no_minus(Pack a, Pack b) {
+  const Bits either = (Bits)a | (Bits)b;
 #if defined(__AVX512F__)
-  return _mm512_test_epi64_mask((__m512i)yes, (__m512i)yes);
+  return __builtin_expect(_mm512_movepi64_mask((__m512i)either) != 0xff, 0);
 #elif defined(__AVX2__)
-  return _mm256_movemask_pd((__m256d)yes);
+  return __builtin_expect(_mm256_movemask_pd((__m256d)either) != 0xf, 0);
 #else
-  return yes[0] | yes[1];
+  return (either[0] & either[1]) >= 0;
 #endif
 }
 

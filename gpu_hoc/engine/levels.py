@@ -29,6 +29,7 @@ class GridSequence:
     safety: float
     doubt: float
     next_power: int
+    shallow: float = 0  # the factor in hidden_error
 
     @staticmethod
     def for_problem(problem: Problem, asset_axes: bool) -> "GridSequence":
@@ -46,8 +47,6 @@ class GridSequence:
             # The band that is exercised along a ridge is too narrow for the coarsest grids.
             rainbow = not problem.payoff.underlying.curved and problem.assets == 2
             least = max(least, 4 if rainbow else 3, min(gap**-0.5, (64, 12, 4)[problem.assets - 1]))
-        if problem.american:
-            least = max(least, 3)
         if problem.early and problem.assets == 1:
             least = max(least, 24)
         resolution = np.maximum(2 * problem.widest, least)
@@ -66,9 +65,7 @@ class GridSequence:
         While an American exercise region is shallow next to a cell, the error stays level from one
         coarse grid to the next. The factor and the cap on the carry are fitted to random contracts.
         """
-        if not problem.american:
-            return np.zeros(len(problem))
-        return 0.75 * np.minimum(problem.carry, 0.5) / np.array(self.resolutions, dtype=float)[level] ** 4
+        return self.shallow * np.minimum(problem.carry, 0.5) / np.array(self.resolutions, dtype=float)[level] ** 4
 
     def extrapolate(self, values: Array, level: Array) -> Array:
         """Richardson's value from values[count, 2, results], whose finer grid is `level`."""
@@ -98,11 +95,12 @@ _RIDGE_RESOLUTIONS = (4, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512,
 EUROPEAN = GridSequence(_RESOLUTIONS[:-3], 4, 1.0, 1.0, 2)
 # Close dates, or a strong correlation in asset axes, can hold the order near two. This floor covers that.
 _BERMUDAN = GridSequence(_RESOLUTIONS[:-3], 4, 2.0, 2.5, 0)
-_AMERICAN = GridSequence(_RESOLUTIONS, 2.6, 1.5, 0.2, 0)
+# The order is fitted: the error goes as h³ times a power of log h, from the time just before maturity.
+_AMERICAN = GridSequence(_RESOLUTIONS, 2.6, 1.5, 0.15, 0, shallow=0.1)
 # A ridge, or a boundary that follows the grid lines, leaves a larger and less regular h³ term.
-_RIDGED = GridSequence(_RIDGE_RESOLUTIONS, 2, 1.5, 8.0, 1)
+_RIDGED = GridSequence(_RIDGE_RESOLUTIONS, 2, 1.5, 8.0, 1, shallow=0.75)
 # An implicit step reaches past the nodes that a ridge lifts, which leaves some error of first order.
-_RIDGED_IN_ASSET_AXES = GridSequence(_RIDGE_RESOLUTIONS, 2, 4.0, 2.0, 0)
+_RIDGED_IN_ASSET_AXES = GridSequence(_RIDGE_RESOLUTIONS, 2, 4.0, 2.0, 0, shallow=0.75)
 
 
 def least_resolution(tol: float) -> float:

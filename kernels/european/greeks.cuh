@@ -63,9 +63,9 @@ struct Greeks {
     }
   }
 
-  HOC bool settled() const {
+  HOC bool within(double share) const {
     for (int g = 0; g < COUNT; ++g)
-      if (!(errors[g] <= GREEK_TARGET * allowance(values[g]))) return false;
+      if (!(errors[g] <= share * allowance(values[g]))) return false;
     return true;
   }
 

@@ -101,7 +101,7 @@ HOC void price_european(Solver<D>& solver, long long n) {
       Estimate<D, true> all;
       const auto settled = [&] {
         greeks.read(problem, quotes, frame, all.results.item, all.errors.item);
-        return greeks.settled();
+        return greeks.within(GREEK_TARGET);
       };
       if (!solve_to_tolerance(solver, problem, frame, all, error, settled)) return;
       price.results[0] = all.results[0];

@@ -43,16 +43,17 @@ HOC Frame<D> thickened(Frame<D> frame, int wide, double sliver) {
   return frame;
 }
 
-// The Greeks of a contract whose price is known. Returns false if they do not settle.
+// The Greeks of a contract whose price is known. Returns false unless they come within this share of their allowances.
 template <int D>
 HOC_APART bool settle(Solver<D>& solver, const Problem<D>& problem, const Quotes<D>& quotes, const Frame<D>& frame,
-                      const Estimate<D, false>& price, Greeks<D>& found) {
+                      const Estimate<D, false>& price, double share, Greeks<D>& found) {
+  int tries = 0;
   Estimate<D, true> estimate;
   const int first = solver.first_level(problem, D < 3 ? 3 : 2);
   const auto enough = [&] {
     estimate.results[0] = price.results[0], estimate.errors[0] = price.errors[0];
     found.read(problem, quotes, frame, estimate.results.item, estimate.errors.item);
-    return found.settled();
+    return found.within(++tries > EXTRA_GRIDS ? share : GREEK_TARGET);
   };
   return solver.refine(problem, frame, first, first + GRIDS + EXTRA_GRIDS, estimate, enough);
 }
@@ -84,14 +85,14 @@ HOC_APART bool second_frame(Solver<D>& solver, const Problem<D>& problem, const 
   if (narrowest >= LEAST_SLIVER && lines > 4) {
     const double magnified = min_of(max_of(SETTLED_ABSOLUTE * narrowest * narrowest, 1e-15), budget);
     const Frame<D> turned = choose_frame(problem, false, magnified);
-    if (lines * turned.spacing[0] * turned.spacing[1] > 2 && settle(solver, problem, quotes, turned, price, found)) return true;
+    if (lines * turned.spacing[0] * turned.spacing[1] > 2 && settle(solver, problem, quotes, turned, price, GREEK_TARGET, found)) return true;
   }
   const double rounding = sqrt(problem.size()), first = max_of(SLIVER * apart.lengths[0], FIRST_SLIVER * rounding);
   HOC_ROLLED
   for (double sliver = first; sliver >= LEAST_SLIVER * rounding; sliver /= THICKER) {
     const Frame<D> frame = thickened(apart, wide, sliver);
     if (narrowest >= sliver || agree(solver, problem, frame, thickened(apart, wide, THICKER * sliver)))
-      return settle(solver, problem, quotes, frame, price, found);
+      return settle(solver, problem, quotes, frame, price, SLIVER_SHARE, found);
   }
   return false;
 }

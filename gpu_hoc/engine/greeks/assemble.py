@@ -1,7 +1,5 @@
 """Chooses how each contract gets its derivatives, and turns them into Greeks with their errors."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from ...checks import Array
@@ -36,9 +34,7 @@ def with_greeks(problem: Problem, plan: Plan, engine: Engine, tol: float, in_spo
             floor[doubtful] = ROUGH_FLOOR
         greeks, errors = by_identities(part, derivatives)
         if part.early and not in_spots_only:
-            # A Greek's allowance is loose, so an American's slopes start one level below its price.
-            coarser = replace(grids, level=np.maximum(grids.level - part.american, 0))
-            found = parameter_bumps(part, coarser, engine, readable[rows[0]])
+            found = parameter_bumps(part, grids, engine, readable[rows[0]])
             greeks, errors = greeks | found[0], errors | found[1]
         if part.early or part.exercisable_now:
             _hold_to_early_exercise(part, solution, greeks, errors, readable[rows[0]])

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...checks import Array
-from ...declarations import EXTRA_GRIDS, GREEK_SAFETY, GREEK_TARGET, GRIDS, Stage
+from ...declarations import EXTRA_GRIDS, GREEK_TARGET, GRIDS, Stage
 from ..deterministic import deterministic_value
 from ..frame import records
 from ..plan import Plan
@@ -26,13 +26,14 @@ class _Rule(NamedTuple):
     weights: tuple[float, ...]
     deviation: float  # the bump, over the widest deviation
     pair: float  # over the least variance at full rank, and otherwise over the greatest
+    doubt: float = 1  # on the estimated error, for noise that the grids share
 
 
 _TINY = _Rule((1,), (1,), 1e-5, 1e-4)
 # A bump may open a direction that the grid lacks, and must span many nodes.
 _SINGULAR = _Rule((1, 2), (2, -0.5), 1e-3, 7e-4)
 # The price on a grid jumps a little whenever a ridge passes a node, so a bump must span many such jumps.
-_RIDGED = _Rule((1, -1), (0.5, -0.5), 1e-2, 3e-2)
+_RIDGED = _Rule((1, -1), (0.5, -0.5), 1e-2, 3e-2, doubt=2)
 
 
 @dataclass(frozen=True)
@@ -59,12 +60,13 @@ class _Slopes:
 def parameter_bumps(problem: Problem, plan: Plan, engine: Engine, full_rank: bool) -> tuple[Greeks, Greeks]:
     """The Greeks and their errors. `plan` has the coarsest grids to use."""
     count, everyone = len(problem), np.arange(len(problem))
-    bumped, weights = _bumped(problem, full_rank)
+    rule = _SINGULAR if not full_rank else _RIDGED if problem.ridged else _TINY
+    bumped, weights = _bumped(problem, rule)
     frame = plan.frame.take(np.tile(everyone, len(weights))).following(bumped)
     read_out = _Slopes(engine, records(bumped, frame).reshape(len(weights), count, -1), weights)
 
     def greeks(rows: Array, slopes: Array, errors: Array) -> tuple[Greeks, Greeks]:
-        n, modes = problem.assets, np.stack([slopes[rows], GREEK_SAFETY * np.abs(errors[rows])])
+        n, modes = problem.assets, np.stack([slopes[rows], rule.doubt * errors[rows]])
         by_pair, (first, second) = np.zeros((2, len(rows), n, n)), np.triu_indices(n, 1)
         by_pair[..., first, second] = by_pair[..., second, first] = modes[..., n:-1]
         return split(by_quotes(problem.take(rows), modes[..., :n], by_pair, modes[..., -1]))
@@ -92,18 +94,17 @@ def parameter_bumps(problem: Problem, plan: Plan, engine: Engine, full_rank: boo
     return greeks(everyone, slopes, errors)
 
 
-def _bumped(problem: Problem, full_rank: bool) -> tuple[Problem, Array]:
+def _bumped(problem: Problem, rule: _Rule) -> tuple[Problem, Array]:
     """The contracts to solve, one bump after another, and what each value weighs in each slope.
 
     The slopes are in each deviation, each pair's covariance, and the interest.
     """
     count, n, axis = len(problem), problem.assets, np.eye(problem.assets)
-    rule = _SINGULAR if not full_rank else _RIDGED if problem.ridged else _TINY
     first, second = np.triu_indices(n, 1)
     together, apart = (v[:, :, None] * v[:, None] for v in (axis[first] + axis[second], axis[first] - axis[second]))
     # Without volatility all but the last derivative are zero, or count for nothing.
     widest, pairs = problem.widest * ~problem.deterministic, np.eye(len(first))
-    if full_rank:
+    if rule is not _SINGULAR:
         directions, variance = (together - apart) / 2, np.linalg.eigvalsh(problem.covariance)[:, 0]
     else:
         # Adding v vᵀ keeps a covariance valid at any correlation.

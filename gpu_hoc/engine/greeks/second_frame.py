@@ -15,12 +15,14 @@ from ...declarations import (
     EXTRA_GRIDS,
     FIRST_SLIVER,
     FLAT,
+    GREEK_TARGET,
     GRIDS,
     LEAST_CROSSING,
     LEAST_SLIVER,
     SECOND_FRAME_BUDGET,
     SETTLED_ABSOLUTE,
     SLIVER,
+    SLIVER_SHARE,
     THICKER,
 )
 from ..crossing import best_direction, kink_normals, least_cosine, line_spacing
@@ -62,7 +64,7 @@ def _settled(problem: Problem, engine: Engine, tol: float) -> Iterator[tuple[Arr
         magnified = float(np.clip(SETTLED_ABSOLUTE * narrowest[row[0]] ** 2, 1e-15, budget))
         turned = frame_within(problem.take(row), False, magnified)
         if lines[row] * turned.spacing.prod() > 2:
-            found, derivatives = _settle(problem, row, turned, engine)
+            found, derivatives = _settle(problem, row, turned, engine, GREEK_TARGET)
             waiting[found] = False
             yield found, derivatives
 
@@ -74,7 +76,7 @@ def _settled(problem: Problem, engine: Engine, tol: float) -> Iterator[tuple[Arr
             thicker = _thickened(apart, lengths, wide, THICKER * sliver)
             harmless[rows] = _agree(problem.take(rows), frame.take(rows), thicker.take(rows), engine)
         if len(rows := np.flatnonzero(harmless)):
-            yield _settle(problem, rows, frame.take(rows), engine)
+            yield _settle(problem, rows, frame.take(rows), engine, SLIVER_SHARE)
         waiting, sliver = waiting & ~harmless, sliver / THICKER
 
 
@@ -115,7 +117,8 @@ def _plan(problem: Problem, frame: Frame, least_resolution: float) -> Plan:
     return Plan(Timeline.of(problem), frame, EUROPEAN, level, 0 * level, np.ones(len(problem)))
 
 
-def _settle(whole: Problem, some: Array, frame: Frame, engine: Engine) -> tuple[Array, Derivatives]:
+def _settle(whole: Problem, some: Array, frame: Frame, engine: Engine, share: float) -> tuple[Array, Derivatives]:
+    """Those of `some` whose Greeks come within this share of their allowances."""
     problem = whole.take(some)
     # Whatever the tolerance, as finer grids would only add rounding.
     plan, rows = _plan(problem, frame, 3 if problem.assets < 3 else 2), np.arange(len(problem))
@@ -125,7 +128,7 @@ def _settle(whole: Problem, some: Array, frame: Frame, engine: Engine) -> tuple[
         return spent | are_settled(problem, refined, rows)
 
     refined = refine(plan, rows, AtSpot(engine, records(problem, frame), True), enough)
-    rows = rows[are_settled(problem, refined, rows)]
+    rows = rows[are_settled(problem, refined, rows, share)]
     return some[rows], so_far(problem, refined, rows)
 
 
