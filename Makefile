@@ -6,7 +6,7 @@ BIN := .venv/bin
 KERNEL_BIN := .venv-kernels/bin
 SOURCES := pyproject.toml setup.py gpu_hoc/books/plain.cpp gpu_hoc/declarations.py $(wildcard kernels/*.* kernels/*/*.*)
 
-.PHONY: run test test-oldest lint check-kernels check-install bench clean
+.PHONY: run test test-oldest lint check-kernels check-gpu check-install bench clean
 
 run: .venv/base.done
 	$(BIN)/gpu-hoc sweep
@@ -26,8 +26,11 @@ lint: .venv/lint.done
 	$(BIN)/lint-imports --no-cache
 
 check-kernels: .venv-kernels/done
-	$(KERNEL_BIN)/coverage run --include=gpu_hoc/backends/cupy_backend.py -m pytest -q -m kernels
-	$(KERNEL_BIN)/coverage report --show-missing --fail-under=100
+	OPENBLAS_NUM_THREADS=1 $(KERNEL_BIN)/pytest -q -n 2 -m kernels --cov=gpu_hoc/backends --cov-report=
+	$(KERNEL_BIN)/coverage report --include=gpu_hoc/backends/cupy_backend.py --show-missing --fail-under=100
+
+check-gpu:
+	PYTHON=$(PYTHON) bash tests/check_gpu.sh
 
 check-install:
 	PYTHON=$(PYTHON) bash tests/check_install.sh

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -121,16 +122,16 @@ def on_gpu():
 
     def rows():
         for workload in (PUT, UNRELATED, AMERICAN, THREE_ASSETS):
-            for solver in ("fused", "csr"):
-                call = workload.call(backend="cupy", solver=solver)
-                error = workload.errors(call().price).max()
-                yield (
-                    workload.name,
-                    solver,
-                    f"{error:.1e}",
-                    duration(best_time(call, repeats=3)[0] / len(workload.contracts)),
-                )
+            # The last is large enough to fill the device.
+            for copies, solver in ((1, "csr"), (1, "fused"), (100, "fused")):
+                many = replace(workload, contracts=workload.contracts[:: 10 if solver == "csr" else 1] * copies)
+                gpu, cpu = (many.call(backend=name, solver=solver, threads=None) for name in ("cupy", "numpy"))
+                gap = np.abs(gpu().price - cpu().price).max() / max(terms.scale for terms in many.contracts)
+                times = best_time(gpu, cpu, repeats=1 if solver == "csr" else 3) / len(many.contracts)
+                figures = f"{gap:.0e}", *map(duration, times), f"{times[1] / times[0]:.1f}"
+                yield workload.name, f"{len(many.contracts):,}", solver, *figures
 
-    table(backend.describe(), ("Workload", "Solver", "Error", "Time a price"), rows())
+    header = ("Workload", "Contracts", "Solver", "Gap over the scale", "GPU, a price", "All CPU cores", "Ratio")
+    table(backend.describe(), header, rows())
     call, updates = march("cupy", 1000, 12)
     print(f"\nAmerican march: {FLOPS_A_NODE * updates / best_time(call)[0] / 1e9:.0f} GFlop/s")

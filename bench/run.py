@@ -14,6 +14,7 @@ PARTS = {
     "books": ("books", "run"),
     "promise": ("promise", "run"),
     "greeks": ("greeks", "run"),
+    "gpu-model": ("gpu_model", "run"),
     "gpu": ("costs", "on_gpu"),
 }
 

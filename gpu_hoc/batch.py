@@ -1,7 +1,7 @@
 """An option and a market, broadcast together and flattened to one contract a row."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import product
 
 import numpy as np
@@ -36,6 +36,9 @@ class Batch:
     correlation: Array  # (count, assets, assets)
     events: tuple[Event, ...] = ()  # those at one time happen in this order
     times_in_years: bool = True  # or else as fractions of each contract's life
+    # Before they were broadcast and flattened: the batch's shape, and the arrays. A part of a batch has none.
+    shape: tuple[int, ...] = ()
+    given: dict[str, Array] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.spot)
@@ -73,7 +76,7 @@ class Batch:
         return (tol or self.default_tol) * self.scale + STRIKE_SHARE * np.abs(self.strike)
 
     def take(self, index: Array | slice) -> "Batch":
-        return replace(self, **{name: getattr(self, name)[index] for name in PER_CONTRACT})
+        return replace(self, shape=(), given={}, **{name: getattr(self, name)[index] for name in PER_CONTRACT})
 
 
 def flatten(option: Option, market: Market) -> tuple[Batch, tuple[int, ...]]:
@@ -87,11 +90,11 @@ def flatten(option: Option, market: Market) -> tuple[Batch, tuple[int, ...]]:
     assets = _count_assets(per_asset)
     if assets > 1 and market.correlation is None and market.correlation_matrix is None:
         raise _no_correlation(per_asset, assets)
-    field, correlation = _correlation(market, assets)
+    source, correlation = _correlation(market, assets)
     sign = np.where(np.asarray(option.kind) == "call", 1.0, -1.0)
     single = {"kind": sign, "strike": option.strike, "maturity": option.maturity, "rate": market.rate}
     shapes = {name: array.shape for name, array in single.items()}
-    shapes |= {name: array.shape[:-1] for name, array in per_asset.items()} | {field: correlation.shape[:-2]}
+    shapes |= {name: array.shape[:-1] for name, array in per_asset.items()} | {source: correlation.shape[:-2]}
     shape = _common_shape(shapes)
 
     full = {name: _spread(array, shape) for name, array in single.items()}
@@ -110,6 +113,13 @@ def flatten(option: Option, market: Market) -> tuple[Batch, tuple[int, ...]]:
         correlation=_spread(correlation, (*shape, assets, assets)).reshape(-1, assets, assets),
         events=tuple(map(ExerciseDate, exercise.times.tolist())) if isinstance(exercise, Bermudan) else (),
         times_in_years=True,
+        shape=shape,
+        given={
+            **dict(zip(PER_CONTRACT[:4], single.values(), strict=True)),
+            **{name.removesuffix("s"): array for name, array in per_asset.items()},
+            # The compiled path reads no diagonal.
+            "correlation": correlation if market.correlation is None else market.correlation[..., None, None],
+        },
     )
     return batch, shape
 
@@ -166,11 +176,11 @@ def _no_correlation(per_asset: dict[str, Array], assets: int) -> InputError:
 def _correlation(market: Market, assets: int) -> tuple[str, Array]:
     """The field that gave the correlations, and their matrices."""
     if market.correlation_matrix is not None:
-        field, matrix = "correlation_matrix", market.correlation_matrix
+        source, matrix = "correlation_matrix", market.correlation_matrix
         if matrix.shape[-1] != assets:
-            raise InputError(f"{field} has shape {matrix.shape}, but there are {assets} assets")
+            raise InputError(f"{source} has shape {matrix.shape}, but there are {assets} assets")
     elif market.correlation is not None:
-        field, matrix = "correlation", np.empty((*market.correlation.shape, assets, assets))
+        source, matrix = "correlation", np.empty((*market.correlation.shape, assets, assets))
         for i, j in product(range(assets), repeat=2):
             matrix[..., i, j] = 1 if i == j else market.correlation
     else:
@@ -178,10 +188,10 @@ def _correlation(market: Market, assets: int) -> tuple[str, Array]:
     if assets > 2 and not checks.plainly_definite(matrix):
         least = np.asarray(checks.smallest_eigenvalue(matrix))
         remedy = "the correlations must form a positive semi-definite matrix"
-        if field == "correlation":
+        if source == "correlation":
             remedy += "; each value of correlation is for every pair, and correlation_matrix takes different ones"
-        checks.require(least >= -checks.EIGENVALUE_SLACK, f"{field}: the smallest eigenvalue", least, remedy)
-    return field, matrix
+        checks.require(least >= -checks.EIGENVALUE_SLACK, f"{source}: the smallest eigenvalue", least, remedy)
+    return source, matrix
 
 
 def _common_shape(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:

@@ -115,6 +115,8 @@ class Task(IntEnum):
     MARCH_ASSET_AXES = 2
     TRANSPOSED = 3
     TRANSPOSED_DERIVATIVES = 4
+    EUROPEANS = 5  # from their terms to their results
+    EUROPEANS_WITH_GREEKS = 6
 
 
 class Contract(ctypes.Structure):
@@ -152,6 +154,7 @@ class Stage(NamedTuple):
     states: int = 1
     # In a first stage: smooth the payoff with the B-spline, which stands for the one step before `start`.
     head_start: bool = False
+    resumes: bool = False  # in a first stage: start from the whole grids that an earlier launch left as its output
 
     @property
     def explicit(self) -> bool:
@@ -166,9 +169,12 @@ class Threads(ctypes.Structure):
 
 
 class Strided(ctypes.Structure):
-    """An array whose first axis counts contracts. All four numbers are in bytes."""
+    """An array whose first axis counts contracts, with its address and strides in bytes.
 
-    _fields_ = (("address", c_longlong), ("stride", c_longlong * 3))
+    One that was not expanded to the batch has `cycle` rows, each of which serves `every` contracts in turn.
+    """
+
+    _fields_ = (("every", c_longlong), ("cycle", c_longlong), ("address", c_longlong), ("stride", c_longlong * 3))
 
 
 def _arrays(names: str) -> tuple[tuple[str, Any], ...]:
@@ -192,7 +198,7 @@ class EuropeanCall(ctypes.Structure):
         *_arrays("converged price error delta gamma vega cega theta rho"),
         *_arrays("delta_error gamma_error vega_error cega_error theta_error rho_error"),
         *((name, c_double) for name in ("underlying", "shape", "tol", "tight_tol", "budget", "least_resolution")),
-        *((name, c_double) for name in ("levels", "most_lines", "most_points", "scratch")),
+        *((name, c_double) for name in ("levels", "most_lines", "most_points", "scratch", "turn")),
     )
 
 

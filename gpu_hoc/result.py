@@ -52,6 +52,14 @@ class Result:
         return pandas.DataFrame(flat_columns(fields, names, assets), index=index)
 
 
+def empty_columns(count: int, assets: int, greeks: bool) -> dict[str, Array]:
+    """Room for the fields of a Result, one row a contract, with none of them converged."""
+    columns = {"converged": np.zeros(count, dtype=bool), "price": np.empty(count), "error": np.empty(count)}
+    for name, axes in GREEKS.items() if greeks else ():
+        columns[name], columns[f"{name}_error"] = np.empty((2, count, *(assets,) * axes))
+    return columns
+
+
 def fields_of(result: Any) -> dict[str, Array]:
     """The arrays of a Result or a Surface, with the Greeks' errors as delta_error and so on."""
     fields = {name: getattr(result, name, None) for name in ("price", "error", "converged", *GREEKS)}

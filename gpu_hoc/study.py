@@ -10,7 +10,7 @@ import numpy as np
 
 from . import checks, guards, plots
 from .checks import Array
-from .declarations import Stage
+from .declarations import Stage, Task
 from .engine.runner import in_threads
 from .engine.settings import Settings
 from .engine.solve import MAX_NODES, Engine
@@ -134,7 +134,7 @@ def convergence(
     for doubt in (*guards.about_size("vol", np.array(vol)), *guards.about_size("rate", np.array(rate))):
         warn_of_input(doubt)
     settings = Settings(backend=backend, solver=solver, threads=threads)
-    engine = replace(settings.engine_for(2), asset_axes=True)
+    engine = replace(settings.engine_for(2, [Task.MARCH_ASSET_AXES], math.inf), asset_axes=True)
 
     schemes = {"compact": (True, smoothing), "standard": (False, smoothing), "unsmoothed": (True, False)}
     compared = [(name, Run(r, n, mesh_ratio, *how)) for name, how in schemes.items() for r in rhos for n in grids]

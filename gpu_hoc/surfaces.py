@@ -85,7 +85,7 @@ def surface(
     batch = one.take(np.zeros(shape[0] * shape[1], dtype=int))
     batch.spot[:, :2] = np.stack(np.meshgrid(*sides, indexing="ij"), axis=-1).reshape(-1, 2)
     settings = Settings(tol, True, backend, solver, axes, threads=threads, in_spots_only=True)
-    route, engine = settings.route_for(one)
+    route, engine = settings.route_for(one, copies=len(batch))
     allowed = batch.allowed(settings.tol)
 
     (columns,) = in_threads(lambda all_spots: _from_one_march(all_spots, allowed, engine), [batch], engine, 1)

@@ -4,17 +4,42 @@
 #include "team_device.cuh"
 #include "tasks.cuh"
 
+// Teams take contracts one by one from a counter, until none is left or the call's turn, in clock cycles, is over.
+template <int D, bool WithGreeks>
+HOC void price_europeans(Team& team, const double* inputs, double* outputs, unsigned* taken, int count, Arena arena) {
+  const EuropeanCall& call = *(const EuropeanCall*)inputs;
+  double* next = arena.take(1);
+  Solver<D> solver(team, Arrays{call, (long long)inputs, (long long)outputs}, arena);
+  const long long start = clock64();
+  for (bool first = true;; first = false) {
+    if (team.rank == 0) *next = first || clock64() - start < call.turn ? atomicAdd(taken, 1u) : count;
+    team.sync();
+    const long long number = (long long)*next;
+    team.sync();
+    if (number >= count) return;
+    price_european<D, WithGreeks>(solver, number);
+  }
+}
+
+// The usual American march leaves room for two blocks on a processor, which holds it to 128 registers.
+template <int D, int Which>
+constexpr int RESIDENT_BLOCKS = D < 3 && Which == Task::MARCH_PRINCIPAL_AXES ? 2 : 1;
+
 // Each team is `blocks` consecutive blocks. Its workspace is `work_size` doubles of `work`,
 // or if that is negative, as many of the block's shared memory.
 template <int D, int Which>
-__global__ void __launch_bounds__(256, 1)
+__global__ void __launch_bounds__(256, RESIDENT_BLOCKS<D, Which>)
     run(const double* contracts, const double* stages, double* work, unsigned* signals, double* out, int count,
         int stage_count, int keep, int blocks, long long work_size) {
   extern __shared__ double shared[];
   const int index = blockIdx.x / blocks, size = blocks * blockDim.x;
   const int lanes = D == 1 ? size : blockDim.x < 32 ? blockDim.x : 32;
   Team team{(int)(blockIdx.x % blocks * blockDim.x + threadIdx.x), size, lanes, blocks, signals + 2 * index, 0, 0};
-  const Job job{(const Contract*)contracts, (const Stage*)stages, out, count, stage_count, keep};
-  perform<D, Which>(team, job, index, gridDim.x / blocks,
-                    Arena(work_size > 0 ? work + index * work_size : shared, work_size > 0 ? work_size : -work_size));
+  const Arena arena = work_size > 0 ? Arena(work + index * work_size, work_size) : Arena(shared, -work_size);
+  if constexpr (Which == Task::EUROPEANS || Which == Task::EUROPEANS_WITH_GREEKS) {
+    price_europeans<D, Which == Task::EUROPEANS_WITH_GREEKS>(team, contracts, out, signals, count, arena);
+  } else {
+    const Job job{(const Contract*)contracts, stages, out, count, stage_count, keep};
+    perform<D, Which>(team, job, index, gridDim.x / blocks, arena);
+  }
 }

@@ -5,16 +5,11 @@ struct States {
   double* grid[MAX_STATES];
   int count;
 
-  // Calls body(state, its grid), which may swap that grid for another. Turning the list keeps it in registers.
+  // Calls body(state, its grid), which may swap that grid for another.
   template <class Body>
   HOC void each(Body body) {
     HOC_ROLLED
-    for (int state = 0; state < count; ++state) {
-      double* first = grid[0];
-      body(state, first);
-      HOC_UNROLL
-      for (int s = 0; s < MAX_STATES; ++s) grid[s] = s + 1 < MAX_STATES && s + 1 < count ? grid[s + 1] : first;
-    }
+    for (int state = 0; state < count; ++state) body(state, grid[state]);
   }
 };
 

@@ -44,7 +44,8 @@ struct Yields {
     for (int k = 0; k <= D; ++k) {
       double variance = 0;
       HOC_UNROLL
-      for (int axis = 0; axis < D; ++axis) variance += k < D ? contract.loadings[k][axis] * contract.loadings[k][axis] : 0;
+      for (int axis = 0; axis < D; ++axis)
+        variance += k < D ? contract.loadings[k][axis] * contract.loadings[k][axis] : 0;
       share[k] = -(contract.growth[k] + variance / 2) * dt / 2;
     }
   }

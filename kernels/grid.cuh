@@ -1,14 +1,27 @@
 // What every kernel works with: a job, a workspace and a grid.
 
-// `contracts` has a record for each contract and period. `keep` is the width of the window of nodes to return.
+// One contract's stages, and its record for each period.
+struct March {
+  const Contract* records;
+  const Stage* stages;
+  int stage_count;
+
+  HOC const Contract& in(const Stage& stage) const { return records[(int)stage.period]; }
+};
+
+// All contracts share the `stage_count` stages in `table`. Or if that is 0, the table starts with the first stage
+// and the number of stages of each. `keep` is the width of the window of nodes to return.
 struct Job {
   const Contract* contracts;
-  const Stage* stages;
+  const double* table;
   double* out;
   int count, stage_count, keep;
 
-  HOC const Contract& contract(int number, const Stage& stage) const {
-    return contracts[(long long)number * ((int)stages[0].period + 1) + (int)stage.period];
+  HOC March march(int number) const {
+    const Stage* stages = (const Stage*)table;
+    if (!stage_count) stages = (const Stage*)(table + 2 * count) + (int)table[2 * number];
+    const Contract* records = contracts + (long long)number * ((int)stages[0].period + 1);
+    return {records, stages, stage_count ? stage_count : (int)table[2 * number + 1]};
   }
 };
 

@@ -34,12 +34,12 @@ void dispatch(int task, Team team, Job job, int first, Arena arena) {
   if (task == Task::TRANSPOSED_DERIVATIVES) run<D, Task::TRANSPOSED_DERIVATIVES>(team, job, first, arena);
 }
 
-// Threads take contracts one by one, from `first` on, until none is left or `seconds` have passed.
+// Threads take contracts one by one, from `first` on, until none is left or the call's turn, in seconds, is over.
 // Returns the first that was not taken.
 template <int D, bool WithGreeks>
-long long price_europeans(const EuropeanCall& call, long long first, long long count, long long work_size, int threads,
-                          double seconds) {
-  const auto deadline = std::chrono::steady_clock::now() + std::chrono::duration<double>(seconds);
+long long price_europeans(const EuropeanCall& call, long long first, long long count, long long work_size,
+                          int threads) {
+  const auto deadline = std::chrono::steady_clock::now() + std::chrono::duration<double>(call.turn);
   std::atomic<long long> next{first};
   on_threads(threads, [&] {
     const FlushSubnormals flush;
@@ -47,7 +47,7 @@ long long price_europeans(const EuropeanCall& call, long long first, long long c
     if (!workspace) return;
     const int never = 0;
     Team team{&never};
-    Solver<D> solver(team, Arrays{call, 0}, workspace.arena());
+    Solver<D> solver(team, Arrays{call, 0, 0}, workspace.arena());
     for (long long n; (n = next++) < count;) {
       price_european<D, WithGreeks>(solver, n);
       if (std::chrono::steady_clock::now() > deadline) break;
@@ -79,7 +79,7 @@ extern "C" void hoc_perform(int dimensions, int task, const double* contracts, c
                             long long work_size) {
   Threads& budget = *(Threads*)shared;
   share_out(budget, count, grain, Arena(work, work_size), [&](int first, int end, Arena arena) {
-    const Job job{(const Contract*)contracts, (const Stage*)stages, out, end, stage_count, keep};
+    const Job job{(const Contract*)contracts, stages, out, end, stage_count, keep};
     const auto variant = dimensions == 1 ? dispatch<1> : dimensions == 2 ? dispatch<2> : dispatch<3>;
     variant(task, Team{&budget.cancelled}, job, first, arena);
   });
@@ -91,10 +91,10 @@ extern "C" void hoc_frames(int assets, const void* call, long long count) {
 }
 
 extern "C" long long hoc_price_europeans(int assets, int greeks, const void* call, long long first, long long count,
-                                         long long work_size, int threads, double seconds) {
+                                         long long work_size, int threads) {
   constexpr decltype(&price_europeans<1, false>) VARIANTS[3][2] = {
       {price_europeans<1, false>, price_europeans<1, true>},
       {price_europeans<2, false>, price_europeans<2, true>},
       {price_europeans<3, false>, price_europeans<3, true>}};
-  return VARIANTS[assets - 1][greeks](*(const EuropeanCall*)call, first, count, work_size, threads, seconds);
+  return VARIANTS[assets - 1][greeks](*(const EuropeanCall*)call, first, count, work_size, threads);
 }

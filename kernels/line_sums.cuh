@@ -150,7 +150,7 @@ struct LineSums {
     for (int r = 0; r < Results; ++r) totals[r] += lane_sum(sums[r]);
   }
 
-  HOC void monotone_lines(const Pack* amount, Pack* along) const {
+  HOC_LEAN void monotone_lines(const Pack* amount, Pack* along) const {
     const Pack zero = {}, one = zero + 1;
     const int centre = grid.points / 2 + MARGIN;
     // The basket, with each term multiplied by its growth from the centre to node z.

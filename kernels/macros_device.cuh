@@ -3,6 +3,8 @@
 #define HOC __device__ __forceinline__
 #define HOC_APART __device__ __noinline__
 #define HOC_WHOLE HOC_APART
+// Inlined on a CPU, but apart here to spare registers.
+#define HOC_LEAN HOC_APART
 #define HOC_LAMBDA
 #define HOC_UNROLL _Pragma("unroll")
 // Left to itself the compiler unrolls long loop bodies, and runs out of registers.

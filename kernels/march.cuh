@@ -104,68 +104,114 @@ HOC bool run_steps(Team& team, const Contract& contract, const Grid<D>& grid, co
   return sound;
 }
 
-template <int D>
-HOC void start_from_payoff(Team& team, const Contract& contract, const Grid<D>& grid, bool spline, Arena arena, States& states,
-                           const Scratch& scratch) {
-  states.each([&](int, double*& u) {
-    if (contract.spacing[0] > 0)
-      smooth_payoff(team, contract, grid, spline, arena, u, scratch.spare);
-    else
-      sample_payoff(team, contract, grid, scratch.terms, u);
+// Calls body(node in u, node in a window) for the middle `keep` nodes of each axis.
+template <int D, class Body>
+HOC void each_in_window(const Team& team, const Grid<D>& grid, int keep, Body body) {
+  const int corner = grid.points / 2 - keep / 2;
+  team.rows(D > 1 ? keep : 1, D > 2 ? keep : 1, [&](int j, int l) {
+    const int row = grid.offset(D > 1 ? corner + j : 0, D > 2 ? corner + l : 0) + corner;
+    team.along(0, keep, [&](int i) { body(row + i, (l * keep + j) * keep + i); });
   });
 }
 
-// Marches the contracts first, first + stride, ... and writes the middle keep^D nodes of each state.
-// A contract whose solve stalls, or whose payoff or event is unknown, comes back as NaN.
-template <int D, int Which>
-HOC void march(Team& team, const Job& job, int first, int stride, Arena arena) {
-  int widest = 0;
-  for (int s = 0; s < job.stage_count; ++s) widest = (int)max_of(widest, job.stages[s].points);
-  const int pitch = (widest + 2 * MARGIN + 7) / 8 * 8;
-  const long long size = (long long)pitch * cube<D - 1>(widest), extra = Which == Task::MARCH_ASSET_AXES ? size : 0;
-  States states{{}, (int)job.stages[0].states};
-  states.each([&](int, double*& u) { u = arena.take(size); });
-  Scratch scratch{arena.take(size),  arena.take(extra),         arena.take(extra),
-                  arena.take(extra), arena.take(D * D * pitch), arena.take(3 * pitch + 32)};
+template <int D>
+HOC_APART void resume(Team& team, const Grid<D>& grid, const double* left, double* u) {
+  grid.each_row(
+      team, [&](int j, int l) { team.along(grid.points, grid.pitch, [&](int i) { u[grid.offset(j, l) + i] = 0; }); });
+  each_in_window(team, grid, grid.points, [&](int node, int kept) { u[node] = left[kept]; });
+  team.sync();
+}
 
-  for (int number = first; number < job.count; number += stride) {
-    Grid<D> grid{(int)job.stages[0].points, pitch, pitch * widest, job.stages[0].h};
-    bool sound = Payoff(job.contract(number, job.stages[0])).known();
-    for (int s = 0; s < job.stage_count && sound; ++s) {
-      const Stage& stage = job.stages[s];
-      const Contract& contract = job.contract(number, stage);
-      const bool moved = stage.points != grid.points || stage.h != grid.h;
-      if (moved) {
-        states.each([&](int, double*& u) { regrid(team, grid, stage, u, scratch.spare); });
-        grid.points = (int)stage.points;
-        grid.h = stage.h;
-      }
-      if (moved || s == 0) {
-        tabulate_terms(team, contract, grid, scratch.terms);
-        if (Which == Task::MARCH_PRINCIPAL_AXES) tabulate_taps(team, grid, scratch.taps);
-        team.sync();
-      }
-      if (s == 0) start_from_payoff(team, contract, grid, stage.head_start != 0, arena, states, scratch);
-      if constexpr (Which != Task::SMOOTH) {
-        states.each([&](int state, double*& u) {
-          sound = sound && run_steps<D, Which>(team, contract, grid, stage, stage.american && state == 0, u, scratch);
-        });
-        if (sound && stage.event != EventKind::NONE) {
-          const Obstacle<D> obstacle(contract, grid, scratch.terms, stage.start - stage.steps * stage.dt);
-          const bool oblique = D > 1 && Which == Task::MARCH_PRINCIPAL_AXES;
-          sound = apply_event((int)stage.event, team, contract, grid, obstacle, oblique, states, scratch.spare);
-        }
-      }
-    }
-    if (team.cancelled()) return;
-    const int keep = job.keep, corner = grid.points / 2 - keep / 2;
+// One contract on its way. Its steps are compiled apart, so that on a GPU all this stays out of their registers.
+template <int D, int Which>
+struct Marcher {
+  Team& team;
+  const March march;
+  Arena arena;
+  States states;
+  Scratch scratch;
+  Grid<D> grid;
+  // False once a solve has stalled, or if the payoff or an event is unknown.
+  bool sound;
+
+  HOC_APART Marcher(Team& of, const March& what, const Arena& workspace) : team(of), march(what), arena(workspace) {
+    int widest = 0;
+    HOC_ROLLED
+    for (int s = 0; s < march.stage_count; ++s) widest = (int)max_of(widest, march.stages[s].points);
+    const int pitch = (widest + 2 * MARGIN + 7) / 8 * 8;
+    const long long size = (long long)pitch * cube<D - 1>(widest), extra = Which == Task::MARCH_ASSET_AXES ? size : 0;
+    states = {{}, (int)march.stages[0].states};
+    states.each([&](int, double*& u) { u = arena.take(size); });
+    scratch = {arena.take(size),  arena.take(extra),         arena.take(extra),
+               arena.take(extra), arena.take(D * D * pitch), arena.take(3 * pitch + 32)};
+    grid = {(int)march.stages[0].points, pitch, pitch * widest, march.stages[0].h};
+    sound = Payoff(march.records[0]).known();
+  }
+
+  HOC_APART void move_to(const Stage& stage) {
+    const bool moved = stage.points != grid.points || stage.h != grid.h;
+    if (moved) states.each([&](int, double*& u) { regrid(team, grid, stage, u, scratch.spare); });
+    grid.points = (int)stage.points;
+    grid.h = stage.h;
+    if (!moved && &stage != march.stages) return;
+    tabulate_terms(team, march.in(stage), grid, scratch.terms);
+    if (Which == Task::MARCH_PRINCIPAL_AXES) tabulate_taps(team, grid, scratch.taps);
+    team.sync();
+  }
+
+  // From the payoff, or from the whole grids that an earlier launch has left in `out`.
+  HOC_APART void start(int state, const double* out) {
+    const Stage& stage = march.stages[0];
+    double* u = states.grid[state];
+    if (stage.resumes)
+      resume(team, grid, out + (long long)state * cube<D>(grid.points), u);
+    else if (march.in(stage).spacing[0] > 0)
+      smooth_payoff(team, march.in(stage), grid, stage.head_start != 0, arena, u, scratch.spare);
+    else
+      sample_payoff(team, march.in(stage), grid, scratch.terms, u);
+  }
+
+  HOC_APART void step(const Stage& stage, int state) {
+    const bool american = stage.american && state == 0;
+    sound = sound && run_steps<D, Which>(team, march.in(stage), grid, stage, american, states.grid[state], scratch);
+  }
+
+  HOC_APART void meet_event(const Stage& stage) {
+    const Obstacle<D> obstacle(march.in(stage), grid, scratch.terms, stage.start - stage.steps * stage.dt);
+    const bool oblique = D > 1 && Which == Task::MARCH_PRINCIPAL_AXES;
+    sound = apply_event((int)stage.event, team, march.in(stage), grid, obstacle, oblique, states, scratch.spare);
+  }
+
+  // The middle keep^D nodes of each state, or NaN.
+  HOC_APART void write(int keep, double* out) {
     states.each([&](int state, double*& u) {
-      double* out = job.out + ((long long)number * states.count + state) * cube<D>(keep);
-      team.rows(D > 1 ? keep : 1, D > 2 ? keep : 1, [&](int j, int l) {
-        const int row = grid.offset(D > 1 ? corner + j : 0, D > 2 ? corner + l : 0) + corner;
-        team.along(0, keep, [&](int i) { out[(l * keep + j) * keep + i] = sound ? u[row + i] : not_a_number(); });
-      });
+      double* window = out + (long long)state * cube<D>(keep);
+      each_in_window(team, grid, keep, [&](int node, int kept) { window[kept] = sound ? u[node] : not_a_number(); });
     });
     team.sync();
+  }
+
+  HOC void run(int keep, double* out) {
+    HOC_ROLLED
+    for (int s = 0; s < march.stage_count && sound; ++s) {
+      move_to(march.stages[s]);
+      if (s == 0) states.each([&](int state, double*&) { start(state, out); });
+      if constexpr (Which != Task::SMOOTH) {
+        states.each([&](int state, double*&) { step(march.stages[s], state); });
+        if (sound && march.stages[s].event != EventKind::NONE) meet_event(march.stages[s]);
+      }
+    }
+    if (!team.cancelled()) write(keep, out);
+  }
+};
+
+// The contracts first, first + stride, ... of a job.
+template <int D, int Which>
+HOC void march_all(Team& team, const Job& job, int first, int stride, Arena arena) {
+  HOC_ROLLED
+  for (int number = first; number < job.count && !team.cancelled(); number += stride) {
+    const March march = job.march(number);
+    const long long results = (long long)march.stages[0].states * cube<D>(job.keep);
+    Marcher<D, Which>(team, march, arena).run(job.keep, job.out + number * results);
   }
 }

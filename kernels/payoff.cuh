@@ -92,7 +92,8 @@ struct Payoff {
     double squared = 0;
     HOC_UNROLL
     for (int axis = 0; axis < D; ++axis) {
-      const double slope = two.best * contract.loadings[two.leader][axis] - two.second * contract.loadings[two.runner][axis];
+      const double slope =
+          two.best * contract.loadings[two.leader][axis] - two.second * contract.loadings[two.runner][axis];
       squared += slope * slope;
     }
     const double side = has_ridge() ? -1 : 1;

@@ -60,8 +60,8 @@ struct RestOfCell {
 // later[k][o] integrates term k from the end of a cell on, for the node o - 2 past the cell's start;
 // pieces[o] is that node's kernel within the cell.
 template <int D>
-HOC void smooth_line(const Payoff& payoff, const Line<D>& line, const double* later, const double* pieces, int points,
-                     double* row) {
+HOC_LEAN void smooth_line(const Payoff& payoff, const Line<D>& line, const double* later, const double* pieces,
+                          int points, double* row) {
   const Pencil<D>& pencil = line.pencil;
   HOC_ROLLED
   for (int i = 0; i < points; ++i) row[i] = 0;
@@ -92,63 +92,84 @@ HOC void smooth_line(const Payoff& payoff, const Line<D>& line, const double* la
   });
 }
 
-// Writes the smoothed payoff to u. `scratch` needs a row for every cell across axis 0.
+// The tables that smooth_line() takes, and the lines of each cell across axis 0.
 template <int D>
-HOC_APART void smooth_payoff(Team& team, const Contract& contract, const Grid<D>& grid, bool spline, Arena arena, double* u,
-                             double* scratch) {
-  const Payoff payoff(contract);
+struct Smoother {
+  const Contract& contract;
+  const Grid<D>& grid;
   Pencil<D> pencil;
-  pencil.prepare(team, contract, grid, !payoff.curved(), arena.take(D * grid.pitch));
-  double* later = arena.take(8 * (D + 1));
-  double* pieces = arena.take(24);
-  team.each(6, [&](int o) { phi4_cubic([&](int node) { return node == o - 2 ? 1.0 : 0.0; }, pieces + 4 * o, spline); });
-  team.sync();
-  team.each(7 * (D + 1), [&](int entry) {
-    const int k = entry / 7, o = entry % 7, node = o < 6 ? o - 2 : 0;
-    const double slope = k < D ? contract.loadings[k][0] * grid.h : 0;
-    double sum = 0;
-    HOC_ROLLED
-    for (int cell = o < 6 ? 1 : -MARGIN; cell < node + MARGIN; ++cell)
-      for (int g = 0; g < 4; ++g)
-        sum += gauss_weight(g) * cubic_at(pieces + 4 * (node - cell + 2), gauss_node(g)) *
-               exp(slope * (cell + gauss_node(g)));
-    later[k * 8 + o] = sum;
-  });
-  grid.each_row(team, [&](int j, int l) { team.along(0, grid.pitch, [&](int i) { u[grid.offset(j, l) + i] = 0; }); });
-  team.sync();
+  double *later, *pieces;
+  int lines1, lines2;
 
-  const int lines1 = D > 1 ? lines_per_cell(grid.h, contract.spacing[0]) : 1;
-  const int lines2 = D > 2 ? lines_per_cell(grid.h, contract.spacing[1]) : 1;
-  const auto share = [&](int offset, int line, int lines) {
+  HOC_LEAN Smoother(Team& team, const Contract& of, const Grid<D>& on, bool spline, Arena arena)
+      : contract(of), grid(on) {
+    pencil.prepare(team, contract, grid, !Payoff(contract).curved(), arena.take(D * grid.pitch));
+    later = arena.take(8 * (D + 1));
+    pieces = arena.take(24);
+    lines1 = D > 1 ? lines_per_cell(grid.h, contract.spacing[0]) : 1;
+    lines2 = D > 2 ? lines_per_cell(grid.h, contract.spacing[1]) : 1;
+    team.each(6,
+              [&](int o) { phi4_cubic([&](int node) { return node == o - 2 ? 1.0 : 0.0; }, pieces + 4 * o, spline); });
+    team.sync();
+    team.each(7 * (D + 1), [&](int entry) {
+      const int k = entry / 7, o = entry % 7, node = o < 6 ? o - 2 : 0;
+      const double slope = k < D ? contract.loadings[k][0] * grid.h : 0;
+      double sum = 0;
+      HOC_ROLLED
+      for (int cell = o < 6 ? 1 : -MARGIN; cell < node + MARGIN; ++cell)
+        for (int g = 0; g < 4; ++g)
+          sum += gauss_weight(g) * cubic_at(pieces + 4 * (node - cell + 2), gauss_node(g)) *
+                 exp(slope * (cell + gauss_node(g)));
+      later[k * 8 + o] = sum;
+    });
+  }
+
+  // Fills `row` with one of a cell's lines, and adds it to the rows of u that it feeds.
+  HOC_LEAN void add_line(int cell1, int cell2, int number, double* row, double* u) const {
+    const double x1 = grid.x(cell1 - MARGIN + (double)(number % lines1) / lines1);
+    const double x2 = grid.x(cell2 - MARGIN + (double)(number / lines1) / lines2);
+    smooth_line(Payoff(contract), Line<D>(pencil, contract, x1, x2), later, pieces, grid.points, row);
+    spread_line(cell1, cell2, number, row, u);
+  }
+
+ private:
+  HOC double share(int offset, int line, int lines) const {
     const double gap = 1.0 / lines;
     return cubic_at(pieces + 4 * (offset + 2), line * gap) * gap + (line == 0 ? moment_fix(offset, lines) : 0);
-  };
+  }
+
+  HOC_LEAN void spread_line(int cell1, int cell2, int number, const double* row, double* u) const {
+    const int line1 = number % lines1, line2 = number / lines1, points = grid.points;
+    HOC_ROLLED
+    for (int target = 0; target < cube<D - 1>(6); ++target) {
+      const int offset1 = target % 6 - 2, offset2 = target / 6 - 2;
+      const int j = D > 1 ? cell1 - MARGIN + offset1 : 0, l = D > 2 ? cell2 - MARGIN + offset2 : 0;
+      if (j < 0 || j >= points || l < 0 || l >= points) continue;
+      const double weight = (D > 1 ? share(offset1, line1, lines1) : 1) * (D > 2 ? share(offset2, line2, lines2) : 1);
+      double* to = u + grid.offset(j, l);
+      HOC_ROLLED
+      for (int i = 0; i < points; ++i) to[i] += weight * row[i];
+    }
+  }
+};
+
+// Writes the smoothed payoff to u. `scratch` needs a row for every cell across axis 0.
+template <int D>
+HOC_APART void smooth_payoff(Team& team, const Contract& contract, const Grid<D>& grid, bool spline, Arena arena,
+                             double* u, double* scratch) {
+  const Smoother<D> smoother(team, contract, grid, spline, arena);
+  grid.each_row(team, [&](int j, int l) { team.along(0, grid.pitch, [&](int i) { u[grid.offset(j, l) + i] = 0; }); });
+  team.sync();
   // A line feeds six rows each way, so cells six apart never write to the same row.
-  const int spread = (pencil.cells + 5) / 6;
+  const int cells = smoother.pencil.cells, spread = (cells + 5) / 6;
   HOC_ROLLED
   for (int colour = 0; colour < cube<D - 1>(6); ++colour) {
     team.each(cube<D - 1>(spread), [&](int index) {
       const int cell1 = index % spread * 6 + colour % 6, cell2 = index / spread * 6 + colour / 6;
-      if (cell1 >= pencil.cells || cell2 >= pencil.cells) return;
-      double* row = scratch + index * grid.pitch;
+      if (cell1 >= cells || cell2 >= cells) return;
       HOC_ROLLED
-      for (int number = 0; number < lines1 * lines2 && !team.cancelled(); ++number) {
-        const int line1 = number % lines1, line2 = number / lines1;
-        const double x1 = grid.x(cell1 - MARGIN + (double)line1 / lines1);
-        const double x2 = grid.x(cell2 - MARGIN + (double)line2 / lines2);
-        smooth_line(payoff, Line<D>(pencil, contract, x1, x2), later, pieces, grid.points, row);
-        HOC_ROLLED
-        for (int target = 0; target < cube<D - 1>(6); ++target) {
-          const int offset1 = target % 6 - 2, offset2 = target / 6 - 2;
-          const int j = D > 1 ? cell1 - MARGIN + offset1 : 0, l = D > 2 ? cell2 - MARGIN + offset2 : 0;
-          if (j < 0 || j >= grid.points || l < 0 || l >= grid.points) continue;
-          const double weight =
-              (D > 1 ? share(offset1, line1, lines1) : 1) * (D > 2 ? share(offset2, line2, lines2) : 1);
-          double* to = u + grid.offset(j, l);
-          HOC_ROLLED
-          for (int i = 0; i < grid.points; ++i) to[i] += weight * row[i];
-        }
-      }
+      for (int number = 0; number < smoother.lines1 * smoother.lines2 && !team.cancelled(); ++number)
+        smoother.add_line(cell1, cell2, number, scratch + index * grid.pitch, u);
     });
     team.sync();
   }

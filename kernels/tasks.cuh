@@ -29,5 +29,5 @@ HOC void perform(Team& team, const Job& job, int first, int stride, Arena arena)
   if constexpr (Which == Task::TRANSPOSED || Which == Task::TRANSPOSED_DERIVATIVES)
     TransposedMarch<D, Which == Task::TRANSPOSED_DERIVATIVES>::price_all(team, job, first, stride, arena);
   else if constexpr (Which != Task::MARCH_ASSET_AXES || D == 2)
-    march<D, Which>(team, job, first, stride, arena);
+    march_all<D, Which>(team, job, first, stride, arena);
 }

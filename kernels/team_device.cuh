@@ -29,6 +29,12 @@ struct Column {
   Pack to_previous[Rows], own[Rows], to_next[Rows];
 };
 
+HOC void pause_briefly() {
+#if __CUDA_ARCH__ >= 700
+  __nanosleep(20);
+#endif
+}
+
 struct Team {
   int rank, size;
   int lanes;  // threads that share one row
@@ -44,7 +50,7 @@ struct Team {
     if (threadIdx.x == 0) {
       __threadfence();
       atomicAdd(signals, 1u);
-      while ((int)(atomicAdd(signals, 0u) - arrivals) < 0) __nanosleep(20);
+      while ((int)(atomicAdd(signals, 0u) - arrivals) < 0) pause_briefly();
       __threadfence();
     }
     __syncthreads();

@@ -6,6 +6,7 @@
 #define HOC_APART inline __attribute__((noinline))
 // The same, with all that it calls inlined into it.
 #define HOC_WHOLE inline __attribute__((noinline, flatten))
+#define HOC_LEAN HOC
 #define HOC_LAMBDA __attribute__((always_inline))
 #define HOC_CONSTANT constexpr
 #define HOC_TABLE constexpr

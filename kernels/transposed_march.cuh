@@ -43,12 +43,17 @@ struct TransposedMarch {
     add_up(team, totals, arena.take(RESULTS * team.size), out);
   }
 
-  // Prices the contracts first, first + stride, ... of a job that has one stage, with dt = h^2 / 3.
-  static HOC void price_all(Team& team, const Job& job, int first, int stride, Arena arena) {
-    const Grid<D> nodes = grid((int)job.stages[0].points, job.stages[0].h);
-    double* cubics = arena.take(DEGREES * nodes.pitch * CELL_FIELDS);
-    march_weights(team, nodes, (int)job.stages[0].steps, DEGREES, arena, cubics);
-    for (int number = first; number < job.count; number += stride)
-      sum(team, job.contract(number, job.stages[0]), nodes, cubics, arena, job.out + (long long)number * RESULTS);
+  // Prices the contracts first, first + stride, ... of a job. Each has one stage, with dt = h^2 / 3.
+  static HOC void price_all(Team& team, const Job& job, int first, int stride, const Arena workspace) {
+    const Stage* weighed = nullptr;
+    for (int number = first; number < job.count; number += stride) {
+      const March march = job.march(number);
+      const Grid<D> nodes = grid((int)march.stages[0].points, march.stages[0].h);
+      Arena arena = workspace;
+      double* cubics = arena.take(DEGREES * nodes.pitch * CELL_FIELDS);
+      if (march.stages != weighed) march_weights(team, nodes, (int)march.stages[0].steps, DEGREES, arena, cubics);
+      weighed = march.stages;
+      sum(team, march.in(march.stages[0]), nodes, cubics, arena, job.out + (long long)number * RESULTS);
+    }
   }
 };

@@ -24,6 +24,7 @@ def standin(monkeypatch):
     from emulation.standin import install
 
     choose.forget()
+    monkeypatch.setattr(choose, "LEAST_FOR_A_GPU", 0)
     yield install(monkeypatch)
     choose.forget()
 

@@ -13,7 +13,7 @@ from references import european, printed_stencil
 
 @pytest.mark.parametrize("name", MARCHES)
 def test_solvers_agree_on_the_same_grid(backend, name):
-    expected, chosen = MARCHES[name].run(), choose_backend(backend, "fused")
+    expected, chosen = MARCHES[name].run(), choose_backend(backend)
     assert np.isfinite(expected).all() and expected[0, 0] > 1e-3
     for solver in ("fused",) if backend == "numpy" else ("fused", "csr"):
         np.testing.assert_allclose(MARCHES[name].run(chosen, solver), expected, rtol=0, atol=1e-10)
@@ -37,13 +37,27 @@ def test_a_public_call_keeps_its_promise(backend, solver):
     assert type(result.delta) is np.ndarray and result.delta.dtype == np.float64
 
 
+@pytest.mark.parametrize(
+    "exercise", ["european", "american", hoc.Bermudan([0.5])], ids=["european", "american", "bermudan"]
+)
+def test_a_mixed_table_has_the_cpus_results(backend, exercise):
+    option = hoc.Option(
+        hoc.Basket([0.35, 0.65]), [["put"], ["call"]], strike=[[10], [12]], maturity=1, exercise=exercise
+    )
+    market = hoc.Market(spot=10, vol=[[0.25, 0.35], [0.6, 0.1], [0, 0]], rate=0.03, correlation=[-0.5, 0.4, 0])
+    found = hoc.price(option, market, backend=backend, tol=1e-4)
+    np.testing.assert_allclose(
+        found.price, hoc.price(option, market, backend="numpy", solver="csr", tol=1e-4).price, rtol=0, atol=1e-9
+    )
+
+
 def test_inputs_may_live_on_the_device(backend):
-    spot = choose_backend(backend, "fused").to_device(np.array(TWO.spot))
+    spot = choose_backend(backend).to_device(np.array(TWO.spot))
     assert hoc.Market(spot=spot, vol=0.2, correlation=0).spot.tolist() == list(TWO.spot)
 
 
 def on_device(backend, h, columns, plane):
-    chosen = choose_backend(backend, "fused")
+    chosen = choose_backend(backend)
     with chosen.activate():
         rho, b0, b1, compact = map(chosen.to_device, columns)
         return [chosen.to_host(part) for part in chosen.stencil(h, rho, b0, b1, plane, compact)]

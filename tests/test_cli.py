@@ -6,6 +6,7 @@ import pty
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -132,3 +133,11 @@ def test_the_readme_shows_its_real_output():
         r"```python\n(.*?)```\s+```text\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL
     ).groups()
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == shown
+
+
+def test_check_gpu_fails_without_a_card(tmp_path):
+    (tmp_path / "nvidia-smi").write_text("#!/bin/sh\necho 'No devices were found'; exit 6\n")
+    (tmp_path / "nvidia-smi").chmod(0o755)
+    environment = os.environ | {"PATH": f"{tmp_path}:{os.environ['PATH']}"}
+    done = subprocess.run(["make", "check-gpu"], cwd=Path(__file__).parents[1], env=environment, capture_output=True)
+    assert done.returncode != 0 and b"no GPU was found" in done.stderr

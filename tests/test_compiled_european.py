@@ -12,7 +12,7 @@ import pytest
 import gpu_hoc as hoc
 from gpu_hoc.backends import host
 from gpu_hoc.batch import flatten
-from gpu_hoc.engine import compiled_european, runner
+from gpu_hoc.engine import runner
 from gpu_hoc.engine.frame import choose_frame, frame_in_numpy, truncation_budget
 from gpu_hoc.engine.problem import Problem
 from gpu_hoc.engine.settings import Settings
@@ -110,7 +110,7 @@ def test_threads_and_turns_change_no_bit(monkeypatch):
         return runner.price_batch(batch, settings, *settings.route_for(batch), steps.append), steps
 
     expected = priced(1)[0]
-    monkeypatch.setattr(compiled_european, "_TURN", 0)
+    monkeypatch.setitem(host._EUROPEAN_LIMITS, "turn", 0)
     found, steps = priced(5)
     assert sum(steps) == 200 and len(steps) >= 40
     for name, values in expected.items():

@@ -5,45 +5,46 @@ import functools
 import inspect
 import itertools
 import re
-from concurrent.futures import ProcessPoolExecutor
 from importlib import import_module
 
 import numpy as np
 import pytest
 
+import nvrtc
 from emulation import standin as imitation
 from gpu_hoc.backends import launch
-from gpu_hoc.backends.tasks import TRANSPOSED, workspace
-from gpu_hoc.cli.main import main
-from gpu_hoc.declarations import Stage
+from gpu_hoc.backends.tasks import EUROPEANS, TRANSPOSED, Marches, workspace
+from gpu_hoc.declarations import Stage, Task
 from gpu_hoc.engine import choose
+from gpu_hoc.engine.selfcheck import Kernel, disagreement
 from grids import MARCHES
 
 pytestmark = pytest.mark.kernels
 
 # Shared memory that a block may opt in to, in KiB, from NVIDIA's table of compute capabilities.
-SHARED = {75: 64, 80: 163, 90: 227, 120: 99}
+SHARED = {60: 48, 70: 96, 75: 64, 80: 163, 90: 227, 120: 99}
 REGISTERS_A_BLOCK = 65_536
 
 
 def compile_log(source, name, options, architecture):
     from cupy._core.core import assemble_cupy_compiler_options
-    from cupy.cuda import nvrtc
+    from cupy.cuda import nvrtc as compiler
 
-    program = nvrtc.createProgram(source, "kernel.cu", (), ())
+    program = compiler.createProgram(source, "kernel.cu", (), ())
     if name:
-        nvrtc.addNameExpression(program, name)
+        compiler.addNameExpression(program, name)
     # The three that CuPy's compiler module adds, and the request for a report.
     added = ["-ftz=true", f"-arch=sm_{architecture}", "--device-as-default-execution-space", "--ptxas-options=-v"]
     try:
-        nvrtc.compileProgram(program, [*assemble_cupy_compiler_options(options), *added])
-    except nvrtc.NVRTCError:
-        return "error: " + nvrtc.getProgramLog(program)
-    return nvrtc.getProgramLog(program)
+        compiler.compileProgram(program, [*assemble_cupy_compiler_options(options), *added])
+    except compiler.NVRTCError:
+        return "error: " + compiler.getProgramLog(program)
+    return compiler.getProgramLog(program)
 
 
 def complaints(log, threads=launch.THREADS):
     found = [line for line in log.splitlines() if re.search("warning|error", line, re.IGNORECASE)]
+    found = [line for line in found if "Architectures prior to" not in line]
     found += re.findall(r"[1-9]\d* bytes spill \w+", log)
     found += re.findall(r"\d+ bytes smem", log)  # the launch shapes count on all of it being dynamic
     registers = [int(count) for count in re.findall(r"Used (\d+) registers", log)]
@@ -54,14 +55,19 @@ def complaints(log, threads=launch.THREADS):
 
 @pytest.mark.parametrize("architecture", SHARED)
 def test_raw_kernels_compile_cleanly(architecture):
-    names = [launch.kernel_name(*instance) for instance in launch.INSTANCES]
-    one = functools.partial(compile_log, launch.source(), options=launch.OPTIONS, architecture=architecture)
-    with ProcessPoolExecutor(2) as pool:
-        found = dict(zip(names, map(complaints, pool.map(one, names)), strict=True))
-    assert {name: faults for name, faults in found.items() if faults} == {}
+    """CUDA 13 has dropped the two oldest."""
+    for instance in launch.INSTANCES:
+        name = launch.kernel_name(*instance)
+        if architecture < 75:
+            log = nvrtc.build(name, architecture, version=12)[0]
+        else:
+            log = compile_log(launch.source(), name, launch.OPTIONS, architecture)
+        assert complaints(log) == [], name
+        if instance == (2, Task.MARCH_PRINCIPAL_AXES):
+            assert nvrtc.registers(log) <= 128
 
 
-@pytest.mark.parametrize("architecture", SHARED)
+@pytest.mark.parametrize("architecture", [each for each in SHARED if each >= 75])
 @pytest.mark.parametrize("rank", [1, 2, 3])
 def test_the_elementwise_kernel_compiles_cleanly(architecture, rank):
     """CuPy merges axes where it can, so the kernel may be built for arrays of any rank up to three."""
@@ -108,8 +114,12 @@ def test_launch_shapes_fit_and_fill_the_device(architecture):
     limits = launch.Limits(80, SHARED[architecture] << 10, 2 << 30)
     sizes = itertools.product(launch.INSTANCES, (7, 33, 64, 109, 257, 400), (1, 2, 39, 41, 80, 100_000))
     for (dimensions, task), points, count in sizes:
+        if task in EUROPEANS:
+            shape = launch.europeans_shape(dimensions, task == EUROPEANS[1], count, limits)[0]
+            assert shape.threads % 32 == 0 and 8 * shape.teams * shape.work_size <= limits.work_bytes
+            continue
         stages = [Stage(points, 0.1, 1, 0.1, 1)]
-        shape = launch.launch_shape(task, dimensions, stages, count, limits)
+        shape = launch.launch_shape(task, dimensions, [Marches(range(count), stages)], limits)
         needed = workspace(task, dimensions, stages, shape.blocks * shape.threads)
         assert shape.threads <= launch.THREADS and shape.threads % 32 == 0
         assert shape.shared_bytes <= limits.shared_bytes
@@ -137,8 +147,12 @@ def test_every_name_and_keyword_exists_in_the_real_cupy():
     with pytest.MonkeyPatch.context() as patch:
         choose.forget()
         machine = imitation.install(patch)
-        assert main(["doctor"]) == 0
-        MARCHES["two-min-call-american"].run(choose.choose_backend("cupy", "csr"))
+        assert disagreement(choose.choose_backend("cupy"), [Kernel(2, Task.SMOOTH), Kernel(1, Task.EUROPEANS)]) < 1e-10
+        choose.choose_backend("cupy").describe()
+        backend = choose.choose_backend("cupy")
+        backend.limits = backend.limits._replace(updates=5000)
+        MARCHES["one-american"].run(backend, "fused")
+        MARCHES["two-min-call-american"].run(backend)
         choose.forget()
     assert len(machine.calls) > 25
 

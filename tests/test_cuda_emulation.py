@@ -3,18 +3,31 @@
 import numpy as np
 import pytest
 
+import gpu_hoc as hoc
 from emulation.emulator import KernelFaultError
 from gpu_hoc.backends import launch
 from gpu_hoc.backends.cupy_backend import CupyBackend
 from gpu_hoc.backends.numpy_backend import NumpyBackend
+from gpu_hoc.backends.tasks import Marches
+from gpu_hoc.batch import flatten
 from gpu_hoc.declarations import Stage
+from gpu_hoc.engine import schedule
+from gpu_hoc.engine.compiled_european import price_compiled
+from gpu_hoc.engine.frame import choose_frame, records
+from gpu_hoc.engine.problem import Problem
+from gpu_hoc.result import empty_columns
 from gpu_hoc.scheme import csr_march
 from gpu_hoc.scheme.arrays import ThreadBudget
 from gpu_hoc.scheme.records import CONTRACT
-from grids import MARCHES
+from grids import MARCHES, ONE, THREE, TWO
 
 pytestmark = pytest.mark.kernels
 SANITIZERS = ["address,undefined", "thread"]
+EUROPEANS = [
+    (terms, greeks)
+    for terms in (ONE, TWO, TWO.but(payoff="min"), TWO.but(correlation=(1,)), THREE, THREE.but(correlation=(1, 1, 1)))
+    for greeks in (False, True)
+]
 
 
 def two_warps():
@@ -31,9 +44,52 @@ def test_every_kernel_is_clean_and_right(standin, sanitizer):
         for solver in ("fused", "csr"):
             found = march.run(backend, solver)
             np.testing.assert_allclose(found, expected, rtol=0, atol=1e-10, err_msg=f"{name}, {solver}")
+    for terms, greeks in EUROPEANS:
+        batch = flatten(*terms.objects())[0].take([0] * 3)
+        expected, found = (empty_columns(3, batch.assets, greeks) for _ in range(2))
+        for on, columns in ((NumpyBackend(), expected), (backend, found)):
+            assert price_compiled(batch, 1e-4, on, 1, columns, int) == 3
+        for name in expected.keys() & {"price", "error", "delta", "rho"}:
+            np.testing.assert_allclose(found[name], expected[name], rtol=0, atol=1e-8, err_msg=f"{terms}, {name}")
+        assert found["price"][0] == pytest.approx(
+            terms.price(tol=1e-4, solver="csr", backend="numpy").price, abs=1e-5 if greeks else 1e-9
+        )
     assert {each.name for each in standin.launches} == {launch.kernel_name(*i) for i in launch.INSTANCES}
     # Shared memory, global memory, and several blocks to a contract.
     assert {(each.shared > 0, each.team > 1) for each in standin.launches} == {(1, 0), (0, 0), (0, 1)}
+
+
+@pytest.mark.parametrize("sanitizer", SANITIZERS)
+def test_different_grids_share_a_launch_and_a_long_march_spans_several(standin, sanitizer):
+    standin.sanitizer, backend = sanitizer, two_warps()
+    problem = Problem.of(flatten(*TWO.but(exercise=hoc.Bermudan([0.3, 0.7])).objects())[0])[0]
+    contracts, timeline = records(problem, choose_frame(problem, False, 1e-2)), schedule.Timeline.of(problem)
+    groups = [
+        Marches(contracts[[0] * count], schedule.adaptive(timeline, k, 3, 1)) for count, k in ((3, 2), (2, 4), (1, 3))
+    ]
+    arguments = launch.Task.MARCH_PRINCIPAL_AXES, groups, 2, 5, ThreadBudget()
+    expected = np.concatenate(NumpyBackend().fused_together(*arguments))
+    for updates, launches in ((10**9, range(1, 2)), (8000, range(8, 30))):
+        backend.limits, standin.launches = backend.limits._replace(updates=updates), []
+        with backend.activate():
+            np.testing.assert_allclose(np.concatenate(backend.fused_together(*arguments)), expected, rtol=0, atol=1e-10)
+        assert len(standin.launches) in launches
+
+
+def test_the_lanes_of_a_warp_load_neighbouring_values(standin, tmp_path):
+    """So a load is coalesced in global memory, and meets each bank once in shared memory."""
+    note = f'FILE* f = fopen("{tmp_path}/loads", "a"); fprintf(f, "%u %lld\\n", threadIdx.x, (long long)from / 8); fclose(f);'
+    old = "HOC Pack load(const double* from) {"
+    standin.edit = lambda source: source.replace(old, old + note)
+    problem = Problem.of(flatten(*TWO.but(exercise="american").objects())[0])[0]
+    with (backend := two_warps()).activate():
+        stages = [Stage(31, 0.3, 2, 0.03, 1, american=True)]
+        contracts = records(problem, choose_frame(problem, False, 1e-2))
+        backend.fused(launch.Task.MARCH_PRINCIPAL_AXES, contracts, 2, stages, 1, ThreadBudget())
+    lane, address = np.loadtxt(tmp_path / "loads", dtype=np.int64).T
+    # The lanes at a row's two ends also load the edge's taps.
+    steps = np.diff([address[lane == each] for each in range(1, 30)], axis=0)
+    assert steps.shape[1] > 200 and (steps == 1).all()
 
 
 @pytest.mark.parametrize("sanitizer", SANITIZERS)

@@ -1,14 +1,13 @@
 """The CuPy back end's traffic, and what it does when the GPU or its software fails."""
 
 import builtins
+import os
 import sys
 
 import numpy as np
 import pytest
 
 import gpu_hoc as hoc
-from gpu_hoc.backends.cupy_backend import CupyBackend
-from gpu_hoc.engine.choose import choose_backend
 from grids import TWO
 
 pytestmark = pytest.mark.kernels
@@ -29,11 +28,10 @@ def test_the_stand_in_refuses_implicit_transfers(standin):
 
 @pytest.mark.parametrize("axes", ["principal", "assets"])
 def test_the_fused_path_has_no_traffic_per_step(standin, axes):
-    choose_backend("cupy", "fused")
     for steps in (2, 20):
         standin.events.clear()
         TWO.but(exercise="american").price(backend="cupy", axes=axes, points=11, steps=steps)
-        assert standin.events == {"upload": 2, "launch": 1, "download": 1, "synchronise": 1}
+    assert standin.events == {"upload": 2, "launch": 1, "download": 1, "synchronise": 1}
 
 
 def test_auto_takes_a_gpu_that_passes_and_checks_it_once(standin):
@@ -66,21 +64,25 @@ def test_missing_cupy(standin, monkeypatch):
         sweep(backend="cupy")
 
 
-def test_cupy_that_does_not_load(standin, monkeypatch):
+def fail_to_import(monkeypatch, error):
     real = builtins.__import__
 
     def broken(name, *rest, **more):
         if name == "cupy":
-            raise ImportError("libcudart.so.13: cannot open shared object file")
+            raise error
         return real(name, *rest, **more)
 
     monkeypatch.setattr(builtins, "__import__", broken)
+
+
+def test_cupy_that_does_not_load(standin, monkeypatch):
+    fail_to_import(monkeypatch, ImportError("libcudart.so.13: cannot open shared object file"))
     with pytest.raises(hoc.BackendError, match=r"libcudart.*\[ctk\]"):
         sweep(backend="cupy")
 
 
 def test_old_cupy(standin):
-    sys.modules["cupy"].__version__ = "13.6.0"
+    sys.modules["cupy"].__version__ = "14.1.1"
     with pytest.raises(hoc.BackendError, match=r"too old.*pip install"):
         sweep(backend="cupy")
 
@@ -116,6 +118,7 @@ def test_failed_launch(standin):
 
 @pytest.mark.parametrize("solver", ["csr", "fused"])
 def test_running_out_of_memory_halves_the_batch(standin, solver):
+    sweep(1, backend="cupy", solver=solver)
     standin.most_contracts = 2
     found = sweep(7, backend="cupy", solver=solver)
     np.testing.assert_allclose(found.price, sweep(7, backend="numpy").price, rtol=0, atol=1e-9)
@@ -126,7 +129,7 @@ def test_running_out_of_memory_halves_the_batch(standin, solver):
 
 @pytest.mark.parametrize("fault", ["stall", "nan"])
 def test_a_failing_solver_gives_no_price(standin, fault):
-    choose_backend("cupy", "csr")
+    sweep(1, backend="cupy", solver="csr")
     standin.solver_fault = fault
     with pytest.raises(hoc.ConvergenceError, match="stalled") as caught:
         sweep(2, backend="cupy", solver="csr", axes="assets")
@@ -147,7 +150,54 @@ def test_a_large_contract_does_not_hide_a_small_one(standin):
 
 
 def test_a_kernel_that_returns_nan_gives_no_price(standin):
-    assert isinstance(choose_backend("cupy", "fused"), CupyBackend)
+    TWO.price(backend="cupy")
     standin.output_factor = np.nan
     with pytest.raises(hoc.ConvergenceError, match="no finite price"):
         TWO.price(backend="cupy")
+
+
+def test_a_kernel_that_does_nothing_is_an_error(standin):
+    TWO.price(backend="cupy")
+    standin.instead = lambda arrays, numbers: None
+    with pytest.raises(hoc.BackendError, match="priced nothing"):
+        TWO.price(backend="cupy")
+
+
+def test_europeans_that_do_not_fit_go_to_the_general_engine(standin):
+    option, market = TWO.objects()[0], hoc.Market(spot=10, vol=0.3, correlation=[0, 0.1, 0.2])
+    expected = hoc.price(option, market, backend="cupy").price
+    standin.most_contracts = 2
+    np.testing.assert_allclose(hoc.price(option, market, backend="cupy").price, expected, rtol=0, atol=1e-9)
+
+
+def test_a_home_folder_that_cupy_cannot_use(standin, monkeypatch):
+    fail_to_import(monkeypatch, PermissionError(13, "Permission denied", "/nonexistent/.cupy"))
+    with pytest.warns(RuntimeWarning, match="CUPY_CACHE_DIR"):
+        assert sweep().backend == "numpy"
+
+
+@pytest.mark.parametrize(
+    ("major", "runtime", "message"),
+    [(5, 12_090, r"6\.0 \(Pascal\) is needed"), (7, 13_000, r"whatever the driver.*cuda12")],
+)
+def test_an_old_card(standin, major, runtime, message):
+    standin.properties["major"], standin.runtime = major, runtime
+    with pytest.raises(hoc.BackendError, match=message):
+        sweep(backend="cupy")
+    standin.properties["major"], standin.runtime = 6, 12_090
+    assert sweep(backend="cupy").backend == "cupy"
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_a_forked_child_uses_the_cpu(standin):
+    assert sweep().backend == "cupy"
+    if not (child := os.fork()):
+        status = 1
+        try:
+            with pytest.raises(hoc.BackendError, match="spawn"):
+                sweep(backend="cupy")
+            with pytest.warns(RuntimeWarning, match="after a fork"):
+                status = sweep().backend != "numpy"
+        finally:
+            os._exit(status)
+    assert os.waitpid(child, 0)[1] == 0

@@ -80,7 +80,7 @@ def test_an_unknown_payoff_is_no_minimum():
 
 @pytest.mark.parametrize("field", ["underlying", "shape", "event"])
 def test_an_unknown_code_gives_no_number(field, backend):
-    problem, chosen = problem_of(TWO), choose_backend(backend, "fused")
+    problem, chosen = problem_of(TWO), choose_backend(backend)
     contracts = records(problem, choose_frame(problem, False, 1e-2))
     stages = schedule.fixed(schedule.Timeline.of(problem), 4, 9, None)
     if field == "event":
@@ -90,14 +90,14 @@ def test_an_unknown_code_gives_no_number(field, backend):
     with chosen.activate():
         assert all(np.isnan(chosen.fused(task, contracts, 2, stages, 1, ThreadBudget())).all() for task in tasks)
     with pytest.raises((ValueError, KeyError), match="7"):
-        csr_march.march(choose_backend("numpy", "csr"), contracts, 2, False, stages, 1, ThreadBudget())
+        csr_march.march(choose_backend("numpy"), contracts, 2, False, stages, 1, ThreadBudget())
 
 
 @pytest.mark.parametrize("asset_axes", [False, True])
 @pytest.mark.parametrize("exercise", ["american", hoc.Bermudan([0.3, 0.6])], ids=["american", "bermudan"])
 def test_states_march_side_by_side(backend, exercise, asset_axes):
     """Exercise acts on state 0 alone, so the others stay European."""
-    problem, chosen = problem_of(TWO.but(exercise=exercise)), choose_backend(backend, "fused")
+    problem, chosen = problem_of(TWO.but(exercise=exercise)), choose_backend(backend)
     contracts = records(problem, choose_frame(problem, asset_axes, 1e-2))
     stages = schedule.adaptive(schedule.Timeline.of(problem), 2, 4, 1)
     task = Task.MARCH_ASSET_AXES if asset_axes else Task.MARCH_PRINCIPAL_AXES
@@ -161,11 +161,11 @@ def test_the_engine_follows_a_market_that_changes(solver):
 
 
 def test_a_call_is_filled_by_name():
-    numbers, places = {"underlying": 1, "shape": 0, "early": 1, "budget": 0.5}, {"radius": (8, 1, 2, 3)}
+    numbers, places = {"underlying": 1, "shape": 0, "early": 1, "budget": 0.5}, {"radius": (0, 0, 8, 1, 2, 3)}
     call = FrameCall.from_buffer_copy(pack(FrameCall, places, dict(reversed(numbers.items()))))
     assert (call.radius.address, call.radius.stride[2], call.budget, call.underlying) == (8, 3, 0.5, 1)
     with pytest.raises(KeyError, match="no field radios"):
-        pack(FrameCall, {"radios": (8, 1, 2, 3)}, numbers)
+        pack(FrameCall, {"radios": (0, 0, 8, 1, 2, 3)}, numbers)
 
 
 @pytest.mark.parametrize(

@@ -1,35 +1,47 @@
 """The GPU back end. This is the only module that imports CuPy."""
 
+import os
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from ..checks import Array
-from ..declarations import Stage, Task
+from ..declarations import EuropeanCall, Stage, Task
 from ..errors import BackendError
 from ..scheme.arrays import ThreadBudget
 from . import launch
-from .interface import NoDeviceError
-from .tasks import output_shape, stage_table
+from .calls import DeviceCall, Unexpanded
+from .interface import Europeans, NoDeviceError
+from .tasks import EUROPEANS, TRANSPOSED, Marches, output_shape, stage_table
 
 _INSTALL = 'in a clone of gpu-hoc, run pip install ".[cuda13]", or ".[cuda12]" for a CUDA 12 driver'
 _LIBRARIES = 'install the CUDA libraries with pip install "cupy-cuda13x[ctk]", or "cupy-cuda12x[ctk]"'
 _DEFAULT_SHARED_BYTES = 48 << 10
+# Compute capabilities: the oldest that the kernels compile for, and the oldest that CUDA 13 knows.
+_OLDEST_CARD, _OLDEST_FOR_CUDA_13 = (6, 0), (7, 5)
+_started_in: set[int] = set()  # the process that has started CUDA
 
 
 def current_device() -> int:
     """The calling thread's CUDA device. Raises NoDeviceError where there is none to try."""
+    if _started_in - {os.getpid()}:
+        raise BackendError("CUDA cannot be used after a fork; start worker processes with 'spawn' or 'forkserver'")
     try:
         import cupy
     except ImportError as error:
         if isinstance(error, ModuleNotFoundError) and error.name == "cupy":
             raise NoDeviceError(f"CuPy is not installed; {_INSTALL}") from None
         raise BackendError(f"CuPy failed to load ({error}); {_LIBRARIES}") from error
+    except OSError as error:
+        raise BackendError(
+            f"CuPy failed to load ({error}); set CUPY_CACHE_DIR to a folder that it can write"
+        ) from error
     try:
         if cupy.cuda.runtime.getDeviceCount() > 0:
+            _started_in.add(os.getpid())
             return int(cupy.cuda.runtime.getDevice())
         cause = "the driver lists none"
     except RuntimeError as error:
@@ -43,13 +55,13 @@ def current_device() -> int:
 class CupyBackend:
     name = "cupy"
     on_host = False
-    breadth = 64
+    breadth = 1024
 
     def __init__(self, device: int) -> None:
         import cupy
 
-        if tuple(int(part) for part in cupy.__version__.split(".")[:2]) < (14, 1):
-            raise BackendError(f"CuPy {cupy.__version__} is too old, as 14.1 is needed; {_INSTALL}")
+        if tuple(int(part) for part in cupy.__version__.split(".")[:2]) < (14, 2):
+            raise BackendError(f"CuPy {cupy.__version__} is too old, as 14.2 is needed; {_INSTALL}")
         self.xp: Any = cupy
         self._device = device
         self._kernels: dict[tuple[int, Task, bool], Any] = {}
@@ -57,6 +69,14 @@ class CupyBackend:
         self._stencil = cupy.ElementwiseKernel(**launch.stencil_kernel())
         with self.activate():
             self._properties = cupy.cuda.runtime.getDeviceProperties(device)
+        card = self._properties["major"], self._properties["minor"]
+        if card < _OLDEST_CARD:
+            raise BackendError(f"the GPU has compute capability {card[0]}.{card[1]}, and 6.0 (Pascal) is needed")
+        if card < _OLDEST_FOR_CUDA_13 and cupy.cuda.runtime.runtimeGetVersion() >= 13_000:
+            raise BackendError(
+                f"CUDA 13 cannot compile for compute capability {card[0]}.{card[1]}; whatever the driver, uninstall "
+                'cupy-cuda13x and run pip install ".[cuda12]"'
+            )
         self.memory = self._properties["totalGlobalMem"] * 3 // 4
         self.batch_memory = min(self.memory // 4, 2 << 30)
         self.limits = launch.Limits(
@@ -79,9 +99,9 @@ class CupyBackend:
         """Selects the device, and turns CUDA's faults into errors that say what to do."""
         cuda = self.xp.cuda
         try:
-            # Workers are new threads, and each would otherwise start on device 0.
-            with cuda.Device(self._device):
-                yield
+            # Workers are new threads, which start on device 0. Going back to it afterwards would take memory there.
+            cuda.Device(self._device).use()
+            yield
         except BackendError:
             raise
         except (cuda.compiler.CompileException, cuda.nvrtc.NVRTCError) as error:
@@ -110,7 +130,10 @@ class CupyBackend:
 
     def smooth(self, contracts: Array, dimensions: int, stage: Stage) -> Any:
         alone = stage._replace(period=0, states=1)
-        return self._launch(Task.SMOOTH, contracts, dimensions, [alone], stage.points)[:, 0]
+        group = Marches(contracts, [alone])
+        launches = launch.in_launches(Task.SMOOTH, dimensions, [group], self.limits)
+        parts = ([group._replace(contracts=contracts[part.rows])] for (part,) in launches)
+        return self.xp.concatenate([self._march(Task.SMOOTH, part, dimensions, stage.points)[:, 0] for part in parts])
 
     def csr_matrix(self, data: Any, indices: Any, indptr: Any) -> Any:
         from cupyx.scipy.sparse import csr_matrix
@@ -125,27 +148,83 @@ class CupyBackend:
     def fused(
         self, task: Task, contracts: Array, dimensions: int, stages: Sequence[Stage], keep: int, budget: ThreadBudget
     ) -> Array:
-        budget.check()
-        return self.to_host(self._launch(task, contracts, dimensions, stages, keep))
+        return self.fused_together(task, [Marches(contracts, stages)], dimensions, keep, budget)[0]
 
-    def _launch(self, task: Task, contracts: Array, dimensions: int, stages: Sequence[Stage], keep: int) -> Any:
-        xp, count = self.xp, len(contracts)
-        shape = launch.launch_shape(task, dimensions, stages, count, self.limits)
-        # NaN shows up any result that the kernel failed to write.
-        out = xp.full((count, *output_shape(task, dimensions, stages, keep)), np.nan, dtype=np.float64)
-        # A raw kernel converts nothing, so every type here is exact.
-        arguments = (
-            self.to_device(np.ascontiguousarray(contracts).view(np.float64)),
-            self.to_device(stage_table(stages)),
-            xp.empty(max(shape.teams * shape.work_size, 1), dtype=np.float64),
-            xp.zeros(2 * shape.teams, dtype=np.uint32),
-            out,
-            *(np.int32(number) for number in (count, len(stages), keep, shape.blocks)),
-            np.int64(shape.work_size or -shape.shared_bytes // 8),
+    def fused_together(
+        self, task: Task, groups: Sequence[Marches], dimensions: int, keep: int, budget: ThreadBudget
+    ) -> list[Array]:
+        results = [np.empty((len(c), *output_shape(task, dimensions, stages, keep))) for c, stages in groups]
+        for parts in launch.in_launches(task, dimensions, groups, self.limits):
+            budget.check()
+            some = [Marches(groups[number].contracts[rows], groups[number].stages) for number, rows in parts]
+            if task not in TRANSPOSED and len(parts) == len(some[0].contracts) == 1:
+                out = self._march_in_slices(task, some[0], dimensions, keep, budget)
+            else:
+                out = self._march(task, some, dimensions, keep)
+            ends = np.cumsum([len(each.contracts) for each in some])
+            for (number, rows), values in zip(parts, np.split(self.to_host(out), ends[:-1]), strict=True):
+                results[number][rows] = values
+        return results
+
+    def europeans(self, work: Europeans, threads: int, advance: Callable[[int], object]) -> None:
+        count = len(work.columns["converged"])
+        shape, scratch = launch.europeans_shape(work.assets, work.greeks, count, self.limits)
+        inputs = {name: Unexpanded(values) for name, values in work.inputs.items()} | dict(work.unexpanded())
+        numbers = {**work.numbers, **launch.EUROPEAN_LIMITS, "scratch": scratch}
+        call = DeviceCall(EuropeanCall, inputs, work.columns, numbers)
+        with self.activate():
+            uploaded, out = self.to_device(call.upload), self.xp.zeros(call.output_size, dtype=np.float64)
+            signals, taken = self.xp.zeros(2 * shape.teams, dtype=np.uint32), 0
+            while taken < count:
+                self._launch(EUROPEANS[work.greeks], work.assets, shape, uploaded, uploaded, signals, out, count, 0, 0)
+                before, taken = taken, min(int(self.to_host(signals)[0]), count)
+                if taken == before:
+                    raise BackendError("the GPU's kernel priced nothing; run gpu-hoc doctor")
+                if taken < count:
+                    advance(taken - before)
+            call.unpack(self.to_host(out))
+        advance(int(np.count_nonzero(work.columns["converged"])) - before)
+
+    def _march_in_slices(self, task: Task, one: Marches, dimensions: int, keep: int, budget: ThreadBudget) -> Any:
+        """One contract, in as many launches as it needs. Each leaves its whole grids for the next."""
+        *earlier, last = launch.in_slices(task, dimensions, one.stages, self.limits)
+        if not earlier:
+            return self._march(task, [one], dimensions, keep)
+        size = last[0].states * max(stage.points for stage in one.stages) ** dimensions
+        grids = self.xp.empty(size, dtype=np.float64)
+        for stages in earlier:
+            self._march(task, [one._replace(stages=stages)], dimensions, stages[-1].points, grids)
+            self.xp.cuda.Device(self._device).synchronize()
+            budget.check()
+        self._march(task, [one._replace(stages=last)], dimensions, keep, grids)
+        return grids[: last[0].states * keep**dimensions].reshape(1, *output_shape(task, dimensions, last, keep))
+
+    def _march(self, task: Task, groups: Sequence[Marches], dimensions: int, keep: int, out: Any = None) -> Any:
+        """One launch."""
+        shape = launch.launch_shape(task, dimensions, groups, self.limits)
+        counts, lengths = [len(group.contracts) for group in groups], [len(group.stages) for group in groups]
+        index = np.repeat(np.column_stack([np.cumsum(lengths) - lengths, lengths]), counts, axis=0)
+        table = np.concatenate([index, *(stage_table(group.stages) for group in groups)], axis=None)
+        contracts = np.concatenate([np.ascontiguousarray(g.contracts).view(np.float64) for g in groups], axis=None)
+        if out is None:
+            # NaN shows up any result that the kernel failed to write.
+            out = self.xp.full(
+                (len(index), *output_shape(task, dimensions, groups[0].stages, keep)), np.nan, np.float64
+            )
+        signals = self.xp.zeros(2 * shape.teams, dtype=np.uint32)
+        self._launch(
+            task, dimensions, shape, *map(self.to_device, (contracts, table)), signals, out, len(index), 0, keep
         )
-        kernel = self._kernel(dimensions, task, cooperative=shape.blocks > 1)
-        kernel((shape.teams * shape.blocks,), (shape.threads,), arguments, shared_mem=shape.shared_bytes)
         return out
+
+    def _launch(self, task: Task, dimensions: int, shape: launch.Shape, *arguments: Any) -> None:
+        """`arguments` are the kernel's, but for those that follow from the shape. A raw kernel converts nothing."""
+        contracts, table, signals, out, *numbers = arguments
+        work = self.xp.empty(max(shape.teams * shape.work_size, 1), dtype=np.float64)
+        exact = *map(np.int32, (*numbers, shape.blocks)), np.int64(shape.work_size or -shape.shared_bytes // 8)
+        kernel = self._kernel(dimensions, task, cooperative=shape.blocks > 1)
+        blocks = (shape.teams * shape.blocks,)
+        kernel(blocks, (shape.threads,), (contracts, table, work, signals, out, *exact), shared_mem=shape.shared_bytes)
 
     def _kernel(self, dimensions: int, task: Task, cooperative: bool) -> Any:
         key, name = (dimensions, task, cooperative), launch.kernel_name(dimensions, task)

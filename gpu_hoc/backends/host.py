@@ -3,8 +3,8 @@
 import ctypes
 import functools
 import warnings
-from collections.abc import Sequence
-from ctypes import c_double, c_int, c_longlong, c_void_p
+from collections.abc import Callable, Sequence
+from ctypes import c_int, c_longlong, c_void_p
 from pathlib import Path
 
 import numpy as np
@@ -12,16 +12,23 @@ import numpy as np
 from .. import machine
 from ..checks import Array
 from ..compiled import StaleLibraryError, load_library
-from ..declarations import Stage, Task, fingerprint
+from ..declarations import EuropeanCall, Stage, Task, fingerprint
 from ..scheme.arrays import ThreadBudget
-from .tasks import TRANSPOSED, output_shape, stage_table, workspace
+from .calls import HostCall
+from .interface import Europeans
+from .tasks import TRANSPOSED, europeans_workspace, node_updates, output_shape, stage_table, workspace
 
 _SIGNATURES = {
     "hoc_vector_width": (c_int,),
     "hoc_perform": (None, *[c_int] * 2, *[c_void_p] * 5, *[c_int] * 4, c_longlong),
     "hoc_frames": (None, c_int, c_void_p, c_longlong),
-    "hoc_price_europeans": (c_longlong, c_int, c_int, c_void_p, *[c_longlong] * 3, c_int, c_double),
+    "hoc_price_europeans": (c_longlong, c_int, c_int, c_void_p, *[c_longlong] * 3, c_int),
 }
+# The calling thread prices Europeans too. It comes back after a turn of this many seconds, for Ctrl-C and the
+# progress bar, and no grid that it takes has more lines or points than these, which keeps each contract brief.
+_EUROPEAN_LIMITS = {"turn": 0.1, "most_lines": 300_000, "most_points": 2001}
+# By the number of assets: the Europeans that repay starting a thread.
+_WORTH_A_THREAD = (64, 16, 1)
 _fingerprint = functools.cache(fingerprint)
 
 
@@ -71,8 +78,19 @@ def run(
     return out
 
 
+def price_europeans(library: ctypes.CDLL, work: Europeans, threads: int, advance: Callable[[int], object]) -> None:
+    converged, first = work.columns["converged"], 0
+    scratch, size = europeans_workspace(work.assets, int(_EUROPEAN_LIMITS["most_points"]), work.greeks, 1)
+    call = HostCall(EuropeanCall, work.inputs, work.columns, {**work.numbers, **_EUROPEAN_LIMITS, "scratch": scratch})
+    while first < len(converged):
+        useful = min(threads, (len(converged) - first) // _WORTH_A_THREAD[work.assets - 1])
+        end = library.hoc_price_europeans(work.assets, work.greeks, call, first, len(converged), size, useful)
+        advance(int(np.count_nonzero(converged[first:end])))
+        first = end
+
+
 def _grain(task: Task, dimensions: int, stages: Sequence[Stage]) -> int:
     """How many contracts a thread takes at a time: enough to repay starting it, and a European's weights."""
     if task in TRANSPOSED:
         return 4 if dimensions == 3 else 128
-    return 1 + 300_000 // sum(stage.steps * stage.points**dimensions for stage in stages)
+    return 1 + 300_000 // node_updates(dimensions, stages)

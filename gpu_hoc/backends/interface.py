@@ -1,17 +1,33 @@
 """The one interface between the engine and the machine that runs it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from ..checks import Array
 from ..declarations import Stage, Task
 from ..errors import BackendError
 from ..scheme.arrays import Arrays, ThreadBudget
+from .calls import Unexpanded
+from .tasks import Marches
 
 
 class NoDeviceError(BackendError):
     """There is no GPU to try, as opposed to one that fails."""
+
+
+class Europeans(NamedTuple):
+    """The parts of a EuropeanCall that are the same on every back end."""
+
+    assets: int
+    inputs: Mapping[str, Array]
+    unexpanded: Callable[[], Mapping[str, Unexpanded]]  # smaller forms of some inputs
+    numbers: Mapping[str, float]
+    columns: Mapping[str, Array]  # to fill
+
+    @property
+    def greeks(self) -> bool:
+        return "delta" in self.columns
 
 
 class Backend(Arrays, Protocol):
@@ -34,3 +50,11 @@ class Backend(Arrays, Protocol):
         self, task: Task, contracts: Array, dimensions: int, stages: Sequence[Stage], keep: int, budget: ThreadBudget
     ) -> Array:
         """Runs one kernel; each contract's result has the shape that tasks.output_shape gives."""
+
+    def fused_together(
+        self, task: Task, groups: Sequence[Marches], dimensions: int, keep: int, budget: ThreadBudget
+    ) -> list[Array]:
+        """The same for contracts on different grids."""
+
+    def europeans(self, work: Europeans, threads: int, advance: Callable[[int], object]) -> None:
+        """Fills the rows that the compiled European path can price, and marks them as converged."""

@@ -1,6 +1,6 @@
 """The CPU back end: NumPy and SciPy for "csr", and the compiled kernels for "fused"."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -13,6 +13,8 @@ from ..errors import BackendError
 from ..scheme.arrays import ThreadBudget
 from ..scheme.stencil import coefficients
 from . import host
+from .interface import Europeans
+from .tasks import Marches
 
 _NOT_BUILT = (
     "the CPU kernels were not compiled from these sources when gpu-hoc was installed; "
@@ -72,7 +74,19 @@ class NumpyBackend:
     def fused(
         self, task: Task, contracts: Array, dimensions: int, stages: Sequence[Stage], keep: int, budget: ThreadBudget
     ) -> Array:
-        build = host.widest()
-        if build is None:
-            raise BackendError(_NOT_BUILT)
-        return host.run(build[1], task, contracts, dimensions, stages, keep, budget)
+        return host.run(_library(), task, contracts, dimensions, stages, keep, budget)
+
+    def fused_together(
+        self, task: Task, groups: Sequence[Marches], dimensions: int, keep: int, budget: ThreadBudget
+    ) -> list[Array]:
+        return [self.fused(task, contracts, dimensions, stages, keep, budget) for contracts, stages in groups]
+
+    def europeans(self, work: Europeans, threads: int, advance: Callable[[int], object]) -> None:
+        host.price_europeans(_library(), work, threads, advance)
+
+
+def _library() -> Any:
+    build = host.widest()
+    if build is None:
+        raise BackendError(_NOT_BUILT)
+    return build[1]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,18 @@ from ..checks import Array
 from ..declarations import MARGIN, Stage, Task
 
 TRANSPOSED = (Task.TRANSPOSED, Task.TRANSPOSED_DERIVATIVES)
+EUROPEANS = (Task.EUROPEANS, Task.EUROPEANS_WITH_GREEKS)
+# A team that prices Europeans keeps the weights of the grids that it has met, in the room of this many of the largest.
+_KEPT_WEIGHTS = 2
+# A node update in asset axes takes as long as this many in principal axes.
+ASSET_AXES_COST = 15
+
+
+class Marches(NamedTuple):
+    """Contracts that share their stages."""
+
+    contracts: Array
+    stages: Sequence[Stage]
 
 
 def results(dimensions: int, derivatives: bool) -> int:
@@ -36,6 +49,16 @@ def workspace(task: Task, dimensions: int, stages: Sequence[Stage], threads: int
     grids = stages[0].states + (4 if task == Task.MARCH_ASSET_AXES else 1)
     tables = dimensions**2 + 3 + dimensions
     return (grids * points ** (dimensions - 1) + tables) * _pitch(points) + 32 + 24 + 8 * (dimensions + 1)
+
+
+def europeans_workspace(dimensions: int, most_points: int, greeks: bool, threads: int) -> tuple[int, int]:
+    """The scratch of a team that prices Europeans from their terms, and its whole workspace."""
+    scratch = transposed_scratch(dimensions, most_points, greeks, threads)
+    return scratch, 8 + scratch + _KEPT_WEIGHTS * (8 + weights_size(most_points, greeks))
+
+
+def node_updates(dimensions: int, stages: Sequence[Stage]) -> int:
+    return stages[0].states * sum(stage.steps * stage.points**dimensions for stage in stages)
 
 
 def weights_size(points: int, derivatives: bool) -> int:

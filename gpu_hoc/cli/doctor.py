@@ -8,7 +8,7 @@ from .. import __version__
 from ..backends.cupy_backend import CupyBackend, current_device
 from ..backends.interface import Backend, NoDeviceError
 from ..backends.numpy_backend import NumpyBackend
-from ..engine.selfcheck import AGREEMENT, THOROUGH, closed_form_error, disagreement
+from ..engine.selfcheck import AGREEMENT, closed_form_error, disagreement, kernels_of
 from ..errors import BackendError
 
 
@@ -39,7 +39,7 @@ def _examine(backend: Backend, solver: str) -> tuple[bool, str]:
         gap, allowed, reference = closed_form_error(), 1e-6, "Margrabe's formula"
     else:
         try:
-            gap, allowed, reference = disagreement(backend, solver, THOROUGH), AGREEMENT, "NumPy's csr"
+            gap, allowed, reference = disagreement(backend, kernels_of(solver)), AGREEMENT, "NumPy's csr"
         except BackendError as error:
             return False, f"FAILED: {error}"
     passed = gap <= allowed

@@ -15,7 +15,7 @@ from .greeks.on_grid import grid_holds_derivatives, without_overshoot
 from .levels import truncation_error
 from .plan import Plan
 from .problem import Problem
-from .refine import Refined, refine
+from .refine import Refined, Request, refine
 from .solve import Engine, derivative_degrees
 
 _OFFSETS = np.arange(-2, 4)
@@ -46,7 +46,10 @@ class _AtPoints:
     def affordable(self, stages: list[Stage]) -> bool:
         return self.engine.affords(stages, whole_grid=True, share=0.1)
 
-    def __call__(self, members: Array, stages: list[Stage]) -> Array:
+    def __call__(self, requests: list[Request]) -> list[Array]:
+        return [self._march(stages) for _, stages in requests]
+
+    def _march(self, stages: list[Stage]) -> Array:
         last = stages[-1]
         keep = min(2 * math.ceil(np.abs(self.x).max() / last.h) + 7, last.points)
         window = self.engine.window(self.contract, stages, keep)[0]

@@ -1,18 +1,20 @@
 """The one loop of refinement: go on to finer grids with the contracts that still need them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 
-from ..backends.tasks import results
+from ..backends.tasks import Marches, results
 from ..checks import Array
 from ..declarations import GRIDS, Stage
 from .plan import Plan
 from .solve import Engine
 
 _GREEKS_SHARE = 0.05
+# Some of the contracts, and the stages that they share.
+Request = tuple[Array, list[Stage]]
 
 
 class ReadOut(Protocol):
@@ -23,8 +25,8 @@ class ReadOut(Protocol):
 
     def affordable(self, stages: list[Stage]) -> bool: ...
 
-    def __call__(self, members: Array, stages: list[Stage]) -> Array:
-        """(members, width)"""
+    def __call__(self, requests: list[Request]) -> list[Array]:
+        """Each is (members, width)."""
 
 
 @dataclass(frozen=True)
@@ -42,8 +44,10 @@ class AtSpot:
     def affordable(self, stages: list[Stage]) -> bool:
         return self.engine.affords(stages)
 
-    def __call__(self, members: Array, stages: list[Stage]) -> Array:
-        return self.engine.at_spot(self.contracts[members], stages, self.derivatives)
+    def __call__(self, requests: list[Request]) -> list[Array]:
+        return self.engine.at_spots(
+            [Marches(self.contracts[rows], stages) for rows, stages in requests], self.derivatives
+        )
 
 
 @dataclass(frozen=True)
@@ -54,6 +58,23 @@ class Refined:
     errors: Array  # their estimates, with a sign
     history: Array  # (count, GRIDS, width), on the last grids alone
     plan: Plan
+
+
+def solve_once(plan: Plan, rows: Array, read_out: ReadOut, aheads: Sequence[int] = (0,)) -> tuple[Array, Array]:
+    """The results on some levels, counted from each contract's own: (count, levels, width), and the rows solved.
+
+    A contract that cannot afford the last of them gets NaN.
+    """
+    values, requests = np.full((len(plan.level), len(aheads), read_out.width), np.nan), list[Request]()
+    for members in plan.groups(rows):
+        marches = [plan.stages(members[0], ahead) for ahead in aheads]
+        if plan.fixed or read_out.affordable(marches[-1]):
+            requests += [(members, stages) for stages in marches]
+    solved = np.zeros(len(plan.level), dtype=bool)
+    for number, found in enumerate(read_out(requests) if requests else ()):
+        members = requests[number][0]
+        values[members, number % len(aheads)], solved[members] = found, True
+    return values, solved.nonzero()[0]
 
 
 def next_is_cheap(plan: Plan, rows: Array, engine: Engine, solves: int = 1) -> Array:
@@ -73,16 +94,10 @@ def refine(plan: Plan, rows: Array, read_out: ReadOut, enough: Callable[[Refined
     refined = Refined(history[:, 0].copy(), np.full((count, read_out.width), np.inf), history, plan)
     aheads = range(1 - GRIDS, 1)
     while len(rows):
-        solved = np.zeros(count, dtype=bool)
-        for members in plan.groups(rows):
-            marches = [plan.stages(members[0], ahead) for ahead in aheads]
-            if read_out.affordable(marches[-1]):
-                history[members, :-1] = history[members, 1:]
-                for place, stages in enumerate(marches, -len(marches)):
-                    history[members, place] = read_out(members, stages)
-                plan.level[members] += aheads[-1]
-                solved[members] = True
-        rows, aheads = solved.nonzero()[0], range(1, 2)
+        new, rows = solve_once(plan, rows, read_out, aheads)
+        history[rows] = np.concatenate([history[rows, len(aheads) :], new[rows]], axis=1)
+        plan.level[rows] += aheads[-1]
+        aheads = range(1, 2)
         if len(rows):
             refined.results[rows], refined.errors[rows] = plan.sequence.estimate(history[rows], plan.level[rows])
             # A finer grid would not cure a NaN.

@@ -9,7 +9,7 @@ import numpy as np
 from ..batch import Batch, split_by
 from ..checks import Array
 from ..errors import InputError
-from ..result import GREEKS
+from ..result import empty_columns
 from .compiled_european import price_compiled
 from .greeks.assemble import with_greeks
 from .plan import Plan
@@ -19,6 +19,7 @@ from .settings import Settings
 from .solve import MAX_NODES, Engine
 from .tolerance import solve_to_tolerance
 
+_LARGEST_CHUNK = 1 << 18
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
@@ -27,14 +28,12 @@ def price_batch(
     batch: Batch, settings: Settings, route: Route, engine: Engine, advance: Callable[[int], object]
 ) -> dict[str, Array]:
     """The fields of a Result, one row a contract. Failures are marked, not raised."""
-    count, n = len(batch), batch.assets
-    shapes: dict[str, tuple[int, ...]] = {"price": (), "error": ()}
-    if settings.greeks:
-        shapes |= {name + end: (n,) * axes for name, axes in GREEKS.items() for end in ("", "_error")}
-    columns: dict[str, Array] = {"converged": np.zeros(count, dtype=bool)}
-    columns |= {name: np.empty((count, *shape)) for name, shape in shapes.items()}
+    count, columns = len(batch), empty_columns(len(batch), batch.assets, settings.greeks)
     threads = settings.thread_count() if engine.backend.on_host else 1
-    if route is COMPILED_EUROPEAN and price_compiled(batch, _tol(batch, settings), threads, columns, advance) == count:
+    if (
+        route is COMPILED_EUROPEAN
+        and price_compiled(batch, _tol(batch, settings), engine.backend, threads, columns, advance) == count
+    ):
         return columns
 
     chunks = list(_chunks(batch, np.flatnonzero(~columns["converged"]), engine, threads))
@@ -93,7 +92,7 @@ def _chunks(batch: Batch, index: Array, engine: Engine, threads: int) -> Iterato
         most = 1 if batch.assets == 3 else 25 if engine.solver == "fused" and not engine.asset_axes else 4
     else:
         most = 64 if batch.assets == 3 else 4096
-    most, left = most * engine.backend.breadth, len(index)
+    most, left = min(most * engine.backend.breadth, _LARGEST_CHUNK), len(index)
     # A chunk costs a millisecond or two of Python, during which the other threads may have to wait.
     least = min(max(left // threads, 1 + most // 16), 1 + most // 4)
     groups = [np.arange(left)]

@@ -1,66 +1,94 @@
-"""Tiny solves that hold a back end and solver to NumPy's "csr" on the same grid."""
+"""Tiny solves that hold each kernel of a back end to NumPy's "csr"."""
 
 import math
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from ..backends.interface import Backend
+from ..backends.launch import INSTANCES
 from ..backends.numpy_backend import NumpyBackend
-from ..batch import flatten
+from ..backends.tasks import EUROPEANS, TRANSPOSED
+from ..batch import Batch, flatten
+from ..checks import Array
 from ..contracts import Basket, Bermudan, Market, Max, Min, Option
+from ..declarations import Task
+from ..result import empty_columns
 from . import schedule
+from .compiled_european import price_compiled
 from .frame import choose_frame, records
+from .greeks.assemble import with_greeks
 from .plan import Plan
 from .problem import Problem
 from .solve import Engine
 from .tolerance import solve_to_tolerance
 
 AGREEMENT = 1e-10
+# By the number of assets: points enough for several blocks to share a march.
+_SHARED = (2049, 49, 15)
+_LOOSE = 1e-2
 
 
-class Case(NamedTuple):
-    payoff: Basket | Max | Min
+class Kernel(NamedTuple):
+    """Smoothing stands for the whole of the "csr" solver, whose only raw kernel it is."""
+
     assets: int
-    exercise: str | Bermudan
-    points: int
-    steps: int | None = None
-    asset_axes: bool = False
-    derivatives: bool = False
+    task: Task
 
 
-# The second is large enough for several blocks to share it.
-QUICK = (
-    Case(Basket([0.35, 0.65]), 2, "european", 17),
-    Case(Basket([1, -0.2]), 2, "american", 49, steps=3),
-    Case(Max(), 2, "american", 17),
-)
-# These reach every kernel.
-THOROUGH = (
-    *QUICK,
-    Case(Basket([0.35, 0.65]), 2, "american", 17, asset_axes=True),
-    *(Case(Min(), n, "european", 13, derivatives=greeks) for n in (1, 2, 3) for greeks in (False, True)),
-    *(Case(Max(), n, Bermudan([0.4]), 13) for n in (1, 2, 3)),
-)
+def kernels_of(solver: str) -> list[Kernel]:
+    return [Kernel(*instance) for instance in INSTANCES if (instance[1] == Task.SMOOTH) == (solver == "csr")]
 
 
-def disagreement(backend: Backend, solver: str, cases: tuple[Case, ...]) -> float:
+def disagreement(backend: Backend, kernels: Iterable[Kernel]) -> float:
     """The largest difference over the scale; NaN if a result is NaN."""
-    gaps = []
-    for case in cases:
-        option = Option(case.payoff, "put", strike=10, maturity=1, exercise=case.exercise)
-        vol = [0.25, 0.35, 0.3][: case.assets]
-        problem = Problem.of(flatten(option, Market(spot=10, vol=vol, rate=0.05, correlation=0.3))[0])[0]
-        contracts = records(problem, choose_frame(problem, case.asset_axes, 1e-2))
-        stages = schedule.fixed(schedule.Timeline.of(problem), 4, case.points, case.steps)
-        results = []
-        for on, by in ((backend, solver), (NumpyBackend(), "csr")):
-            with on.activate(), np.errstate(all="ignore"):
-                results.append(
-                    Engine(on, by, case.assets, case.asset_axes).at_spot(contracts, stages, case.derivatives)
-                )
-        gaps.append(np.abs(results[0] - results[1]).max())
-    return float(np.max(gaps))
+    with np.errstate(all="ignore"):
+        checks = ((_europeans if kernel.task in EUROPEANS else _on_one_grid)(backend, kernel) for kernel in kernels)
+        return float(np.max([np.abs(found - expected).max() for check in checks for found, expected in check]))
+
+
+def _batch(payoff: Basket | Max | Min, assets: int, exercise: str | Bermudan = "european") -> Batch:
+    option = Option(payoff, "put", strike=1, maturity=1, exercise=exercise)
+    return flatten(option, Market(spot=1, vol=[0.25, 0.35, 0.3][:assets], rate=0.05, correlation=0.3))[0]
+
+
+def _on_one_grid(backend: Backend, kernel: Kernel) -> Iterator[tuple[Array, Array]]:
+    n, basket = kernel.assets, Basket(np.full(kernel.assets, 1 / kernel.assets))
+    asset_axes, solver = kernel.task == Task.MARCH_ASSET_AXES, "csr" if kernel.task == Task.SMOOTH else "fused"
+    cases: list[tuple[Batch, int, int | None]] = [(_batch(basket, n), 13, None), (_batch(Min(), n), 13, None)]
+    if kernel.task not in TRANSPOSED:
+        steps = (3, 40)[asset_axes] if n > 1 else 3
+        early = _batch(basket, n, "american"), _batch(Max(), n, "american"), _batch(Max(), n, Bermudan([0.4]))
+        cases = [
+            (early[0], _SHARED[n - 1] if solver == "fused" else 9, steps),
+            (early[1], 13, None),
+            (early[2], 13, None),
+        ]
+    for batch, points, count in cases:
+        problem = Problem.of(batch)[0]
+        contracts = records(problem, choose_frame(problem, asset_axes, _LOOSE))
+        stages = schedule.fixed(schedule.Timeline.of(problem, asset_axes), points / 8 + 2, points, count)
+        arguments = contracts, stages, kernel.task == Task.TRANSPOSED_DERIVATIVES
+        with backend.activate():
+            found = Engine(backend, solver, n, asset_axes).at_spot(*arguments)
+        yield found, Engine(NumpyBackend(), "csr", n, asset_axes).at_spot(*arguments)
+
+
+def _europeans(backend: Backend, kernel: Kernel) -> Iterator[tuple[Array, Array]]:
+    n, greeks = kernel.assets, kernel.task == Task.EUROPEANS_WITH_GREEKS
+    batch = _batch(Basket(np.arange(1, n + 1) / (n * (n + 1) / 2)), n)
+    found, problem = empty_columns(1, n, greeks), Problem.of(batch)[0]
+    price_compiled(batch, _LOOSE, backend, 1, found, int)
+    # Where they are compiled, the CPU's other kernels are many times quicker, and `doctor` holds them to "csr".
+    engine = Engine(NumpyBackend(), "csr" if NumpyBackend().why_not_fused() else "fused", n, False)
+    plan = Plan.first(problem, False, _LOOSE)
+    if greeks:
+        expected = with_greeks(problem, plan, engine, _LOOSE, False)
+    else:
+        expected = {"price": solve_to_tolerance(problem, plan, engine, _LOOSE).results[:, 0]}
+    for name in expected.keys() & {"price", "vega", "cega", "theta", "rho"}:
+        yield np.where(found["converged"].all(), found[name], np.nan), expected[name]
 
 
 def closed_form_error() -> float:

@@ -1,14 +1,23 @@
 """How a call asks to be priced, checked before any work."""
 
+import math
 import os
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 from .. import checks, machine
+from ..backends.tasks import ASSET_AXES_COST, EUROPEANS, TRANSPOSED
 from ..batch import Batch
+from ..declarations import Task
 from ..errors import BackendError
 from .choose import choose_backend
-from .routes import ASSET_AXES, Route, choose_route
+from .routes import ASSET_AXES, COMPILED_EUROPEAN, Route, choose_route
+from .selfcheck import Kernel
 from .solve import Engine
+
+# Rough costs on one CPU core, which only choose between back ends: by early exercise and by the number of assets.
+_SECONDS = ((2e-6, 1e-5, 2e-4), (3e-4, 7e-4, 1e-2))
+_UPDATES_A_SECOND, _CSR_COST = 1e9, 30
 
 
 @dataclass(frozen=True)
@@ -43,17 +52,41 @@ class Settings:
             return checks.whole_number("GPU_HOC_THREADS", int(text) if text.isdecimal() else text, 1, 4096)
         return machine.cores()
 
-    def engine_for(self, assets: int) -> Engine:
-        backend = choose_backend(self.backend, self.solver)
+    def engine_for(self, assets: int, tasks: Collection[Task] = (), seconds: float = 0) -> Engine:
+        """`tasks` are what the fused solver may launch, and `seconds` a guess at their time on one CPU core."""
+        kernels = [Kernel(assets, task) for task in ([Task.SMOOTH] if self.solver == "csr" and tasks else tasks)]
+        backend = choose_backend(self.backend, kernels, seconds)
         obstacle = backend.why_not_fused()
         if self.solver == "fused" and obstacle:
             raise BackendError(f"solver 'fused' cannot run: {obstacle}")
         solver = self.solver if self.solver != "auto" else "csr" if obstacle else "fused"
         return Engine(backend, solver, assets, asset_axes=False)
 
-    def route_for(self, batch: Batch) -> tuple[Route, Engine]:
-        """Raises InputError if no route can price the batch."""
-        engine = self.engine_for(batch.assets)
-        compiled = engine.solver == "fused" and engine.backend.on_host
-        route = choose_route(batch, self.axes, self.fixed, compiled)
+    def route_for(self, batch: Batch, copies: int = 1) -> tuple[Route, Engine]:
+        """For `copies` of the batch. Raises InputError if no route can price it."""
+        route = choose_route(batch, self.axes, self.fixed, compiled=self.solver != "csr")
+        if self.backend == "numpy":
+            engine = self.engine_for(batch.assets)
+        else:
+            engine = self.engine_for(batch.assets, self._tasks(batch, route), copies * self._seconds(batch, route))
+        if route is COMPILED_EUROPEAN and engine.solver == "csr":
+            route = choose_route(batch, self.axes, self.fixed, compiled=False)
         return route, replace(engine, asset_axes=True) if route is ASSET_AXES else engine
+
+    def _tasks(self, batch: Batch, route: Route) -> list[Task]:
+        tasks = [EUROPEANS[bool(self.greeks)]] * (route is COMPILED_EUROPEAN)
+        # Without dates between today and maturity, or with a life of zero, a Bermudan is marched as a European.
+        if not batch.american:
+            tasks += TRANSPOSED[: 1 + bool(self.greeks)]
+        if route is not COMPILED_EUROPEAN or self.in_spots_only:
+            tasks.append(Task.MARCH_ASSET_AXES if route is ASSET_AXES else Task.MARCH_PRINCIPAL_AXES)
+        return tasks
+
+    def _seconds(self, batch: Batch, route: Route) -> float:
+        if self.fixed:
+            points = self.points or 6 * math.isqrt(self.steps or 1)
+            each = points**batch.assets * (self.steps or points**2 / 40) / _UPDATES_A_SECOND
+        else:
+            each = _SECONDS[batch.early or route is ASSET_AXES][batch.assets - 1]
+        slower = (ASSET_AXES_COST if route is ASSET_AXES else 1) * (_CSR_COST if self.solver == "csr" else 1)
+        return len(batch) * each * slower * (1 + bool(self.greeks) * (8 if batch.early else 1))

@@ -1,12 +1,13 @@
 """One solve on one grid, by either solver, cut to fit memory."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from ..backends.interface import Backend
-from ..backends.tasks import TRANSPOSED, output_shape, workspace
+from ..backends.tasks import ASSET_AXES_COST, TRANSPOSED, Marches, node_updates, output_shape, workspace
 from ..checks import Array
 from ..declarations import Stage, Task
 from ..errors import BackendError
@@ -64,8 +65,8 @@ class Engine:
         """Whether refinement may take this march, with `share` of the usual allowance of work."""
         if self.transposes(stages) and not whole_grid:
             return True
-        updates = stages[0].states * sum(stage.steps * stage.points**self.dimensions for stage in stages)
-        cost = (15 if self.asset_axes else 1) * (1 if self.solver == "fused" else 8)
+        updates = node_updates(self.dimensions, stages)
+        cost = (ASSET_AXES_COST if self.asset_axes else 1) * (1 if self.solver == "fused" else 8)
         fits = self.bytes_needed(stages) <= min(_MOST_MEMORY, self.backend.memory)
         return fits and updates * cost <= share * _MOST_WORK
 
@@ -76,12 +77,26 @@ class Engine:
     def at_spot(self, contracts: Array, stages: Sequence[Stage], derivatives: bool) -> Array:
         """The value and, if asked, its gradient and upper Hessian in x: (count, results)."""
         if self.transposes(stages):
-            return self._run(Task.TRANSPOSED_DERIVATIVES if derivatives else Task.TRANSPOSED, contracts, stages, 0)
-        if not derivatives:
-            return self.window(contracts, stages, 1).reshape(-1, 1)
-        taps = _THREE_POINT if stages[-1].american else _FIVE_POINT
-        taps = taps / stages[-1].h ** np.arange(3)[:, None]
-        table = self.window(contracts, stages, 5)
+            return self._run(TRANSPOSED[derivatives], contracts, stages, 0)
+        return self._read(self.window(contracts, stages, 5 if derivatives else 1), stages[-1])
+
+    def at_spots(self, groups: Sequence[Marches], derivatives: bool) -> list[Array]:
+        """The same for contracts on different grids, which a GPU takes in one launch."""
+        transposed = {self.transposes(stages) for _, stages in groups}
+        if self.solver == "fused" and not self.backend.on_host and len(transposed) == 1:
+            task = TRANSPOSED[derivatives] if transposed.pop() else self._march_task
+            with suppress(MemoryError):
+                found = self.backend.fused_together(task, groups, self.dimensions, 5 if derivatives else 1, self.budget)
+                if task in TRANSPOSED:
+                    return found
+                return [self._read(each[:, 0], group.stages[-1]) for each, group in zip(found, groups, strict=True)]
+        return [self.at_spot(contracts, stages, derivatives) for contracts, stages in groups]
+
+    def _read(self, table: Array, stage: Stage) -> Array:
+        """From a window of one node or five."""
+        if table.shape[1] == 1:
+            return table.reshape(-1, 1)
+        taps = (_THREE_POINT if stage.american else _FIVE_POINT) / stage.h ** np.arange(3)[:, None]
         for _ in range(self.dimensions):
             table = np.moveaxis(table @ taps.T, -1, 1)
         return table[(slice(None), *derivative_degrees(self.dimensions).T[::-1])]

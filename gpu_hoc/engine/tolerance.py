@@ -12,7 +12,7 @@ from .frame import records
 from .levels import truncation_error
 from .plan import Plan
 from .problem import Problem
-from .refine import AtSpot, Refined, next_is_cheap, refine
+from .refine import AtSpot, Refined, next_is_cheap, refine, solve_once
 from .solve import Engine
 
 
@@ -64,11 +64,8 @@ def solve_to_tolerance(
 def solve_on(problem: Problem, plan: Plan, engine: Engine, derivatives: bool = False) -> tuple[Array, Array]:
     """The results on the plan's final grids, with no refinement: extrapolated, and on the finest alone."""
     read_out, deterministic = AtSpot(engine, records(problem, plan.frame), derivatives), problem.deterministic
-    values = np.zeros((len(problem), 1 if plan.fixed else 2, read_out.width))
-    for members in plan.groups(np.flatnonzero(~deterministic)):
-        for back in range(values.shape[1]):
-            stages = plan.stages(members[0], -back)
-            values[members, -1 - back] = read_out(members, stages) if plan.fixed or engine.affords(stages) else np.nan
+    values = solve_once(plan, np.flatnonzero(~deterministic), read_out, (0,) if plan.fixed else (-1, 0))[0]
+    values[deterministic] = 0
     results = values[:, 0] if plan.fixed else plan.sequence.extrapolate(values, plan.level)
     if deterministic.any():
         results[deterministic, 0] = values[deterministic, -1, 0] = deterministic_value(problem.take(deterministic))

@@ -88,5 +88,6 @@ HOC Matrix<D> inverse_of(const Matrix<D>& matrix) {
 // An entry of an array whose address counts from `base`.
 template <class T = double>
 HOC T& entry(const Strided& array, long long base, long long number, int i = 0, int j = 0) {
+  if (array.cycle) number = (unsigned)number / (unsigned)array.every % (unsigned)array.cycle;
   return *(T*)(base + array.address + number * array.stride[0] + i * array.stride[1] + j * array.stride[2]);
 }

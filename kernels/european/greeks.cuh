@@ -19,7 +19,7 @@ struct Sensitivity {
       }
   }
 
-  static HOC Sensitivity of(const Matrix<D>& inverse, const double* results) {
+  static HOC_LEAN Sensitivity of(const Matrix<D>& inverse, const double* results) {
     Sensitivity sum;
     HOC_UNROLL
     for (int r = 1; r < (D + 1) * (D + 2) / 2; ++r) sum.add(inverse, r, results[r]);
@@ -59,19 +59,21 @@ struct Greeks {
       Sensitivity<D> mode;
       mode.add(inverse, r, error);
       const Vector<COUNT> moved = by_identities(quotes, root, r == 0 ? error : 0, mode);
+      HOC_ROLLED
       for (int g = 0; g < COUNT; ++g) errors[g] += fabs(moved[g]);
     }
   }
 
   HOC bool within(double share) const {
+    HOC_ROLLED
     for (int g = 0; g < COUNT; ++g)
       if (!(errors[g] <= share * allowance(values[g]))) return false;
     return true;
   }
 
  private:
-  static HOC Vector<COUNT> by_identities(const Quotes<D>& quotes, double root_years, double value,
-                                         const Sensitivity<D>& logs) {
+  static HOC_LEAN Vector<COUNT> by_identities(const Quotes<D>& quotes, double root_years, double value,
+                                              const Sensitivity<D>& logs) {
     Vector<COUNT> greeks;
     double theta = quotes.rate * value, by_interest = -value;
     for (int i = 0; i < D; ++i) {

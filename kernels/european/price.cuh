@@ -2,7 +2,7 @@
 
 // The twin of Problem.of. Fills `spot` with the holdings' sizes, and returns the unit of money.
 template <int D>
-HOC double read_problem(const Arrays& in, long long n, Problem<D>& problem, Vector<D>& spot) {
+HOC_LEAN double read_problem(const Arrays& in, long long n, Problem<D>& problem, Vector<D>& spot) {
   const EuropeanCall& call = in.call;
   const double years = in.at(call.maturity, n);
   double scale = 0;
@@ -15,8 +15,7 @@ HOC double read_problem(const Arrays& in, long long n, Problem<D>& problem, Vect
   for (int i = 0; i < D; ++i) {
     spot[i] /= scale;
     problem.forward[i] = copysign(spot[i], in.at(call.weight, n, i)) * exp(-in.at(call.dividend, n, i) * years);
-    for (int j = 0; j < D; ++j)
-      problem.covariance[i][j] = in.at(call.correlation, n, i, j) * deviation[i] * deviation[j];
+    for (int j = 0; j < D; ++j) problem.covariance[i][j] = in.correlation(n, i, j) * deviation[i] * deviation[j];
   }
   problem.strike = in.at(call.strike, n) / scale;
   problem.forward[D] = -problem.strike * exp(-in.at(call.rate, n) * years);
@@ -25,12 +24,12 @@ HOC double read_problem(const Arrays& in, long long n, Problem<D>& problem, Vect
 }
 
 template <int D>
-HOC Quotes<D> read_quotes(const Arrays& in, long long n) {
+HOC_LEAN Quotes<D> read_quotes(const Arrays& in, long long n) {
   Quotes<D> quotes;
   quotes.years = in.at(in.call.maturity, n), quotes.rate = in.at(in.call.rate, n);
   for (int i = 0; i < D; ++i) {
     quotes.vol[i] = in.at(in.call.vol, n, i), quotes.dividend[i] = in.at(in.call.dividend, n, i);
-    for (int j = 0; j < D; ++j) quotes.correlation[i][j] = in.at(in.call.correlation, n, i, j);
+    for (int j = 0; j < D; ++j) quotes.correlation[i][j] = in.correlation(n, i, j);
   }
   return quotes;
 }
@@ -41,8 +40,8 @@ HOC_APART void write_greeks(const Arrays& out, long long n, const Greeks<D>& gre
   using G = Greeks<D>;
   const EuropeanCall& call = out.call;
   const auto write = [&](const Strided& value, const Strided& error, int g, double unit, int i = 0, int j = 0) {
-    out.at(value, n, i, j) = greeks.values[g] * unit;
-    out.at(error, n, i, j) = (greeks.errors[g] + floor * G::allowance(greeks.values[g])) * unit;
+    out.to(value, n, i, j) = greeks.values[g] * unit;
+    out.to(error, n, i, j) = (greeks.errors[g] + floor * G::allowance(greeks.values[g])) * unit;
   };
   for (int i = 0; i < D; ++i) {
     const double per_spot = scale / out.at(call.spot, n, i);
@@ -79,7 +78,7 @@ HOC_APART bool solve_to_tolerance(Solver<D>& solver, const Problem<D>& problem, 
 
 // Writes nothing for a contract that needs the general engine.
 template <int D, bool WithGreeks>
-HOC void price_european(Solver<D>& solver, long long n) {
+HOC_LEAN void price_european(Solver<D>& solver, long long n) {
   const Arrays& arrays = solver.arrays;
   const EuropeanCall& call = arrays.call;
   Problem<D> problem(Payoff(call.underlying, call.shape, arrays.at(call.sign, n)));
@@ -90,7 +89,9 @@ HOC void price_european(Solver<D>& solver, long long n) {
   const Frame<D> frame = choose_frame(problem, false, call.budget);
   Estimate<D, false> price;
   double error = 0;
-  const auto price_alone = [&] { return solve_to_tolerance(solver, problem, frame, price, error, [] { return true; }); };
+  const auto price_alone = [&] {
+    return solve_to_tolerance(solver, problem, frame, price, error, [] { return true; });
+  };
   if constexpr (WithGreeks) {
     const int wide = wide_directions(frame);
     for (int k = 0; k < D; ++k)
@@ -113,7 +114,7 @@ HOC void price_european(Solver<D>& solver, long long n) {
     return;
   }
   if (solver.team.rank != 0) return;
-  arrays.at(call.price, n) = positive(price.results[0]) * scale;
-  arrays.at(call.error, n) = error * scale;
-  arrays.at<bool>(call.converged, n) = true;
+  arrays.to(call.price, n) = positive(price.results[0]) * scale;
+  arrays.to(call.error, n) = error * scale;
+  arrays.to<bool>(call.converged, n) = true;
 }

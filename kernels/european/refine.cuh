@@ -1,21 +1,28 @@
 // A European contract's way through the grid sequence; gpu_hoc/engine/refine.py is the twin.
 // Every thread of a team takes the same decisions, and they share only the sums.
 
-// A call's record, and the address from which its arrays count.
+// A call's record, and the addresses from which its inputs and its outputs count.
 struct Arrays {
   const EuropeanCall& call;
-  long long base;
+  long long inputs, outputs;
 
+  HOC const double& at(const Strided& array, long long number, int i = 0, int j = 0) const {
+    return entry(array, inputs, number, i, j);
+  }
   template <class T = double>
-  HOC T& at(const Strided& array, long long number, int i = 0, int j = 0) const {
-    return entry<T>(array, base, number, i, j);
+  HOC T& to(const Strided& array, long long number, int i = 0, int j = 0) const {
+    return entry<T>(array, outputs, number, i, j);
+  }
+  // One number may stand for every pair.
+  HOC double correlation(long long number, int i, int j) const {
+    return i == j ? 1 : at(call.correlation, number, i, j);
   }
 };
 
 // The extrapolated value and any derivatives in x, with their signed errors.
 template <int D, bool Derivatives>
 struct Estimate {
-  Vector<TransposedMarch<D, Derivatives>::RESULTS> results, errors;
+  Vector<TransposedMarch<D, Derivatives>::RESULTS> results, errors, history[GRIDS];
 };
 
 // One team's means of solving contracts. It keeps the weights of the grids that it has met.
@@ -46,7 +53,8 @@ class Solver {
   HOC bool refine(const Problem<D>& problem, const Frame<D>& frame, int first, int end,
                   Estimate<D, Derivatives>& estimate, Enough enough) {
     constexpr int RESULTS = TransposedMarch<D, Derivatives>::RESULTS;
-    Vector<RESULTS> coarse{}, middle{}, fine{};
+    Vector<RESULTS>&coarse = estimate.history[0], &middle = estimate.history[1], &fine = estimate.history[2];
+    middle = fine = {};
     HOC_ROLLED
     for (int level = first; level < end && level < arrays.call.levels; ++level) {
       coarse = middle, middle = fine;
@@ -54,6 +62,7 @@ class Solver {
       if (level < first + GRIDS - 1) continue;
       // GridSequence.weights has rows for the extrapolated value, its change and the floor.
       const auto weights = [&](int row) { return vector_at<GRIDS>(&arrays.at(arrays.call.weights, level, row)); };
+      HOC_ROLLED
       for (int r = 0; r < RESULTS; ++r) {
         const Vector<GRIDS> values{{coarse[r], middle[r], fine[r]}};
         const double change = dot(weights(1), values), floor = dot(weights(2), values);
@@ -69,19 +78,19 @@ class Solver {
   // One grid. Derivatives get a domain that is wider by one standard deviation.
   template <bool Derivatives>
   HOC_APART bool solve(const Problem<D>& problem, const Frame<D>& frame, int resolution, double* results) {
-    using March = TransposedMarch<D, Derivatives>;
+    using Sums = TransposedMarch<D, Derivatives>;
     const double points = 2 * ceil((frame.radius + Derivatives) * resolution) + 1;
     if (!(points <= arrays.call.most_points)) return false;
-    const Grid<D> grid = March::grid((int)points, 1.0 / resolution);
+    const Grid<D> grid = Sums::grid((int)points, 1.0 / resolution);
     double lines = 1;
     for (int axis = 1; axis < D; ++axis) lines *= (double)grid.pitch * lines_per_cell(grid.h, frame.spacing[axis - 1]);
     if (lines > arrays.call.most_lines) return false;
 
-    const double* cubics = weights_for(grid, resolution, March::DEGREES);
+    const double* cubics = weights_for(grid, resolution, Sums::DEGREES);
     Arena arena = scratch;
-    double* out = arena.take(March::RESULTS);
-    March::sum(team, record(problem, frame), grid, cubics, arena, out);
-    for (int r = 0; r < March::RESULTS; ++r) results[r] = out[r];
+    double* out = arena.take(Sums::RESULTS);
+    Sums::sum(team, record(problem, frame), grid, cubics, arena, out);
+    for (int r = 0; r < Sums::RESULTS; ++r) results[r] = out[r];
     return true;
   }
 
@@ -90,7 +99,7 @@ class Solver {
   Arena room;  // what is left of `kept`
 
   // Each table follows a cache line with its key and its size. When there is no room, all are forgotten.
-  HOC const double* weights_for(const Grid<D>& grid, int resolution, int degrees) {
+  HOC_LEAN const double* weights_for(const Grid<D>& grid, int resolution, int degrees) {
     for (const double* key = kept.next; key < room.next; key += 8 + (int)key[3])
       if (key[0] == grid.points && key[1] == resolution && key[2] == degrees) return key + 8;
     const int size = degrees * CELL_FIELDS * grid.pitch;
@@ -102,7 +111,7 @@ class Solver {
     return key + 8;
   }
 
-  static HOC Contract record(const Problem<D>& problem, const Frame<D>& frame) {
+  static HOC_LEAN Contract record(const Problem<D>& problem, const Frame<D>& frame) {
     Contract contract{};
     for (int k = 0; k <= D; ++k) contract.amount[k] = problem.forward[k];
     for (int k = 0; k < D; ++k) {

@@ -35,7 +35,8 @@ HOC_APART bool with_narrow_axes(const Problem<D>& problem, int wide, double budg
 }
 
 template <int D>
-HOC Frame<D> thickened(Frame<D> frame, int wide, double sliver) {
+HOC_APART Frame<D> thickened(const Frame<D>& apart, int wide, double sliver) {
+  Frame<D> frame = apart;
   for (int i = 0; i < D; ++i)
     for (int axis = 1; axis < D; ++axis)
       if (axis >= wide) frame.loadings[i][axis] = frame.rotation[i][axis] * max_of(frame.lengths[axis], sliver);
@@ -77,7 +78,8 @@ HOC_APART bool agree(Solver<D>& solver, const Problem<D>& problem, const Frame<D
 
 // Returns false at or beside a kink, where the derivatives do not settle.
 template <int D>
-HOC_APART bool second_frame(Solver<D>& solver, const Problem<D>& problem, const Quotes<D>& quotes, int wide, const Estimate<D, false>& price, Greeks<D>& found) {
+HOC_APART bool second_frame(Solver<D>& solver, const Problem<D>& problem, const Quotes<D>& quotes, int wide,
+                            const Estimate<D, false>& price, Greeks<D>& found) {
   const double budget = min_of(solver.arrays.call.budget, SECOND_FRAME_BUDGET);
   Frame<D> apart;
   if (!with_narrow_axes(problem, wide, budget, apart)) return false;
@@ -85,7 +87,9 @@ HOC_APART bool second_frame(Solver<D>& solver, const Problem<D>& problem, const 
   if (narrowest >= LEAST_SLIVER && lines > 4) {
     const double magnified = min_of(max_of(SETTLED_ABSOLUTE * narrowest * narrowest, 1e-15), budget);
     const Frame<D> turned = choose_frame(problem, false, magnified);
-    if (lines * turned.spacing[0] * turned.spacing[1] > 2 && settle(solver, problem, quotes, turned, price, GREEK_TARGET, found)) return true;
+    if (lines * turned.spacing[0] * turned.spacing[1] > 2 &&
+        settle(solver, problem, quotes, turned, price, GREEK_TARGET, found))
+      return true;
   }
   const double rounding = sqrt(problem.size()), first = max_of(SLIVER * apart.lengths[0], FIRST_SLIVER * rounding);
   HOC_ROLLED

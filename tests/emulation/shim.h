@@ -10,6 +10,7 @@
 #include <vector>  // before the macros below, which would upset it
 
 #define HOC_CHECK_BOUNDS
+#define __CUDA_ARCH__ 800
 #define __device__
 #define __global__
 #define __forceinline__ inline
@@ -29,6 +30,9 @@ Dimension blockDim, gridDim;
 
 // ThreadSanitizer understands this barrier, and not std::barrier.
 inline void __syncthreads() { pthread_barrier_wait(block_barrier); }
+// Each look at the clock takes a thousand cycles, so that a launch ends alike on every run.
+__thread long long cycles;
+inline long long clock64() { return cycles += 1000; }
 inline void __threadfence() {}
 inline void __nanosleep(unsigned) { usleep(50); }
 inline unsigned atomicAdd(unsigned* at, unsigned value) { return __atomic_fetch_add(at, value, __ATOMIC_ACQ_REL); }

@@ -3,13 +3,14 @@
 import re
 import sys
 import threading
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from types import ModuleType, SimpleNamespace
 
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
+
+from gpu_hoc.backends import cupy_backend
 
 from . import emulator
 from .arrays import DeviceArray, calls, events, record, unwrap
@@ -43,8 +44,11 @@ class Machine:
     output_factor: float = 1.0
     sanitizer: object = None
     edit: object = str  # of the kernel source
+    uploaded: int = 0  # bytes
+    runtime: int = 13_000
+    instead: object = None  # of the emulator: takes the arrays and the numbers of a launch
     launches: list = field(default_factory=list)
-    current = threading.local()
+    current: object = field(default_factory=threading.local)
     events = events
     calls = calls
 
@@ -52,6 +56,7 @@ class Machine:
 def install(monkeypatch):
     machine = Machine()
     events.clear()
+    monkeypatch.setattr(cupy_backend, "_started_in", set())
     errors = {name.split(".")[-1]: type(name.split(".")[-1], (base,), {}) for name, base in ERRORS.items()}
     machine.errors = SimpleNamespace(**errors)
 
@@ -60,15 +65,23 @@ def install(monkeypatch):
             raise machine.devices
         return machine.devices
 
-    @contextmanager
     def device(number):
-        machine.current.device = number
-        yield
-        machine.current.device = None
+        """It has no __exit__, which would go back to device 0 and create a context there."""
+
+        def use():
+            record("cupy.cuda.Device.use", (None,))
+            machine.current.device = number
+
+        def synchronize():
+            record("cupy.cuda.Device.synchronize", (None,))
+            events["synchronise"] += 1
+
+        return SimpleNamespace(use=use, synchronize=synchronize)
 
     def asarray(array):
         assert isinstance(array, np.ndarray) and array.dtype.kind in "fiu", "CuPy has no structured arrays"
         events["upload"] += 1
+        machine.uploaded += array.nbytes
         return DeviceArray(array.copy())
 
     def on_device(function):
@@ -84,7 +97,7 @@ def install(monkeypatch):
         "cupy.cuda.runtime.getDeviceCount": device_count,
         "cupy.cuda.runtime.getDevice": lambda: 0,
         "cupy.cuda.runtime.getDeviceProperties": lambda number: machine.properties,
-        "cupy.cuda.runtime.runtimeGetVersion": lambda: 13000,
+        "cupy.cuda.runtime.runtimeGetVersion": lambda: machine.runtime,
         "cupy.cuda.runtime.driverGetVersion": lambda: 13000,
         "cupyx.scipy.sparse.csr_matrix": _Matrix,
         "cupyx.scipy.sparse.linalg.bicgstab": lambda *a, **k: _bicgstab(machine, *a, **k),
@@ -169,10 +182,19 @@ class _Kernel:
         if numbers[0] > machine.most_contracts:
             raise machine.errors.OutOfMemoryError("out of memory")
         events["launch"] += 1
-        machine.launches.append(SimpleNamespace(name=self.name, blocks=grid[0], team=numbers[3], shared=shared_mem))
+        machine.launches.append(
+            SimpleNamespace(
+                name=self.name, blocks=grid[0], team=numbers[3], shared=shared_mem, count=numbers[0], table=arrays[1]
+            )
+        )
+        if machine.instead:
+            machine.instead(arrays, numbers)
+            return
         source = machine.edit(self.code)
-        out = emulator.launch(source, self.name, machine.sanitizer, grid[0], block[0], shared_mem, arrays, numbers)
-        arrays[-1][...] = out * machine.output_factor
+        arrays[-2][...], out = emulator.launch(
+            source, self.name, machine.sanitizer, grid[0], block[0], shared_mem, arrays, numbers
+        )
+        arrays[-1][...] = np.where(np.abs(out) > 1e-300, out * machine.output_factor, out)
 
 
 class _Matrix:

@@ -11,7 +11,7 @@ from ..frame import Frame, records
 from ..levels import local_refinements
 from ..plan import Plan
 from ..problem import Problem
-from ..refine import Refined
+from ..refine import AtSpot, Refined, solve_once
 from ..solve import Engine
 from ..tolerance import Solution, solve_to_tolerance
 from .identities import Derivatives, by_identities, within
@@ -80,8 +80,6 @@ def _near_boundary(problem: Problem, plan: Plan, engine: Engine) -> Array:
 
     At d standard deviations from the boundary, waiting beats exercise by at most about d² times the carry.
     """
-    contracts, value = records(problem, plan.frame), np.full(len(problem), np.nan)
-    for members in plan.groups(np.arange(len(problem))):
-        if engine.affords(stages := plan.stages(members[0])):
-            value[members] = engine.at_spot(contracts[members], stages, False)[:, 0]
+    read_out = AtSpot(engine, records(problem, plan.frame), False)
+    value = solve_once(plan, np.arange(len(problem)), read_out)[0][:, 0, 0]
     return ~(value - problem.excess > 0.05 * problem.carry + 2e-3)

@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...backends.tasks import Marches
 from ...checks import Array
 from ...declarations import EXTRA_GRIDS, GREEK_TARGET, GRIDS, Stage
 from ..deterministic import deterministic_value
 from ..frame import records
 from ..plan import Plan
 from ..problem import Problem
-from ..refine import Refined, next_is_cheap, refine
+from ..refine import Refined, Request, next_is_cheap, refine, solve_once
 from ..solve import Engine
 from .identities import Greeks, by_quotes, split, within
 
@@ -49,9 +50,10 @@ class _Slopes:
     def affordable(self, stages: list[Stage]) -> bool:
         return self.engine.affords(stages)
 
-    def __call__(self, members: Array, stages: list[Stage]) -> Array:
-        values = self.engine.at_spot(np.concatenate(self.contracts[:, members]), stages, False)
-        return self.of(values.reshape(-1, len(members)), members)
+    def __call__(self, requests: list[Request]) -> list[Array]:
+        groups = [Marches(np.concatenate(self.contracts[:, rows]), stages) for rows, stages in requests]
+        found = zip(self.engine.at_spots(groups, False), requests, strict=True)
+        return [self.of(values.reshape(-1, len(rows)), rows) for values, (rows, _) in found]
 
     def of(self, values: Array, members: Array) -> Array:
         return np.einsum("sc,scw->cw", values - values[0], self.weights[:, members])
@@ -79,9 +81,7 @@ def parameter_bumps(problem: Problem, plan: Plan, engine: Engine, full_rank: boo
 
     random, still = np.flatnonzero(~problem.deterministic), np.flatnonzero(problem.deterministic)
     if plan.fixed:
-        slopes, errors = np.full((2, count, read_out.width), np.nan)
-        for members in plan.groups(random):
-            slopes[members] = read_out(members, plan.stages(members[0]))
+        slopes, errors = solve_once(plan, random, read_out)[0][:, 0], np.zeros((count, read_out.width))
     else:
         refined = refine(plan, random, read_out, enough)
         slopes, errors = refined.results, refined.errors

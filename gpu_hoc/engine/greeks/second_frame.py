@@ -30,7 +30,7 @@ from ..frame import Frame, basis_from, domain_radius, eigen, frame_within, recor
 from ..levels import EUROPEAN, LOOSEST
 from ..plan import Plan
 from ..problem import Problem
-from ..refine import AtSpot, Refined, refine
+from ..refine import AtSpot, Refined, refine, solve_once
 from ..schedule import Timeline
 from ..solve import Engine, derivative_degrees
 from ..tolerance import Solution
@@ -137,9 +137,7 @@ def _agree(problem: Problem, one: Frame, other: Frame, engine: Engine) -> Array:
     found = []
     for frame in (one, other):
         plan, read_out = _plan(problem, frame, 0), AtSpot(engine, records(problem, frame), True)
-        results = np.empty((len(problem), read_out.width))
-        for members in plan.groups(np.arange(len(problem))):
-            results[members] = read_out(members, plan.stages(members[0]))
+        results = solve_once(plan, np.arange(len(problem)), read_out)[0][:, 0]
         found.append(in_log_spots(frame.loadings, results))
     delta_agrees, gamma_agrees = (np.abs(b - a) <= settled_within(a) for a, b in zip(*found, strict=True))
     return delta_agrees.all(axis=1) & gamma_agrees.all(axis=(1, 2))
