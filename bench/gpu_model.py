@@ -5,6 +5,7 @@ This is a model, not a measurement. It counts the hot loop alone, at full use of
 
 import contextlib
 import math
+import sys
 from collections import Counter
 from typing import NamedTuple
 from unittest import mock
@@ -14,6 +15,7 @@ import numpy as np
 import gpu_hoc as hoc
 import nvrtc
 from emulation import standin
+from emulation.arrays import DeviceArray
 from gpu_hoc.backends import launch
 from gpu_hoc.backends.cupy_backend import CupyBackend
 from gpu_hoc.backends.numpy_backend import NumpyBackend
@@ -60,7 +62,8 @@ def instant_gpu():
 
     def finish(arrays, numbers):
         arrays[-2][0] = numbers[0]
-        arrays[-1].view(np.uint8).reshape(-1)[: numbers[0]] = 1
+        if arrays[0] is arrays[1]:  # Europeans, whose first output marks those that converged
+            arrays[-1].view(np.uint8)[: numbers[0]] = 1
 
     def replayed(backend, task, groups, *rest):
         real(backend, task, groups, *rest)
@@ -78,6 +81,8 @@ def instant_gpu():
         machine = standin.install(Patch)
         machine.instead = finish
         machine.properties |= {"multiProcessorCount": CARDS[0].processors, "totalGlobalMem": 40 << 30}
+        # The stand-in fills new memory with NaN, which a device does not.
+        Patch.setattr(sys.modules["cupy"], "empty", lambda size, dtype: DeviceArray(np.empty(size, dtype)))
         Patch.setattr(choose, "disagreement", lambda *arguments: 0)
         Patch.setattr(CupyBackend, "fused_together", replayed)
         stack.callback(choose.forget)

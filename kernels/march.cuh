@@ -191,7 +191,7 @@ struct Marcher {
     team.sync();
   }
 
-  HOC void run(int keep, double* out) {
+  HOC void to_today(int keep, double* out) {
     HOC_ROLLED
     for (int s = 0; s < march.stage_count && sound; ++s) {
       move_to(march.stages[s]);
@@ -212,6 +212,6 @@ HOC void march_all(Team& team, const Job& job, int first, int stride, Arena aren
   for (int number = first; number < job.count && !team.cancelled(); number += stride) {
     const March march = job.march(number);
     const long long results = (long long)march.stages[0].states * cube<D>(job.keep);
-    Marcher<D, Which>(team, march, arena).run(job.keep, job.out + number * results);
+    Marcher<D, Which>(team, march, arena).to_today(job.keep, job.out + number * results);
   }
 }

@@ -78,7 +78,8 @@ def test_different_grids_share_a_launch_and_a_long_march_spans_several(standin, 
 
 def test_the_lanes_of_a_warp_load_neighbouring_values(standin, tmp_path):
     """So a load is coalesced in global memory, and meets each bank once in shared memory."""
-    note = f'FILE* f = fopen("{tmp_path}/loads", "a"); fprintf(f, "%u %lld\\n", threadIdx.x, (long long)from / 8); fclose(f);'
+    note = f'FILE* f = fopen("{tmp_path}/loads", "a");'
+    note += r'fprintf(f, "%u %lld\n", threadIdx.x, (long long)from / 8); fclose(f);'
     old = "HOC Pack load(const double* from) {"
     standin.edit = lambda source: source.replace(old, old + note)
     problem = Problem.of(flatten(*TWO.but(exercise="american").objects())[0])[0]

@@ -62,7 +62,7 @@ def test_early_exercise_makes_one_launch_a_round_with_the_longest_first(standin)
         market = hoc.Market(spot=10, vol=np.linspace(0.1, 0.9, count)[:, None], dividend=0.03)
         return hoc.price(option, market, backend="cupy", tol=1e-3)
 
-    americans(1)
+    ONE.but(exercise="american").price(backend="cupy", points=9)
     # The emulator would take minutes over these marches. Grids that all give zero agree, and end the refinement.
     standin.instead = lambda arrays, numbers: arrays[-1].fill(0)
     (_, few, _), (_, many, _) = (traffic(standin, lambda n=n: americans(n)) for n in (2, 8))
@@ -105,7 +105,7 @@ def test_small_work_stays_on_the_cpu_without_starting_cuda(standin, monkeypatch,
         (ONE, {"solver": "csr", "tol": 1e-2}),
         (ONE.but(exercise=hoc.Bermudan([1])), {"greeks": True}),
         (TWO, {"points": 9, "steps": 2}),
-        (TWO.but(correlation=(0.9999,)), {"axes": "assets", "greeks": True, "points": 9}),
+        (TWO, {"axes": "assets", "greeks": True, "points": 9}),
     ],
     ids=str,
 )

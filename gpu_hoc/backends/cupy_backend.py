@@ -183,6 +183,7 @@ class CupyBackend:
                 if taken < count:
                     advance(taken - before)
             call.unpack(self.to_host(out))
+        work.columns["converged"][~np.isfinite(work.columns["price"])] = False
         advance(int(np.count_nonzero(work.columns["converged"])) - before)
 
     def _march_in_slices(self, task: Task, one: Marches, dimensions: int, keep: int, budget: ThreadBudget) -> Any:

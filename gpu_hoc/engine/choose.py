@@ -31,7 +31,7 @@ def choose_backend(name: str, kernels: Collection[Kernel] = (), seconds: float =
             if name != "auto":
                 raise
             if not (isinstance(error, NoDeviceError) or _passed_over):
-                warnings.warn(f"using the CPU, because the GPU cannot be: {error}", RuntimeWarning, stacklevel=5)
+                warnings.warn(f"using the CPU, not the GPU: {error}", RuntimeWarning, stacklevel=5)
             _passed_over.append(error)
             return NumpyBackend()
 
