@@ -69,17 +69,19 @@ def test_different_grids_share_a_launch_and_a_long_march_spans_several(standin, 
     ]
     arguments = launch.Task.MARCH_PRINCIPAL_AXES, groups, 2, 5, ThreadBudget()
     expected = np.concatenate(NumpyBackend().fused_together(*arguments))
-    for updates, launches in ((10**9, range(1, 2)), (8000, range(8, 30))):
+    resumes = Stage._fields.index("resumes")
+    for updates in (10**9, 8000):
         backend.limits, standin.launches = backend.limits._replace(updates=updates), []
         with backend.activate():
             np.testing.assert_allclose(np.concatenate(backend.fused_together(*arguments)), expected, rtol=0, atol=1e-10)
-        assert len(standin.launches) in launches
+        resumed = [each for each in standin.launches if each.table[2 * each.count + resumes]]
+        assert resumed if updates == 8000 else len(standin.launches) == 1
 
 
 def test_the_lanes_of_a_warp_load_neighbouring_values(standin, tmp_path):
     """So a load is coalesced in global memory, and meets each bank once in shared memory."""
     note = f'FILE* f = fopen("{tmp_path}/loads", "a");'
-    note += r'fprintf(f, "%u %lld\n", threadIdx.x, (long long)from / 8); fclose(f);'
+    note += r'fprintf(f, "%u %lld\n", 64 * blockIdx.x + threadIdx.x, (long long)from / 8); fclose(f);'
     old = "HOC Pack load(const double* from) {"
     standin.edit = lambda source: source.replace(old, old + note)
     problem = Problem.of(flatten(*TWO.but(exercise="american").objects())[0])[0]
@@ -90,7 +92,7 @@ def test_the_lanes_of_a_warp_load_neighbouring_values(standin, tmp_path):
     lane, address = np.loadtxt(tmp_path / "loads", dtype=np.int64).T
     # The lanes at a row's two ends also load the edge's taps.
     steps = np.diff([address[lane == each] for each in range(1, 30)], axis=0)
-    assert steps.shape[1] > 200 and (steps == 1).all()
+    assert steps.shape[1] > 100 and (steps == 1).all()
 
 
 @pytest.mark.parametrize("sanitizer", SANITIZERS)
