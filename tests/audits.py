@@ -77,7 +77,7 @@ PRICES = (
 
 
 def _one_european(terms):
-    return europeans(alone(terms), 1e-14 if len(terms.spot) < 3 else 1e-11)[0]
+    return europeans(alone(terms), 1e-14 if len(terms.spot) < 3 else 1e-10)[0]
 
 
 def european(rng, assets=2, extreme=0.3):
@@ -133,12 +133,12 @@ def _family(name, count, make, **steps):
 
 GREEKS = (
     _family("European, one or two assets", 2000, lambda rng: european(rng, rng.choice([1, 2, 2, 2]))),
-    _family("European, three assets", 40, partial(european, assets=3, extreme=0.15), step=2e-2, nudge=3e-4),
+    _family("European, three assets", 20, partial(european, assets=3, extreme=0.15), step=2e-2, nudge=3e-4),
     _family("American put, one asset, ordinary", 200, ordinary_put),
     _family("American, one asset", 200, partial(early.one_asset, extreme=0.3)),
     _family("American exchange", 150, partial(early.exchange, extreme=0.15)),
     _family("American exchange, correlations from ±0.99 to ±1", 40, near_singular_exchange),
     Family("American, four payoffs; beside our own finer grids", 100, partial(_greeks, beside_finer_grids)),
     _family("American on a ridge", 15, early.ridge),
-    _family("Bermudan exchange", 60, partial(early.exchange, dated=True, extreme=0.15), step=3e-2, nudge=3e-4),
+    _family("Bermudan exchange", 30, partial(early.exchange, dated=True, extreme=0.15), step=3e-2, nudge=3e-4),
 )

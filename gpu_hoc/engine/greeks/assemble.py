@@ -12,7 +12,7 @@ from .identities import Derivatives, Greeks, allowances, by_identities
 from .on_grid import grid_holds_derivatives, read_from_grid
 from .parameter_bumps import parameter_bumps
 from .second_frame import second_frame
-from .spot_bumps import spot_bumps
+from .spot_bumps import LEAST_ROUNDS, affordable_rounds, spot_bumps
 
 
 def with_greeks(problem: Problem, plan: Plan, engine: Engine, tol: float, in_spots_only: bool) -> Greeks:
@@ -77,11 +77,15 @@ def _with_bumps(
     A grid divides its error by a small holding. Bumps do not, but can step over what happens at its own scale.
     """
     part, plan = problem.take(rows), plan.take(rows)
+    bumped, bumped_errors = np.empty((2, len(rows), derivatives.entries()[0].shape[1] - 1))
     # Differences magnify the error, so they get a finer grid than the price needs where that is cheap.
-    if not (plan.fixed or engine.asset_axes):
-        tol = min(tol, ((2e-6, 1e-4) if part.early else (1e-9, 1e-7))[part.assets == 3])
-        plan = Plan.first(part, False, tol)
-    bumped, bumped_errors = spot_bumps(part, solve_to_tolerance(part, plan, engine, tol).plan, engine)
+    finer = min(tol, ((2e-6, 1e-4) if part.early else (1e-9, 1e-7))[part.assets == 3])
+    finer_plan = plan if plan.fixed or engine.asset_axes else Plan.first(part, False, finer)
+    cheap = (affordable_rounds(part, finer_plan) >= LEAST_ROUNDS) & (finer_plan is not plan)
+    for some, grids, target in ((np.flatnonzero(cheap), finer_plan, finer), (np.flatnonzero(~cheap), plan, tol)):
+        if len(some):
+            solution = solve_to_tolerance(part.take(some), grids.take(some), engine, target)
+            bumped[some], bumped_errors[some] = spot_bumps(part.take(some), solution.plan, engine)
     results, errors = (entries[rows] for entries in derivatives.entries())
     refuted = np.abs(bumped - results[:, 1:]) > 2 * (errors[:, 1:] + bumped_errors)
     better = ~np.isfinite(results[:, 1:]) | ~(refuted | np.isnan(bumped) | (errors[:, 1:] < bumped_errors))

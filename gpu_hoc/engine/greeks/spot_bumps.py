@@ -14,10 +14,19 @@ from ..tolerance import solve_on
 
 # The share of the last grid's correction to a difference that may still be missing from it.
 _GRID_DOUBT = 0.3
+# The rounds that an extrapolated difference and its error need, and the quadrature lines that all rounds may take.
+LEAST_ROUNDS, _MOST_LINES = 4, 3e7
 
 
 def settled_within(derivative: Array) -> Array:
     return SETTLED_RELATIVE * np.abs(derivative) + SETTLED_ABSOLUTE
+
+
+def affordable_rounds(problem: Problem, plan: Plan) -> Array:
+    """Three assets near a singular covariance can take millions of lines a solve."""
+    resolution, n = np.array(plan.sequence.resolutions)[plan.level], problem.assets
+    per_deviation = resolution[:, None] * np.ceil(1 / (resolution[:, None] * plan.frame.spacing[:, : n - 1]))
+    return _MOST_LINES / ((2 * n * n + 1) * (2 * plan.frame.radius[:, None] * per_deviation).prod(axis=1))
 
 
 def spot_bumps(problem: Problem, plan: Plan, engine: Engine) -> tuple[Array, Array]:
@@ -33,6 +42,7 @@ def spot_bumps(problem: Problem, plan: Plan, engine: Engine) -> tuple[Array, Arr
     step = np.where(problem.deterministic, 1e-3, np.clip(problem.widest / 4, 1e-3, 0.08))
     # An exercise boundary leaves noise in the price that smaller bumps would only magnify.
     rounds = np.where(problem.early & ~problem.deterministic, 6, np.floor(np.log2(step / 1e-5)))
+    rounds = np.minimum(rounds, np.maximum(affordable_rounds(problem, plan), LEAST_ROUNDS))
     # Shifting the stencil upwards leaves an error of first order, which is extrapolated away first.
     shifted = small.any(axis=1)[:, None]
 
