@@ -18,8 +18,8 @@ from gpu_hoc.engine.settings import Settings
 from references import Terms
 from workloads import AMERICAN, PUT, THREE, THREE_ASSETS, UNRELATED, Workload, best_time, duration, table, timings
 
-# An American node of two assets: 3 for the filter on one axis, 4 on the other, 5 for the exercise.
-FLOPS_A_NODE = 12
+# An American node of two assets: 3 for the filter on one axis, 4 on the other, 13 for the exercise.
+FLOPS_A_NODE = 20
 PEAK_MEMORY = "int(re.search(r'VmHWM:\\s*(\\d+)', open('/proc/self/status').read())[1]) / 1024"
 
 

@@ -73,6 +73,8 @@ GREEK_ROUNDING = 2e-16
 # A sliver, bumps of the spots, and early exercise need more.
 GREEK_FLOOR, ROUGH_FLOOR = 0.01, 0.1
 
+# A European contract's domain is this many deviations wider when its derivatives are read.
+GREEK_MARGIN = 0.75
 # The price's grid holds the spot derivatives if its narrowest direction has at least this standard deviation,
 # absolutely and relative to its widest. A holding below this share of the scale is bumped as well.
 LEAST_DEVIATION, LEAST_RATIO, LEAST_SHARE = 1e-4, 0.02, 1e-3

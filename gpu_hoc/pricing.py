@@ -47,9 +47,8 @@ def price(
     route, engine = settings.route_for(batch)
     with progress_bar(progress, len(batch)) as advance:
         columns = price_batch(batch, settings, route, engine, advance)
-    shaped = {name: array.reshape((*shape, *array.shape[1:])) for name, array in columns.items()}
-    fields = gather_errors({name: array[()] for name, array in shaped.items()})
-    result = Result(backend=engine.backend.name, solver=engine.solver, **fields)
+    shaped = {name: array.reshape(shape + array.shape[1:]) if shape else array[0] for name, array in columns.items()}
+    result = Result(backend=engine.backend.name, solver=engine.solver, **gather_errors(shaped))
 
     failed = ~np.isfinite(shaped["price"]) if settings.fixed else ~shaped["converged"]
     if np.count_nonzero(failed):

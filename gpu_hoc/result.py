@@ -56,7 +56,8 @@ def empty_columns(count: int, assets: int, greeks: bool) -> dict[str, Array]:
     """Room for the fields of a Result, one row a contract, with none of them converged."""
     columns = {"converged": np.zeros(count, dtype=bool), "price": np.empty(count), "error": np.empty(count)}
     for name, axes in GREEKS.items() if greeks else ():
-        columns[name], columns[f"{name}_error"] = np.empty((2, count, *(assets,) * axes))
+        shape = (count,) + (assets,) * axes
+        columns[name], columns[name + "_error"] = np.empty(shape), np.empty(shape)
     return columns
 
 
@@ -69,8 +70,8 @@ def fields_of(result: Any) -> dict[str, Array]:
 
 def gather_errors(fields: Mapping[str, Any]) -> dict[str, Any]:
     """The reverse of fields_of."""
-    errors = {name: fields[f"{name}_error"] for name in GREEKS if name in fields}
-    others = {name: values for name, values in fields.items() if not name.endswith("_error")}
+    others = dict(fields)
+    errors = {name: others.pop(name + "_error") for name in GREEKS if name in others}
     return others | {"greek_errors": errors or None}
 
 

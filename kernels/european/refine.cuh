@@ -75,11 +75,11 @@ class Solver {
     return false;
   }
 
-  // One grid. Derivatives get a domain that is wider by one standard deviation.
+  // One grid.
   template <bool Derivatives>
   HOC_APART bool solve(const Problem<D>& problem, const Frame<D>& frame, int resolution, double* results) {
     using Sums = TransposedMarch<D, Derivatives>;
-    const double points = 2 * ceil((frame.radius + Derivatives) * resolution) + 1;
+    const double points = 2 * ceil((frame.radius + Derivatives * GREEK_MARGIN) * resolution) + 1;
     if (!(points <= arrays.call.most_points)) return false;
     const Grid<D> grid = Sums::grid((int)points, 1.0 / resolution);
     double lines = 1;

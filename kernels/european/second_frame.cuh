@@ -30,7 +30,7 @@ HOC_APART bool with_narrow_axes(const Problem<D>& problem, int wide, double budg
   frame.loadings = times<D>(loadings, turn);
   frame.rotation = times<D>(vectors, turn);
   frame.spacing = crossing.line_spacing(loadings, turn, budget);
-  frame.radius = domain_radius(problem, budget) - 1;
+  frame.radius = domain_radius(problem, budget) - GREEK_MARGIN;
   return true;
 }
 

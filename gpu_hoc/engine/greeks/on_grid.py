@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from ...checks import Array
-from ...declarations import GREEK_TARGET, LEAST_DEVIATION, LEAST_RATIO
+from ...declarations import GREEK_MARGIN, GREEK_TARGET, LEAST_DEVIATION, LEAST_RATIO
 from ..frame import Frame, records
 from ..levels import local_refinements
 from ..plan import Plan
@@ -70,7 +70,7 @@ def are_settled(problem: Problem, refined: Refined, rows: Array, share: float = 
 def _margin(problem: Problem, frame: Frame) -> Array:
     """Gamma magnifies what the edges leave, exp(-radius² / 2), by 1 / width_ratio². Ten times does no harm."""
     if not problem.early:
-        return np.ones(len(problem))
+        return np.full(len(problem), GREEK_MARGIN)
     needed = np.sqrt(frame.radius**2 - 2 * np.log(np.minimum(10 * frame.width_ratio**2, 1)))
     return np.maximum(np.round(4 * (needed - frame.radius)) / 4, 0 if problem.american else 0.25)
 

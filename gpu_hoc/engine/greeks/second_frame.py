@@ -15,6 +15,7 @@ from ...declarations import (
     EXTRA_GRIDS,
     FIRST_SLIVER,
     FLAT,
+    GREEK_MARGIN,
     GREEK_TARGET,
     GRIDS,
     LEAST_CROSSING,
@@ -98,7 +99,7 @@ def _with_narrow_axes(problem: Problem, wide: Array, budget: float) -> tuple[Fra
     loadings, spacing = times(loadings, turn), np.ones((len(problem), 2))
     spacing[:, : n - 1] = line_spacing(problem, loadings, cosine, budget).T
     # Nothing here magnifies the edges, so this takes back the margin that derivatives get.
-    radius = domain_radius(problem, budget) - 1
+    radius = domain_radius(problem, budget) - GREEK_MARGIN
     frame = Frame(loadings.transpose(2, 0, 1), times(rotation, turn).transpose(2, 0, 1), spacing, radius)
     return frame, lengths, serves
 
@@ -114,7 +115,7 @@ def _thickened(frame: Frame, lengths: Array, wide: Array, sliver: Array) -> Fram
 
 def _plan(problem: Problem, frame: Frame, least_resolution: float) -> Plan:
     level = EUROPEAN.level_of(np.maximum(2 * problem.widest, least_resolution))
-    return Plan(Timeline.of(problem), frame, EUROPEAN, level, 0 * level, np.ones(len(problem)))
+    return Plan(Timeline.of(problem), frame, EUROPEAN, level, 0 * level, np.full(len(problem), GREEK_MARGIN))
 
 
 def _settle(whole: Problem, some: Array, frame: Frame, engine: Engine, share: float) -> tuple[Array, Derivatives]:
