@@ -55,7 +55,7 @@ EXTRA_GRIDS = 2
 # Rounding costs this much of the size of the payoff's terms.
 ROUNDING = 2e-13
 # In a minimum, a holding counts towards that size only up to this many times the smallest.
-RELEVANT = 1e3
+RELEVANT = 20.0
 # The share of the allowed error that is set aside for truncation at the domain's edges, and for the quadrature
 # across axis 0. Refining the grid does not reveal either.
 TRUNCATION_SHARE = 0.1

@@ -13,7 +13,7 @@ from .batch import Batch, flatten
 from .boundary import clearance
 from .checks import Array
 from .contracts import Market, Option
-from .engine.greeks.assemble import payoff_derivatives
+from .engine.greeks.exact import put_in_exercise
 from .engine.problem import Problem
 from .engine.rectangle import solve_rectangle
 from .engine.runner import in_money, in_threads, price_batch
@@ -95,20 +95,9 @@ def surface(
     for name in _FIELDS:
         columns.setdefault(name, singly[name])[rest] = singly[name]
 
-    problem, unit = Problem.of(batch)
-    intrinsic = problem.floor * unit
-    stop = (intrinsic > 0) & (columns["price"] <= intrinsic + allowed / 1000)
-    columns["price"] = np.where(stop, intrinsic, np.maximum(columns["price"], intrinsic))
-    first, second = payoff_derivatives(problem.take(stop))
-    for name, exact in {"delta": first * np.abs(one.weight), "gamma": second}.items():
-        columns[f"{name}_error"][stop] = np.where(
-            np.isnan(exact), np.nan, np.fmax(columns[f"{name}_error"][stop], np.abs(columns[name][stop] - exact))
-        )
-        columns[name][stop] = exact
+    stop, time_value = (each.reshape(shape) for each in _put_in_exercise(batch, columns, allowed))
     shaped = gather_errors({name: columns[name].reshape(*shape, *columns[name].shape[1:]) for name in _FIELDS})
-    shaped["exercise"] = stop.reshape(shape)
-    time_value = (columns["price"] - problem.excess * unit).reshape(shape)
-    shaped["_clearance"] = clearance(time_value, shaped["exercise"], smooth_pasting=one.american)
+    shaped |= {"exercise": stop, "_clearance": clearance(time_value, stop, smooth_pasting=one.american)}
     pairs = ", ".join(f"{value:g}" for value in one.correlation[0][np.triu_indices(one.assets, 1)])
     labels: dict[str, Any] = {
         "backend": engine.backend.name,
@@ -142,6 +131,19 @@ def _side(one: Batch, asset: int, given: ArrayLike | None) -> Array:
     if spots.ndim != 1 or not 2 <= len(spots) <= MAX_COUNT or (np.diff(spots) <= 0).any():
         raise InputError(f"spot{asset + 1} must be a list of 2 to {MAX_COUNT} increasing spots, not {spots}")
     return spots
+
+
+def _put_in_exercise(batch: Batch, columns: dict[str, Array], allowed: Array) -> tuple[Array, Array]:
+    """Returns where exercising today is best, and the price less the excess."""
+    problem, unit = Problem.of(batch)
+    intrinsic = problem.floor * unit
+    stop = (intrinsic > 0) & (columns["price"] <= intrinsic + allowed / 1000)
+    columns["price"] = np.where(stop, intrinsic, np.maximum(columns["price"], intrinsic))
+    # With the weights for the sides, the payoff's derivatives come in the spots.
+    in_spots = replace(problem, side=batch.weight, spot=batch.spot)
+    greeks, errors = ({name: columns[name + end] for name in ("delta", "gamma")} for end in ("", "_error"))
+    put_in_exercise(in_spots, stop, greeks, errors)
+    return stop, columns["price"] - problem.excess * unit
 
 
 def _from_one_march(batch: Batch, allowed: Array, engine: Engine) -> dict[str, Array]:

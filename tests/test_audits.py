@@ -70,6 +70,7 @@ def test_a_minimum_of_unequal_spots_is_its_smaller_asset(large, solver):
     terms = small.but(payoff="min", spot=(large, 20), vol=(0.2, 0.3), dividend=(0, 0), correlation=(0.3,))
     result, greeks = terms.price(greeks=True, solver=solver), bumped(european, small, 1e-3, 1e-5)
     assert abs(result.price - european(small)) <= result.error <= 1e-6 * 20 + 1e-11 * 20
+    assert terms.price(tol=1e-10, solver="fused").price == pytest.approx(european(small), abs=3e-9, rel=0)
     expected = {
         "delta": np.pad(greeks["delta"], (1, 0)),
         "gamma": np.pad(greeks["gamma"], (1, 0)),

@@ -40,6 +40,15 @@ def test_errors_cover_the_truth_within_the_allowance(changes, settings):
     assert all(true <= stated <= 1 for _, true, stated in shares(terms, result, bumped(european, terms, 3e-4, 1e-6)))
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("exercise", ["american", hoc.Bermudan([0, 0.5])], ids=["american", "bermudan"])
+def test_greeks_that_are_exact_raise_no_doubt(exercise):
+    terms = TWO.but(spot=(5, 5), exercise=exercise)
+    assert terms.price(greeks=True).delta.tolist() == [-0.35, -0.65]
+    found = hoc.surface(*terms.objects(), spot1=[4, 5], spot2=[4, 5])
+    assert found.exercise.all() and (found.delta == [-0.35, -0.65]).all()
+
+
 def test_none_without_greeks_and_nan_on_a_fixed_grid():
     assert TWO.price().greek_errors is None
     for exercise in ("european", "american"):

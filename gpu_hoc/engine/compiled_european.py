@@ -60,16 +60,12 @@ def price_compiled(
 
 def _unexpanded(batch: Batch) -> dict[str, Unexpanded]:
     """The inputs that the user gave along a run of the batch's axes, as a table's rows or its columns are."""
-    found = {}
+    found, shape = {}, batch.shape or (1,)
     for name, given in batch.given.items():
         entry = getattr(batch, name).shape[1:]
-        whole = np.broadcast_to(given, (*batch.shape, *entry))
-        varies = [axis for axis, size in enumerate(batch.shape) if size > 1 and whole.strides[axis]] or [0]
+        whole = np.broadcast_to(given, (*shape, *entry))
+        varies = [axis for axis, size in enumerate(shape) if size > 1 and whole.strides[axis]] or [0]
         first, end = varies[0], varies[-1] + 1
-        run = (
-            whole[(0,) * first + (slice(None),) * (end - first) + (0,) * (len(batch.shape) - end)]
-            if batch.shape
-            else whole[None]
-        )
-        found[name] = Unexpanded(run.reshape(-1, *entry), math.prod(batch.shape[end:]))
+        run = whole[tuple(slice(None) if first <= axis < end else 0 for axis in range(len(shape)))]
+        found[name] = Unexpanded(run.reshape(-1, *entry), math.prod(shape[end:]))
     return found

@@ -9,7 +9,7 @@ from numpy.polynomial.polynomial import polyder, polyval
 from ..checks import Array
 from ..declarations import GREEK_FLOOR, GRIDS, ROUGH_FLOOR, Stage
 from .frame import records
-from .greeks.assemble import made_convex
+from .greeks.exact import hold_to_shape
 from .greeks.identities import Derivatives, allowances, by_identities, within
 from .greeks.on_grid import grid_holds_derivatives, without_overshoot
 from .levels import truncation_error
@@ -89,10 +89,8 @@ def solve_rectangle(centre: Problem, spots: Array, allowed: Array, engine: Engin
             results = without_overshoot(results, history, centre.assets)
         on_grid = plan.frame.loadings, results / scale[:, None], errors / scale[:, None]
         greeks, doubts = by_identities(rescaled, Derivatives.from_grid(rescaled, *on_grid))
+        hold_to_shape(rescaled, greeks, doubts)
         greeks = {"delta": greeks["delta"], "gamma": greeks["gamma"]}
-        if centre.american:
-            convex = made_convex(rescaled, greeks["gamma"])
-            doubts["gamma"], greeks["gamma"] = np.fmax(doubts["gamma"], np.abs(convex - greeks["gamma"])), convex
         for name, allowance in allowances(rescaled.spot, 1.0, greeks).items():
             doubts[name] += (ROUGH_FLOOR if centre.early else GREEK_FLOOR) * allowance
         error = errors[:, 0] + plan.sequence.hidden_error(everywhere, refined.plan.level)
