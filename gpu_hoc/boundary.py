@@ -1,26 +1,32 @@
 """Places the exercise boundary between the spots of a surface."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from .checks import Array
 
+# Shares of the allowed error: a time value below the first is none, and below the second it may be all noise.
+_NONE, _NOISE = 1e-3, 0.1
 
-def clearance(time_value: Array, exercised: Array, smooth_pasting: bool) -> Array:
-    """A field over the surface that is about linear across the boundary, zero on it and negative where exercised.
 
-    With smooth pasting, the price less the excess grows as the square of the distance from the boundary.
+def clearance(sides: Sequence[Array], time_value: Array, allowed: Array, smooth_pasting: bool) -> Array:
+    """A field over the surface that is about linear across the boundary, and negative where exercising is best.
+
+    `time_value` is the price less the excess. With smooth pasting it grows as the square of the distance.
     """
-    outside = np.where(exercised, np.nan, np.maximum(time_value, 0) ** (0.5 if smooth_pasting else 1))
-    padded, (rows, columns) = np.pad(outside, 2, constant_values=np.nan), outside.shape
-
-    def neighbours(down: int, across: int) -> Array:
-        return padded[2 + down : 2 + down + rows, 2 + across : 2 + across + columns]
-
-    # Each line that leaves the exercise region carries the field back into it. The steepest crosses most squarely.
-    steps = ((0, 1), (0, -1), (1, 0), (-1, 0))
-    near, far = (np.array([neighbours(k * down, k * across) for down, across in steps]) for k in (1, 2))
-    weight = np.where(far > near, far - near, 0)
-    with np.errstate(invalid="ignore"):
-        inside = (weight * np.nan_to_num(2 * near - far)).sum(axis=0) / weight.sum(axis=0)
-    typical = weight.max(initial=0) or 1.0
-    return np.where(exercised, np.minimum(np.nan_to_num(inside, nan=-typical), -1e-6 * typical), outside)
+    own = np.maximum(time_value, 0) ** (0.5 if smooth_pasting else 1)
+    exercised, doubtful = time_value <= _NONE * allowed, time_value <= _NOISE * allowed
+    sure = np.where(doubtful, np.nan, own)
+    # Each line that leaves the doubtful spots carries the field back to them. The steepest crosses most squarely.
+    total, weights = np.zeros((2, *own.shape))
+    for axis, spots in enumerate(sides):
+        for order in (slice(None), slice(None, None, -1)):
+            field, totals, weighed = (np.moveaxis(each, axis, 0)[order] for each in (sure, total, weights))
+            gaps = np.abs(np.diff(spots[order]))[:, None]
+            rise = np.nan_to_num(np.maximum(field[2:] - field[1:-1], 0))
+            totals[:-2] += rise * np.nan_to_num(field[1:-1] - rise * gaps[:-1] / gaps[1:])
+            weighed[:-2] += rise
+    deep = -(weights.max() or 1.0)
+    carried = np.divide(total, weights, out=np.where(exercised, deep, own), where=weights > 0)
+    return np.where(exercised, np.minimum(carried, 1e-6 * deep), np.where(doubtful, carried, own))

@@ -95,9 +95,9 @@ def surface(
     for name in _FIELDS:
         columns.setdefault(name, singly[name])[rest] = singly[name]
 
-    stop, time_value = (each.reshape(shape) for each in _put_in_exercise(batch, columns, allowed))
+    exercise = _put_in_exercise(batch, sides, columns, allowed)
     shaped = gather_errors({name: columns[name].reshape(*shape, *columns[name].shape[1:]) for name in _FIELDS})
-    shaped |= {"exercise": stop, "_clearance": clearance(time_value, stop, smooth_pasting=one.american)}
+    shaped |= exercise
     pairs = ", ".join(f"{value:g}" for value in one.correlation[0][np.triu_indices(one.assets, 1)])
     labels: dict[str, Any] = {
         "backend": engine.backend.name,
@@ -133,17 +133,18 @@ def _side(one: Batch, asset: int, given: ArrayLike | None) -> Array:
     return spots
 
 
-def _put_in_exercise(batch: Batch, columns: dict[str, Array], allowed: Array) -> tuple[Array, Array]:
-    """Returns where exercising today is best, and the price less the excess."""
-    problem, unit = Problem.of(batch)
-    intrinsic = problem.floor * unit
-    stop = (intrinsic > 0) & (columns["price"] <= intrinsic + allowed / 1000)
+def _put_in_exercise(batch: Batch, sides: list[Array], columns: dict[str, Array], allowed: Array) -> dict[str, Array]:
+    """Returns the Surface's fields that say where exercising today is best."""
+    (problem, unit), shape = Problem.of(batch), tuple(map(len, sides))
+    intrinsic, time_value = problem.floor * unit, columns["price"] - problem.excess * unit
+    field = clearance(sides, time_value.reshape(shape), allowed.reshape(shape), smooth_pasting=batch.american)
+    stop = (intrinsic > 0) & (field.ravel() < 0)
     columns["price"] = np.where(stop, intrinsic, np.maximum(columns["price"], intrinsic))
     # With the weights for the sides, the payoff's derivatives come in the spots.
     in_spots = replace(problem, side=batch.weight, spot=batch.spot)
     greeks, errors = ({name: columns[name + end] for name in ("delta", "gamma")} for end in ("", "_error"))
     put_in_exercise(in_spots, stop, greeks, errors)
-    return stop, columns["price"] - problem.excess * unit
+    return {"exercise": stop.reshape(shape), "_clearance": np.where(stop.reshape(shape), field, np.abs(field))}
 
 
 def _from_one_march(batch: Batch, allowed: Array, engine: Engine) -> dict[str, Array]:
