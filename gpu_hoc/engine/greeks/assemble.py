@@ -73,7 +73,7 @@ def _merge_bumps(
     bumped, bumped_errors = np.empty((2, len(rows), derivatives.entries()[0].shape[1] - 1))
     # Differences magnify the error, so they get a finer grid than the price needs where that is cheap.
     finer = min(tol, ((2e-6, 1e-4) if part.early else (1e-9, 1e-7))[part.assets == 3])
-    finer_plan = plan if plan.fixed or engine.asset_axes else Plan.first(part, False, finer)
+    finer_plan = plan if plan.fixed or engine.asset_axes or engine.solver == "csr" else Plan.first(part, False, finer)
     cheap = (affordable_rounds(part, finer_plan) >= LEAST_ROUNDS) & (finer_plan is not plan)
     for some, grids, target in ((np.flatnonzero(cheap), finer_plan, finer), (np.flatnonzero(~cheap), plan, tol)):
         if len(some):
