@@ -40,6 +40,7 @@ struct RestOfCell {
 
   template <int D>
   HOC RestOfCell(const Pencil<D>& pencil, const double* jump, int cell, double fraction) {
+    HOC_ROLLED
     for (int g = 0; g < 4; ++g) {
       node[g] = fraction + (1 - fraction) * gauss_node(g);
       weight[g] = jump[D];
@@ -47,14 +48,36 @@ struct RestOfCell {
     HOC_UNROLL
     for (int k = 0; k < D; ++k) {
       const double term = jump[k] * pencil.power[k * pencil.pitch + cell];
-      if (pencil.small)
+      if (pencil.small) {
+        HOC_ROLLED
         for (int g = 0; g < 4; ++g) weight[g] += term * small_exp(pencil.slope[k] * node[g]);
-      else
+      } else {
+        HOC_ROLLED
         for (int g = 0; g < 4; ++g) weight[g] += term * exp(pencil.slope[k] * node[g]);
+      }
     }
+    HOC_ROLLED
     for (int g = 0; g < 4; ++g) weight[g] *= (1 - fraction) * gauss_weight(g);
   }
 };
+
+// Adds a jump to the six nodes whose kernel covers its kink.
+template <int D>
+HOC void add_kink(const Pencil<D>& pencil, const double* jump, int cell, double fraction, const double* later,
+                  const double* pieces, int points, double* row) {
+  const RestOfCell rest(pencil, jump, cell, fraction);
+  HOC_ROLLED
+  for (int o = 0; o < 6; ++o) {
+    const int i = cell + o - 2 - MARGIN;
+    if (i < 0 || i >= points) continue;
+    double sum = jump[D] * later[D * 8 + o];
+    HOC_UNROLL
+    for (int k = 0; k < D; ++k) sum += jump[k] * pencil.power[k * pencil.pitch + cell] * later[k * 8 + o];
+    HOC_ROLLED
+    for (int g = 0; g < 4; ++g) sum += rest.weight[g] * cubic_at(pieces + 4 * o, rest.node[g]);
+    row[i] += sum;
+  }
+}
 
 // Fills `row` with the payoff along one line, smoothed along axis 0.
 // later[k][o] integrates term k from the end of a cell on, for the node o - 2 past the cell's start;
@@ -77,18 +100,7 @@ HOC_LEAN void smooth_line(const Payoff& payoff, const Line<D>& line, const doubl
       for (int k = 0; k < D; ++k) sum += scaled[k] * pencil.power[k * pencil.pitch + i + MARGIN];
       row[i] += sum;
     }
-    if (cell < 0) return;
-    const RestOfCell rest(pencil, jump, cell, fraction);
-    HOC_ROLLED
-    for (int o = 0; o < 6; ++o) {
-      const int i = cell + o - 2 - MARGIN;
-      if (i < 0 || i >= points) continue;
-      double sum = jump[D] * later[D * 8 + o];
-      HOC_UNROLL
-      for (int k = 0; k < D; ++k) sum += jump[k] * pencil.power[k * pencil.pitch + cell] * later[k * 8 + o];
-      for (int g = 0; g < 4; ++g) sum += rest.weight[g] * cubic_at(pieces + 4 * o, rest.node[g]);
-      row[i] += sum;
-    }
+    if (cell >= 0) add_kink(pencil, jump, cell, fraction, later, pieces, points, row);
   });
 }
 

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import gpu_hoc as hoc
+from gpu_hoc.backends import cupy_backend
 from grids import TWO
 
 pytestmark = pytest.mark.kernels
@@ -186,6 +187,12 @@ def test_an_old_card(standin, major, runtime, message):
         sweep(backend="cupy")
     standin.properties["major"], standin.runtime = 6, 12_090
     assert sweep(backend="cupy").backend == "cupy"
+
+
+def test_cuda_that_another_process_started_is_refused(standin):
+    cupy_backend._started_in.add(os.getppid())
+    with pytest.raises(hoc.BackendError, match="after a fork"):
+        sweep(backend="cupy")
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
