@@ -1,6 +1,11 @@
 """An American spread call, and the spots at which to exercise it. Writes american_spread.png."""
 
+import warnings
+
 import gpu_hoc as hoc
+
+# Gamma jumps at the exercise boundary, where it would raise a warning. Only the region is wanted here.
+warnings.simplefilter("ignore", hoc.GreeksWarning)
 
 terms = {"strike": 5, "maturity": 1}
 market = hoc.Market(spot=[110, 100], vol=[0.3, 0.2], rate=0.05, dividend=[0.08, 0.02], correlation=0.5)
