@@ -7,6 +7,8 @@ HOC_APART double exp_apart(double x) { return exp(x); }
 typedef double Pack;
 HOC_CONSTANT int PACK = 1;  // lanes in a Pack
 HOC_CONSTANT int BAND = 1;  // rows that a sweep may take together
+// With more assets the second frame would spill registers, so the general engine takes those contracts.
+HOC_CONSTANT int SECOND_FRAME_ASSETS = 2;
 HOC Pack load(const double* from) { return *from; }
 HOC void store(double* to, Pack value) { *to = value; }
 HOC Pack gather(const double* table, Pack index) { return table[(int)index]; }

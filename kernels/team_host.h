@@ -31,6 +31,7 @@ typedef long long Bits __attribute__((vector_size(8 * HOC_WIDTH)));
 constexpr int PACK = HOC_WIDTH;
 // As many rows as the vector registers can carry through a step together.
 constexpr int BAND = HOC_WIDTH == 8 ? 4 : 2;
+constexpr int SECOND_FRAME_ASSETS = 3;
 HOC Pack load(const double* from) { return *(const Unaligned*)from; }
 HOC void store(double* to, Pack value) { *(Unaligned*)to = value; }
 

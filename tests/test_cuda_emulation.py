@@ -27,6 +27,7 @@ EUROPEANS = [
     (terms, greeks)
     for terms in (ONE, TWO, TWO.but(payoff="min"), TWO.but(correlation=(1,)), THREE, THREE.but(correlation=(1, 1, 1)))
     for greeks in (False, True)
+    if not (greeks and terms.correlation == (1, 1, 1))
 ]
 
 

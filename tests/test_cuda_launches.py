@@ -8,7 +8,7 @@ import pytest
 import gpu_hoc as hoc
 from gpu_hoc.backends import launch
 from gpu_hoc.engine import choose
-from grids import ONE, TWO
+from grids import ONE, THREE, TWO
 
 pytestmark = pytest.mark.kernels
 PUT = TWO.objects()[0]
@@ -36,6 +36,13 @@ def test_a_european_sweep_with_greeks_makes_one_launch(standin):
     for name in ("price", "error", "delta", "gamma", "vega", "cega", "theta", "rho"):
         np.testing.assert_allclose(getattr(found, name), getattr(expected, name), rtol=0, atol=1e-10)
     np.testing.assert_allclose(found.greek_errors["vega"], expected.greek_errors["vega"], rtol=0, atol=1e-10)
+
+
+def test_three_singular_assets_get_their_greeks_from_the_general_engine(standin):
+    terms = THREE.but(correlation=(1, 1, 1))
+    found, expected = (terms.price(greeks=True, backend=name) for name in ("cupy", "numpy"))
+    np.testing.assert_allclose(found.gamma, expected.gamma, rtol=0, atol=1e-5)
+    assert standin.launches[-1].name == launch.kernel_name(3, launch.Task.TRANSPOSED_DERIVATIVES)
 
 
 def test_a_table_goes_up_as_its_sides(standin):

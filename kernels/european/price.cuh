@@ -89,7 +89,7 @@ HOC_LEAN void price_european(Solver<D>& solver, long long n) {
   const Frame<D> frame = choose_frame(problem, false, call.budget);
   Estimate<D, false> price;
   double error = 0;
-  const auto price_alone = [&] {
+  [[maybe_unused]] const auto price_alone = [&] {
     return solve_to_tolerance(solver, problem, frame, price, error, [] { return true; });
   };
   if constexpr (WithGreeks) {
@@ -106,8 +106,10 @@ HOC_LEAN void price_european(Solver<D>& solver, long long n) {
       };
       if (!solve_to_tolerance(solver, problem, frame, all, error, settled)) return;
       price.results[0] = all.results[0];
-    } else if constexpr (D > 1) {
+    } else if constexpr (D > 1 && D <= SECOND_FRAME_ASSETS) {
       if (!price_alone() || !second_frame(solver, problem, quotes, wide, price, greeks)) return;
+    } else {
+      return;
     }
     if (solver.team.rank == 0) write_greeks(arrays, n, greeks, wide == D ? GREEK_FLOOR : ROUGH_FLOOR, scale);
   } else if (!price_alone()) {
