@@ -3,27 +3,35 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from .contracts import Basket, Bermudan, Market, Max, Min, Option, Spread
+from .autocallable import Autocallable
+from .contracts import American, Basket, Bermudan, Digital, KnockIn, KnockOut, Market, Max, Min, Option, Spread
 from .errors import BackendError, ConvergenceError, GreeksWarning, InputError, InputWarning
+from .markets.curves import Curve
+from .markets.dividends import Dividends
+from .markets.quanto import Quanto
+from .markets.smile import Smile
 from .result import Result
 
 if TYPE_CHECKING:
-    from .books.pricing import price_book
+    from .books.pricing import price_book, read_market
+    from .implied import Implied, implied_correlation, implied_vol, par_coupon
     from .pricing import price
     from .study import Study, convergence
     from .surfaces import Surface, surface
 
 __version__ = "0.2.0"
 __all__ = [
-    "BackendError", "Basket", "Bermudan", "ConvergenceError", "GreeksWarning", "InputError", "InputWarning",
-    "Market", "Max", "Min", "Option", "Result", "Spread", "Study", "Surface", "convergence", "price", "price_book",
-    "surface",
+    "American", "Autocallable", "BackendError", "Basket", "Bermudan", "ConvergenceError", "Curve", "Digital",
+    "Dividends", "GreeksWarning", "Implied", "InputError", "InputWarning", "KnockIn", "KnockOut", "Market", "Max",
+    "Min", "Option", "Quanto", "Result", "Smile", "Spread", "Study", "Surface", "convergence", "implied_correlation",
+    "implied_vol", "par_coupon", "price", "price_book", "read_market", "surface",
 ]  # fmt: skip
 
 # Loaded on first use, so that a program pays only for what it calls.
 _LAZY = {
     "price": "pricing",
-    "price_book": "books.pricing",
+    **dict.fromkeys(("price_book", "read_market"), "books.pricing"),
+    **dict.fromkeys(("Implied", "implied_correlation", "implied_vol", "par_coupon"), "implied"),
     **dict.fromkeys(("Surface", "surface"), "surfaces"),
     **dict.fromkeys(("Study", "convergence"), "study"),
 }

@@ -1,34 +1,43 @@
-"""An option and a market, broadcast together and flattened to one contract a row."""
+"""A contract and a market, broadcast together and flattened to one contract a row."""
 
-import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from itertools import product
+from typing import Any
 
 import numpy as np
 
-from . import checks
+from . import checks, terms
+from .autocallable import Autocallable
 from .checks import Array
-from .contracts import Basket, Bermudan, Market, Max, Min, Option
+from .contracts import American, Basket, Bermudan, Digital, KnockIn, Market, Max, Min, Option
 from .declarations import STRIKE_SHARE
 from .errors import InputError
+from .markets.fields import Quoted, as_codes, as_numbers, quanto_numbers
+from .markets.model import AssetQuotes, MarketQuotes
+from .markets.smile import Smile
 from .scheme.events import Event, ExerciseDate
 from .scheme.payoff import MAX, MIN, SUM, Payoff
+from .terms import Barrier, OptionTerms
 
-MAX_CONTRACTS = 100_000_000
+Contract = Option | Digital | Autocallable
+OPTION, DIGITAL, NOTE = "options", "digitals", "notes"
 PER_CONTRACT = ("sign", "strike", "maturity", "rate", "weight", "spot", "vol", "dividend", "correlation")
 _PAYOFFS = {Basket: Payoff(SUM), Max: Payoff(MAX), Min: Payoff(MIN)}
+_QUOTABLE = ("rate", "vol", "dividend", "discrete_dividends")
 
 
 @dataclass(frozen=True)
 class Batch:
-    """Valid contracts with one payoff, one number of assets and one list of events."""
+    """Valid contracts of one product, with one payoff, one number of assets and one list of events."""
 
     payoff: Payoff
     american: bool
     sign: Array  # (count,), +1 for a call and -1 for a put
     strike: Array
     maturity: Array
-    rate: Array
+    rate: Array  # where `quoted` has a curve or a smile, this and the vol and dividend only show its size
     weight: Array  # (count, assets); ones for max and min
     spot: Array
     vol: Array
@@ -39,6 +48,10 @@ class Batch:
     # Before they were broadcast and flattened: the batch's shape, and the arrays. A part of a batch has none.
     shape: tuple[int, ...] = ()
     given: dict[str, Array] = field(default_factory=dict)
+    product: str = OPTION
+    terms: Array | None = None  # (count,) of OptionTerms or NoteTerms
+    face: Array | None = None  # a digital's cash, or a note's notional
+    quoted: Quoted | None = None
 
     def __len__(self) -> int:
         return len(self.spot)
@@ -50,63 +63,128 @@ class Batch:
     @property
     def scale(self) -> Array:
         """What the tolerance is relative to."""
+        if self.face is not None:
+            return np.abs(self.face)
         return self.payoff.underlying.scale(np.abs(self.weight) * self.spot)
 
     @property
     def early(self) -> bool:
-        """Whether the price may depend on more than the spots at maturity."""
+        """Whether the holder may exercise before maturity."""
         return self.american or bool(self.events)
+
+    @cached_property
+    def beyond_flat(self) -> dict[str, Array]:
+        """What no flat market and plain option can stand for, by name, with the rows that have it."""
+        if self.product == OPTION and self.terms is None and self.quoted is None:
+            return {}
+        found = {self.product: np.full(len(self), self.product != OPTION)}
+        if self.product == OPTION and self.terms is not None:
+            found["barriers"] = np.array([each.barrier is not None for each in self.terms], dtype=bool)
+            found["exercise windows"] = np.array([each.start > 0 for each in self.terms], dtype=bool)
+        if quoted := self.quoted:
+            found["smiles"] = quoted.where(quoted.vol, Smile).any(axis=1)
+            found["cash dividends"] = quoted.first_cash <= self.maturity * (1 + 1e-12)
+            if self.early:
+                changes = (quoted.vol + quoted.dividend + quoted.discrete_dividends > 0).any(axis=1) | (quoted.rate > 0)
+                found["early exercise under curves or discrete dividends"] = changes
+                found["early exercise of quantos"] = ~np.isnan(quoted.foreign_rate).all(axis=1)
+        return {name: rows for name, rows in found.items() if rows.any()}
+
+    @property
+    def needs_adi(self) -> Array:
+        return np.any([np.zeros(len(self), dtype=bool), *self.beyond_flat.values()], axis=0)
+
+    def market(self, row: int) -> MarketQuotes:
+        numbers = zip(*(values[row].tolist() for values in (self.spot, self.vol, self.dividend)), strict=True)
+        assets, rate = [AssetQuotes(*each) for each in numbers], self.rate[row].item()
+        if not (quoted := self.quoted):
+            return MarketQuotes(rate, tuple(assets))
+        for k, own in enumerate(assets):
+            vol, dividend, drops = (quoted.table[getattr(quoted, name)[row, k]] for name in _QUOTABLE[1:])
+            foreign, fx = quoted.foreign_rate[row, k].item(), quoted.fx_covariance[row, k].item()
+            foreign = None if np.isnan(foreign) else foreign
+            assets[k] = AssetQuotes(own.spot, vol or own.vol, dividend or own.dividend, drops, foreign, fx)
+        return MarketQuotes(quoted.table[quoted.rate[row]] or rate, tuple(assets))
 
     def describe(self) -> str:
         """The first contract in words, without its market."""
+        own, years = None if self.terms is None else self.terms[0], self.maturity[0]
+        if own and self.product == NOTE:
+            return f"Worst-of note with {len(own.times)} dates, knock-in {100 * own.knock_in:g}%, maturity {years:g}"
         payoff = self.payoff.underlying.name
         if self.payoff.underlying == SUM:
             weights = self.weight[0].tolist()
             payoff = "spread" if weights == [1, -1] else f"basket ({', '.join(f'{w:g}' for w in weights)})"
-        kind, years = "call" if self.sign[0] > 0 else "put", self.maturity[0]
+        kind = "call" if self.sign[0] > 0 else "put"
         style = "American" if self.american else "Bermudan" if self.events else "European"
+        if own and own.barrier:
+            style += " knock-in" if own.barrier.knocks_in else " knock-out"
+        style = "Digital" if self.product == DIGITAL else style
         return f"{style} {kind} on the {payoff}, strike {self.strike[0]:g}, maturity {years:g}"
 
     @property
     def default_tol(self) -> float:
-        return (1e-6, 1e-5, 1e-4)[self.early + (self.assets == 3)]
+        """Of the rows that need the ADI march, if there are any."""
+        if self.product == NOTE:
+            return 1e-4
+        return (1e-6, 1e-5, 1e-4)[(self.early or bool(self.beyond_flat)) + (self.assets == 3)]
+
+    @property
+    def greek_leeway(self) -> float:
+        """The factor on the usual allowance of a Greek."""
+        return 10.0 if self.product == NOTE else 1.0
 
     def allowed(self, tol: float | None) -> Array:
         """The error that the promise allows."""
-        return (tol or self.default_tol) * self.scale + STRIKE_SHARE * np.abs(self.strike)
+        each: Any = tol or self.default_tol
+        if not tol and self.beyond_flat and not self.early:
+            each = np.where(self.needs_adi, each, each / 10)
+        return each * self.scale + STRIKE_SHARE * np.abs(self.strike)
 
     def take(self, index: Array | slice) -> "Batch":
-        return replace(self, shape=(), given={}, **{name: getattr(self, name)[index] for name in PER_CONTRACT})
+        names = (*PER_CONTRACT, *(name for name in ("terms", "face") if getattr(self, name) is not None))
+        parts = {name: getattr(self, name)[index] for name in names}
+        return replace(self, shape=(), given={}, quoted=self.quoted and self.quoted.take(index), **parts)
 
 
-def flatten(option: Option, market: Market) -> tuple[Batch, tuple[int, ...]]:
+def flatten(option: Contract, market: Market) -> tuple[Batch, tuple[int, ...]]:
     """The batch and the shape that its results take."""
-    if not isinstance(option, Option) or not isinstance(market, Market):
+    if not isinstance(option, Contract) or not isinstance(market, Market):
         got = f"{type(option).__name__} and {type(market).__name__}"
         raise InputError(f"option and market must be an Option and a Market, in that order, not {got}")
-    per_asset = {"spot": market.spot, "vol": market.vol, "dividend": market.dividend}
-    if isinstance(option.payoff, Basket):
-        per_asset["weights"] = option.payoff.weights
-    assets = _count_assets(per_asset)
+    rate, vol, dividend = as_numbers(market.rate), as_numbers(market.vol), as_numbers(market.dividend)
+    per_asset = {"spot": market.spot, "vol": vol, "dividend": dividend}
+    if isinstance(option, Autocallable):
+        payoff, exercise, single = _PAYOFFS[Min], None, {"kind": np.array(-1.0), "strike": np.array(0.0)}
+    else:
+        payoff, exercise = _payoff(option.payoff), getattr(option, "exercise", None)
+        single = {"kind": np.where(np.asarray(option.kind) == "call", 1.0, -1.0), "strike": option.strike}
+        if isinstance(option.payoff, Basket):
+            per_asset["weights"] = option.payoff.weights
+    single |= {"maturity": option.maturity, "rate": rate}
+    table: list[Any] = [None]
+    quotes, described = _quotes(market, table), per_asset | _levels(option)
+    if quotes:
+        described |= {"discrete_dividends": quotes["discrete_dividends"], "quanto": quotes["foreign_rate"]}
+    assets = _count_assets(described)
     if assets > 1 and market.correlation is None and market.correlation_matrix is None:
-        raise _no_correlation(per_asset, assets)
+        raise _no_correlation(described, assets)
     source, correlation = _correlation(market, assets)
-    sign = np.where(np.asarray(option.kind) == "call", 1.0, -1.0)
-    single = {"kind": sign, "strike": option.strike, "maturity": option.maturity, "rate": market.rate}
-    shapes = {name: array.shape for name, array in single.items()}
-    shapes |= {name: array.shape[:-1] for name, array in per_asset.items()} | {source: correlation.shape[:-2]}
-    shape = _common_shape(shapes)
+    product, further = _further_terms(option, assets)
+    shapes = {name: array.shape for name, array in (single | further).items()}
+    shapes |= {name: array.shape[:-1] for name, array in described.items()} | {source: correlation.shape[:-2]}
+    shape = checks.common_shape(shapes)
 
     full = {name: _spread(array, shape) for name, array in single.items()}
     full |= {name: _spread(a, (*shape, assets)) for name, a in ({"weights": np.ones(assets)} | per_asset).items()}
-    if not checks.plainly_within_range(market.vol, market.rate, market.dividend, option.maturity):
+    if not checks.plainly_within_range(vol, rate, dividend, option.maturity):
         for name, ok, remedy in checks.within_range(*(full[n] for n in ("vol", "rate", "dividend", "maturity"))):
             checks.require(ok, name, full[name], remedy)
+    further = {name: np.broadcast_to(array, shape).reshape(-1) for name, array in further.items()}
 
-    exercise = option.exercise
     batch = Batch(
-        _payoff(option.payoff),
-        exercise == "american",
+        payoff,
+        exercise == "american" or isinstance(exercise, American),
         **{new: full[old].reshape(-1) for new, old in zip(PER_CONTRACT[:4], single, strict=True)},
         **{name: full[name].reshape(-1, assets) for name in ("spot", "vol", "dividend")},
         weight=full["weights"].reshape(-1, assets),
@@ -120,6 +198,10 @@ def flatten(option: Option, market: Market) -> tuple[Batch, tuple[int, ...]]:
             # The compiled path reads no diagonal.
             "correlation": correlation if market.correlation is None else market.correlation[..., None, None],
         },
+        product=product,
+        terms=further.get("terms"),
+        face=further.get("cash", further.get("notional")),
+        quoted=_quoted(table, quotes, shape, assets) if quotes else None,
     )
     return batch, shape
 
@@ -194,15 +276,40 @@ def _correlation(market: Market, assets: int) -> tuple[str, Array]:
     return source, matrix
 
 
-def _common_shape(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
-    try:
-        distinct = set(shapes.values())
-        shape = np.broadcast_shapes(*distinct) if len(distinct) > 1 else distinct.pop()
-    except ValueError:
-        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
-        raise InputError(
-            f"the batch shapes do not broadcast: {listed}; add axes, as in x[:, None], to form a table"
-        ) from None
-    if math.prod(shape) > MAX_CONTRACTS:
-        raise InputError(f"the batch has shape {shape}: price at most {MAX_CONTRACTS:,} contracts a call")
-    return shape
+def _quotes(market: Market, table: list[Any]) -> dict[str, Array]:
+    """The arrays of a Quoted, before they are broadcast. Empty if the market is all numbers."""
+    plain = market.rate.dtype == market.vol.dtype == market.dividend.dtype == np.float64
+    if plain and market.discrete_dividends is None and market.quanto is None:
+        return {}
+    fields = {name: np.zeros(()) if (given := getattr(market, name)) is None else given for name in _QUOTABLE}
+    return {name: as_codes(given, table) for name, given in fields.items()} | quanto_numbers(market.quanto or [None])
+
+
+def _quoted(table: list[Any], quotes: dict[str, Array], shape: tuple[int, ...], assets: int) -> Quoted:
+    each = {name: _spread(array, (*shape, assets)).reshape(-1, assets) for name, array in quotes.items() if name != "rate"}
+    return Quoted(table, _spread(quotes["rate"], shape).reshape(-1), **each)
+
+
+def _levels(option: Contract) -> dict[str, Array]:
+    """The contract's fields, apart from weights, that have the assets on their last axis."""
+    if isinstance(option, Autocallable):
+        return {"initial": option.initial}
+    barrier = getattr(option, "barrier", None)
+    return {"lower": barrier.lower, "upper": barrier.upper} if barrier else {}
+
+
+def _further_terms(option: Contract, assets: int) -> tuple[str, dict[str, Array]]:
+    if isinstance(option, Autocallable):
+        return NOTE, {"terms": option.each(assets), "notional": option.notional}
+    if isinstance(option, Digital):
+        return DIGITAL, {"cash": option.cash}
+    single = {"start": option.exercise.start} if isinstance(option.exercise, American) else {}
+    if not (barrier := option.barrier):
+        return OPTION, {"terms": terms.each_of(OptionTerms, single, {})} if single else {}
+    make = partial(Barrier, knocks_in=isinstance(barrier, KnockIn), times=terms.as_key(barrier.times))
+    listed = {name: (levels, assets) for name, levels in _levels(option).items()}
+    return OPTION, {"terms": terms.each_of(partial(_with_barrier, make), single | {"rebate": barrier.rebate}, listed)}
+
+
+def _with_barrier(make: Callable[..., Barrier], start: float = 0.0, **fields: Any) -> OptionTerms:
+    return OptionTerms(make(**fields), start)

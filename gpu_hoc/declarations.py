@@ -93,6 +93,20 @@ SLIVER_SHARE = 30.0
 # With three assets, the least cosine at which its axis 0 must cross every kink.
 LEAST_CROSSING = 0.1
 
+# The ADI march. A level or a wall this far out in log spot is none, and no node lies beyond the second figure.
+NO_LEVEL, FARTHEST_NODE = 1e30, 1e3
+# Where drift outweighs diffusion over a cell by more than this, diffusion is raised to match. It is never zero.
+MOST_PECLET, LEAST_DIFFUSION = 10.0, 1e-30
+# Smoothing over a wider cell, in log spot, would reach a holding's kink from any distance.
+WIDEST_SMOOTHING = 0.3
+# First differences that reach one, two and three nodes each way. The last is fifteen parts of the sixth-order one to
+# one of the fourth-order one. Its square then has the compact operator's own error, and the two cancel at ρ = ±1.
+FIRST_DIFFERENCES = (1 / 2, 0.0, 0.0, 2 / 3, -1 / 12, 0.0, 143 / 192, -7 / 48, 1 / 64)
+# The two nodes beside a wall weigh 14/12 and 23/24 of a cell. Values in this ratio there are a unit dipole on it.
+DIPOLE = (2 / (14 / 12), -0.5 / (23 / 24))
+# Besides its states, a march has this many grids, and this many tables for each axis.
+ADI_SPARE_GRIDS, AXIS_TABLES = 4, 40
+
 
 class UnderlyingKind(IntEnum):
     SUM = 0
@@ -119,6 +133,7 @@ class Task(IntEnum):
     TRANSPOSED_DERIVATIVES = 4
     EUROPEANS = 5  # from their terms to their results
     EUROPEANS_WITH_GREEKS = 6
+    ADI = 7
 
 
 class Contract(ctypes.Structure):
@@ -162,6 +177,143 @@ class Stage(NamedTuple):
     def explicit(self) -> bool:
         """Whether the implicit side of a step in principal axes is the identity."""
         return abs(3 * self.dt - self.h**2) <= 1e-14 * self.h**2
+
+
+class Instruction(IntEnum):
+    """An ADI program takes a contract back from maturity to today. Each kind has the record of its name, below.
+
+    Along each axis y is the log of the spot over today's, less a frame that may move with the forward. Values are
+    in today's money. Even slots hold whole states, and odd ones claims, which are zero beyond the walls.
+    """
+
+    MESH = 0
+    KEEP = 1
+    MOTION = 2
+    TERMS = 3
+    PERIOD = 4
+    PAY = 5
+    SETTLE = 6
+    EXERCISE = 7
+    REDEEM = 8
+    KNOCK = 9
+
+
+Numbers = tuple[float, ...]
+
+
+class Mesh(NamedTuple):
+    """New nodes for one axis, evenly spaced in Σ weight asinh((y - centre) / width), with one on each wall.
+
+    A node takes the value that the mesh before had at log(exp(y + shift) - cash).
+    """
+
+    axis: int
+    lower: float
+    upper: float
+    # Cells at level 1: below the first wall, or below y = 0 if there is none; between two walls; and above.
+    below: float
+    between: float
+    above: float
+    shift: float
+    cash: float
+    layer: float  # the area that daily watching adds to a claim where an old wall lands, for each unit of its slope
+    clusters: Numbers  # centre, width and weight of each
+
+
+class Keep(NamedTuple):
+    """How many states are live from here on."""
+
+    wholes: int
+    claims: int
+
+
+class Motion(NamedTuple):
+    """One asset over the next period, in totals. With a smile, `variance` and `quanto` are at the reference vol."""
+
+    axis: int
+    variance: float
+    growth: float  # of the forward, less that of the frame
+    quanto: float  # what the exchange rate takes from that growth
+    moneyness: float  # log(spot / forward) at y = 0, at the period's later end
+    slide: float  # its change by the earlier end
+    width: float
+    series: Numbers  # see markets.local_vol
+
+
+class Terms(NamedTuple):
+    """A call or put, for the instructions that follow."""
+
+    underlying: int
+    sign: float
+    rebate: float  # a knock-out's, if paid now
+    # For each holding at y = 0, and last for minus the strike: its value now, the change in the log of that over
+    # the next period, and the dividends or interest that waiting through that period forgoes.
+    amounts: Numbers
+
+
+class Period(NamedTuple):
+    """Equal steps back in time."""
+
+    steps: float  # to be multiplied by the run's
+    damped: bool  # whether the first is two half steps of implicit Euler
+    american: bool
+    rebate: bool
+
+
+class Pay(NamedTuple):
+    """to = keep × to + weight × (amount + factor × source).
+
+    The weight is 1 where every y is between its lower and upper levels, less 1 where every y is above its cap.
+    """
+
+    to: int
+    source: int
+    keep: float
+    amount: float
+    factor: float
+    levels: Numbers  # the lower ones, the upper ones, and the caps
+
+
+class Settle(NamedTuple):
+    """Adds `factor` times the payoff to a slot."""
+
+    to: int
+    factor: float
+    digital: bool  # on a basket: 1 where the excess is positive
+
+
+class Exercise(NamedTuple):
+    """The holder may take the payoff."""
+
+
+class Redeem(NamedTuple):
+    """The issuer may end the contract, for `amount` in a whole state, and `claim_amount` more with its claim."""
+
+    amount: float
+    claim_amount: float
+
+
+class Knock(NamedTuple):
+    """Sets the claims on the walls."""
+
+    exercisable: bool
+    moments: Numbers  # for each axis's lower and upper wall: what daily watching takes from a claim's jump there
+
+
+class Run(NamedTuple):
+    """One program, at one level and one set of correlations."""
+
+    first: int  # where the program lies in the launch's table
+    end: int
+    level: float
+    steps: float
+    slots: int
+    points0: int  # the most that any mesh has
+    points1: int
+    points2: int
+    correlation01: float
+    correlation02: float
+    correlation12: float
 
 
 class Threads(ctypes.Structure):
@@ -221,7 +373,7 @@ def _members(record: Any) -> list[str]:
     if issubclass(record, IntEnum):
         return [f"static constexpr int {member.name} = {member.value};" for member in record]
     if issubclass(record, tuple):
-        return [f"double {name};" for name in record._fields]
+        return [f"double {name};" for name, kind in record.__annotations__.items() if kind != Numbers]
     members = []
     for name, kind in record._fields_:
         while issubclass(kind, ctypes.Array):

@@ -18,7 +18,8 @@ _KINK = "NaN where the price has a kink, so that no derivative exists or none ca
 
 def past_allowance(batch: Batch, columns: Mapping[str, Array]) -> dict[str, Array]:
     """For each Greek in `columns`, where its estimated error is past its allowance."""
-    allowed = allowances(batch.spot, batch.scale, {name: columns[name] for name in GREEKS if name in columns})
+    greeks = {name: columns[name] for name in GREEKS if name in columns}
+    allowed = allowances(batch.spot, batch.scale, greeks, batch.greek_leeway)
     # With a scale of zero there is nothing for an allowance to be a share of.
     return {name: ((columns[f"{name}_error"] > limit).T & (batch.scale > 0)).T for name, limit in allowed.items()}
 

@@ -54,6 +54,28 @@ def plot_surface(surface: Any, path: Target) -> Any:
     return _finish(figure, path)
 
 
+def plot_smile(fit: Any, path: Target) -> Any:
+    """`fit` is a SmileFit."""
+    figure = _figure(14, 4.8)
+    quotes, misses, local = figure.subplots(1, 3, sharex=True)
+    expiries, colours = np.unique(fit.times), require("matplotlib", "plot", "plotting").colormaps["viridis"]
+    for number, expiry in enumerate(expiries.tolist()):
+        own = np.flatnonzero(fit.times == expiry)
+        own, colour = own[np.argsort(fit.strikes[own])], colours(0.9 * number / len(expiries))
+        strikes = fit.strikes[own]
+        quotes.plot(strikes, 100 * fit.quotes[own], "o", color=colour, ms=3)
+        quotes.plot(strikes, 100 * fit.vols[own], color=colour, lw=1, label=f"{expiry:.3g}")
+        misses.plot(strikes, 100 * fit.misses[own], ".-", color=colour, lw=0.5)
+        spots = np.linspace(0.95 * strikes[0], 1.05 * strikes[-1], 200)
+        local.plot(spots, 100 * fit.local_vol(expiry * (1 - 1e-9), spots), color=colour, lw=1)
+    quotes.set(title="Quotes and fit", xlabel="strike", ylabel="implied volatility, %")
+    misses.set(title="Fit less quote", xlabel="strike", ylabel="points of volatility")
+    local.set(title="Local volatility, up to each expiry", xlabel="spot", ylabel="%")
+    quotes.legend(title="years", fontsize=7, ncols=1 + len(expiries) // 9)
+    figure.suptitle(f"Spot {fit.carry.spot:g}")
+    return _finish(figure, path)
+
+
 def plot_study(study: Any, path: Target) -> Any:
     """`study` is a Study."""
     figure = _figure(11, 6.2)

@@ -3,8 +3,8 @@
 import numpy as np
 
 from . import checks, guards
-from .batch import flatten
-from .contracts import Market, Option
+from .batch import Contract, flatten
+from .contracts import Market
 from .engine.runner import price_batch
 from .engine.settings import Settings
 from .errors import ConvergenceError, warn_of_input
@@ -14,7 +14,7 @@ from .result import Result, gather_errors
 
 
 def price(
-    option: Option,
+    option: Contract,
     market: Market,
     *,
     tol: float | None = None,
@@ -26,11 +26,14 @@ def price(
     steps: int | None = None,
     progress: bool = False,
     threads: int | None = None,
+    chances: bool = False,
 ) -> Result:
     """Prices a batch so that |price - true price| <= tol * scale + 1e-11 * |strike|.
 
-    The scale is the sum of |weight| * spot for a basket, the largest spot for max, and the smallest for min.
-    `tol` defaults to 1e-6, times ten with early exercise, and times ten with three assets.
+    The scale is the sum of |weight| * spot for a basket, the largest spot for max, and the smallest for min;
+    a digital's cash; and a note's notional. `tol` defaults to 1e-6 for a European option, and to 1e-5 with early
+    exercise, a barrier, cash dividends or a smile, and for a digital. On three assets it is ten times that. For a
+    note it is 1e-4. `chances` adds a note's chances of a call and of a knock-in, and its expected life.
     `backend` is "numpy" or "cupy", `solver` "csr" or "fused", and `axes` "assets" or "principal".
     `points` an axis and time `steps` fix the grid instead, with no refinement and no error estimate.
     `threads` defaults to GPU_HOC_THREADS, or else to every core that the process may use.
@@ -43,8 +46,10 @@ def price(
     batch, shape = flatten(option, market)
     for doubt in guards.doubts(option, market):
         warn_of_input(doubt)
-    settings = Settings(tol, greeks, backend, solver, axes, points, steps, threads)
+    settings = Settings(tol, greeks, backend, solver, axes, points, steps, threads, chances=chances)
     route, engine = settings.route_for(batch)
+    for report in guards.missed_quotes(batch):
+        warn_of_input(report)
     with progress_bar(progress, len(batch)) as advance:
         columns = price_batch(batch, settings, route, engine, advance)
     shaped = {name: array.reshape(shape + array.shape[1:]) if shape else array[0] for name, array in columns.items()}

@@ -12,6 +12,7 @@ from .extras import require
 
 # Each with its number of axes of assets.
 GREEKS = {"delta": 1, "gamma": 2, "vega": 1, "cega": 2, "theta": 0, "rho": 0}
+CHANCES = ("call_chance", "knock_in_chance", "expected_life", "chance_error")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -34,6 +35,11 @@ class Result:
     theta: Array | None = None  # dV/dt, per year
     rho: Array | None = None  # per unit of rate, with dividends held
     greek_errors: Mapping[str, Array] | None = None  # each Greek's estimated absolute error, in its shape
+    # A note's, if asked for; all are risk-neutral.
+    call_chance: Array | None = None  # (..., dates), by its level or by the issuer
+    knock_in_chance: Array | None = None  # before the note ends
+    expected_life: Array | None = None  # in years, to the date on which it ends
+    chance_error: Array | None = None  # the largest estimated error of those chances
 
     def __repr__(self) -> str:
         greeks = ", with Greeks" * (self.delta is not None)
@@ -49,7 +55,7 @@ class Result:
         }
         names = ["converged" if name == "status" else name for name in result_columns(assets, True, greek_errors)]
         index = pandas.MultiIndex.from_product(list(map(range, shape))) if len(shape) > 1 else None
-        return pandas.DataFrame(flat_columns(fields, names, assets), index=index)
+        return pandas.DataFrame(flat_columns(fields, names, assets) | chance_columns(fields), index=index)
 
 
 def empty_columns(count: int, assets: int, greeks: bool) -> dict[str, Array]:
@@ -61,9 +67,13 @@ def empty_columns(count: int, assets: int, greeks: bool) -> dict[str, Array]:
     return columns
 
 
+def empty_chances(count: int, dates: int) -> dict[str, Array]:
+    return {name: np.full((count, dates) if name == "call_chance" else count, np.nan) for name in CHANCES}
+
+
 def fields_of(result: Any) -> dict[str, Array]:
     """The arrays of a Result or a Surface, with the Greeks' errors as delta_error and so on."""
-    fields = {name: getattr(result, name, None) for name in ("price", "error", "converged", *GREEKS)}
+    fields = {name: getattr(result, name, None) for name in ("price", "error", "converged", *GREEKS, *CHANCES)}
     fields |= {f"{name}_error": values for name, values in (result.greek_errors or {}).items()}
     return {name: values for name, values in fields.items() if values is not None}
 
@@ -94,6 +104,18 @@ def result_columns(assets: int, greeks: bool, greek_errors: bool = False) -> lis
         names += [f"vega{i}" for i in each] + [f"cega{i}{j}" for i, j in combinations(each, 2)]
         names += ["theta", "rho"]
     return names + [f"{name}_error" for name in names[3:]] * greek_errors
+
+
+def chance_names(dates: int) -> list[str]:
+    return [*(f"call_chance{n}" for n in range(1, dates + 1)), *CHANCES[1:]]
+
+
+def chance_columns(fields: Mapping[str, Array]) -> dict[str, Array]:
+    """With a column for each date; empty if the fields have no chances."""
+    if "call_chance" not in fields:
+        return {}
+    by_date = fields["call_chance"].T
+    return dict(zip(chance_names(len(by_date)), [*by_date, *(fields[name] for name in CHANCES[1:])], strict=True))
 
 
 def flat_columns(fields: Mapping[str, Array], names: Sequence[str], assets: int) -> dict[str, Array]:

@@ -23,11 +23,19 @@
 #include "european/refine.cuh"
 #include "european/second_frame.cuh"
 #include "european/price.cuh"
+#include "adi/axis.cuh"
+#include "adi/operator.cuh"
+#include "adi/lines.cuh"
+#include "adi/terms.cuh"
+#include "adi/states.cuh"
+#include "adi/march.cuh"
 
 template <int D, int Which>
 HOC void perform(Team& team, const Job& job, int first, int stride, Arena arena) {
   if constexpr (Which == Task::TRANSPOSED || Which == Task::TRANSPOSED_DERIVATIVES)
     TransposedMarch<D, Which == Task::TRANSPOSED_DERIVATIVES>::price_all(team, job, first, stride, arena);
+  else if constexpr (Which == Task::ADI)
+    march_all_adi<D>(team, job, first, stride, arena);
   else if constexpr (Which != Task::MARCH_ASSET_AXES || D == 2)
     march_all<D, Which>(team, job, first, stride, arena);
 }

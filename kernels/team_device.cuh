@@ -16,6 +16,7 @@ HOC double lane_sum(Pack value) { return value; }
 HOC Pack lane_numbers() { return 0; }
 // True if both are positive in some lane. It may be true at a zero too.
 HOC bool any_lane_has_no_minus(Pack a, Pack b) { return a > 0 && b > 0; }
+HOC void transpose(Pack*) {}
 HOC Pack root_of(Pack value) { return sqrt(value); }
 HOC Pack larger(Pack a, Pack b) { return a > b ? a : b; }
 HOC Pack smaller(Pack a, Pack b) { return a < b ? a : b; }

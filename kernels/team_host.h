@@ -106,6 +106,27 @@ HOC Pack window(Pack a, Pack b) {
 #endif
 }
 
+// Of a square of lanes, by swapping blocks of one lane, then of two, and so on.
+template <int Block = 1>
+HOC void transpose(Pack* rows) {
+  HOC_UNROLL
+  for (int r = 0; r < PACK; ++r) {
+    if (r & Block) continue;
+    const Pack a = rows[r], b = rows[r + Block];
+#ifdef __clang__
+    for (int lane = 0; lane < PACK; ++lane) {
+      rows[r][lane] = lane & Block ? b[lane ^ Block] : a[lane];
+      rows[r + Block][lane] = lane & Block ? b[lane] : a[lane ^ Block];
+    }
+#else
+    constexpr Bits LANES{HOC_LANES_FROM(0)};
+    const Bits early = LANES + (LANES & Block) / Block * (PACK - Block);
+    rows[r] = __builtin_shuffle(a, b, early), rows[r + Block] = __builtin_shuffle(a, b, early + Block);
+#endif
+  }
+  if constexpr (2 * Block < PACK) transpose<2 * Block>(rows);
+}
+
 // While one lives, its thread treats subnormals as zero. Values far out of the money decay into them,
 // and they cost a hundred times more.
 struct FlushSubnormals {

@@ -11,6 +11,7 @@ import numpy as np
 from ..checks import Array
 from ..declarations import EuropeanCall, Stage, Task
 from ..errors import BackendError
+from ..scheme.adi.program import Launch
 from ..scheme.arrays import ThreadBudget
 from . import launch
 from .calls import DeviceCall, Unexpanded
@@ -145,6 +146,16 @@ class CupyBackend:
 
         return bicgstab(matrix, rhs, rtol=float(rtol), maxiter=2000)[0]
 
+    def line_operator(self, matrix: Any, divisor: Any) -> Callable[[Any], Any]:
+        from cupyx.scipy.sparse import csr_matrix
+        from cupyx.scipy.sparse.linalg import splu
+
+        product = csr_matrix(matrix)
+        if divisor is None:
+            return lambda columns: product @ columns
+        factors = splu(csr_matrix(divisor), permc_spec="NATURAL")
+        return lambda columns: factors.solve(product @ columns)
+
     def fused(
         self, task: Task, contracts: Array, dimensions: int, stages: Sequence[Stage], keep: int, budget: ThreadBudget
     ) -> Array:
@@ -164,6 +175,18 @@ class CupyBackend:
             ends = np.cumsum([len(each.contracts) for each in some])
             for (number, rows), values in zip(parts, np.split(self.to_host(out), ends[:-1]), strict=True):
                 results[number][rows] = values
+        return results
+
+    def adi(self, work: Launch, budget: ThreadBudget) -> Array:
+        results, table = np.empty(work.output_shape), self.to_device(work.table)
+        for rows in launch.adi_launches(work, self.limits):
+            budget.check()
+            part = work.part(rows)
+            shape, runs = launch.adi_shape(part, self.limits), self.to_device(np.array(part.runs, dtype=np.float64))
+            out = self.xp.full(part.output_shape, np.nan, np.float64)
+            signals = self.xp.zeros(2 * shape.teams, dtype=np.uint32)
+            self._launch(Task.ADI, work.dimensions, shape, runs, table, signals, out, len(part.runs), 0, work.points)
+            results[rows] = self.to_host(out)
         return results
 
     def europeans(self, work: Europeans, threads: int, advance: Callable[[int], object]) -> None:

@@ -13,10 +13,11 @@ from .. import machine
 from ..checks import Array
 from ..compiled import StaleLibraryError, load_library
 from ..declarations import EuropeanCall, Stage, Task, fingerprint
+from ..scheme.adi.program import Launch
 from ..scheme.arrays import ThreadBudget
 from .calls import HostCall
 from .interface import Europeans
-from .tasks import TRANSPOSED, europeans_workspace, node_updates, output_shape, stage_table, workspace
+from .tasks import TRANSPOSED, adi_workspace, europeans_workspace, node_updates, output_shape, stage_table, workspace
 
 _SIGNATURES = {
     "hoc_vector_width": (c_int,),
@@ -29,6 +30,7 @@ _SIGNATURES = {
 _EUROPEAN_LIMITS = {"turn": 0.1, "most_lines": 300_000, "most_points": 2001}
 # By the number of assets: the Europeans that repay starting a thread.
 _WORTH_A_THREAD = (64, 16, 1)
+_WORTH_A_HELPER = 300_000  # node updates
 _fingerprint = functools.cache(fingerprint)
 
 
@@ -65,15 +67,37 @@ def run(
     """ctypes releases the GIL for the length of the call."""
     contracts, table = np.ascontiguousarray(contracts), stage_table(stages)
     out = np.empty((len(contracts), *output_shape(task, dimensions, stages, keep)))
-    size = workspace(task, dimensions, stages, 1)
+    size, grain = workspace(task, dimensions, stages, 1), _grain(task, dimensions, stages)
+    return _perform(library, task, dimensions, contracts, table, out, len(stages), keep, grain, size, budget)
+
+
+def run_adi(library: ctypes.CDLL, work: Launch, budget: ThreadBudget) -> Array:
+    runs, out = np.array(work.runs, dtype=np.float64), np.empty(work.output_shape)
+    size = max(adi_workspace(work.dimensions, run) for run in work.runs)
+    grain = 1 + int(_WORTH_A_HELPER / max(work.updates))
+    return _perform(library, Task.ADI, work.dimensions, runs, work.table, out, 0, work.points, grain, size, budget)
+
+
+def _perform(
+    library: ctypes.CDLL,
+    task: Task,
+    dimensions: int,
+    contracts: Array,
+    table: Array,
+    out: Array,
+    stage_count: int,
+    keep: int,
+    grain: int,
+    size: int,
+    budget: ThreadBudget,
+) -> Array:
     work = np.empty(size + 8)
     aligned = -(-work.ctypes.data // 64) * 64
     pointers = contracts.ctypes.data, table.ctypes.data, aligned, ctypes.byref(budget), out.ctypes.data
     # Helpers would each take a workspace of their own, beyond what the caller has counted on.
-    grain = (
-        _grain(task, dimensions, stages) if 8 * size <= machine.memory() // (4 * machine.cores()) else len(contracts)
-    )
-    library.hoc_perform(dimensions, task, *pointers, len(contracts), len(stages), keep, grain, size)
+    if 8 * size > machine.memory() // (4 * machine.cores()):
+        grain = len(contracts)
+    library.hoc_perform(dimensions, task, *pointers, len(contracts), stage_count, keep, grain, size)
     budget.check()
     return out
 
@@ -93,4 +117,4 @@ def _grain(task: Task, dimensions: int, stages: Sequence[Stage]) -> int:
     """How many contracts a thread takes at a time: enough to repay starting it, and a European's weights."""
     if task in TRANSPOSED:
         return 4 if dimensions == 3 else 128
-    return 1 + 300_000 // node_updates(dimensions, stages)
+    return 1 + _WORTH_A_HELPER // node_updates(dimensions, stages)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 from ..checks import Array
 from ..declarations import Stage, Task
 from ..errors import BackendError
+from ..scheme.adi.program import Launch
 from ..scheme.arrays import Arrays, ThreadBudget
 from .calls import Unexpanded
 from .tasks import Marches
@@ -55,6 +56,9 @@ class Backend(Arrays, Protocol):
         self, task: Task, groups: Sequence[Marches], dimensions: int, keep: int, budget: ThreadBudget
     ) -> list[Array]:
         """The same for contracts on different grids."""
+
+    def adi(self, work: Launch, budget: ThreadBudget) -> Array:
+        """Runs programs in the ADI kernel."""
 
     def europeans(self, work: Europeans, threads: int, advance: Callable[[int], object]) -> None:
         """Fills the rows that the compiled European path can price, and marks them as converged."""

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..declarations import HEADER_NAME, EventKind, Stage, Task, header, kernel_folder
-from .tasks import ASSET_AXES_COST, TRANSPOSED, Marches, europeans_workspace, node_updates, workspace
+from ..scheme.adi.program import Launch
+from .tasks import ADI_COST, ASSET_AXES_COST, TRANSPOSED, Marches, adi_workspace, europeans_workspace, node_updates, workspace
 
 THREADS = 256  # the kernels' launch bound
 OPTIONS = ("--std=c++17",)
@@ -89,6 +90,29 @@ def europeans_shape(dimensions: int, greeks: bool, count: int, limits: Limits) -
     scratch, size = europeans_workspace(dimensions, EUROPEAN_LIMITS["most_points"], greeks, threads)
     teams = min(count, 512 // threads * limits.processors, max(limits.work_bytes // (8 * size), 1))
     return Shape(teams, 1, threads, 0, size), scratch
+
+
+def adi_shape(work: Launch, limits: Limits) -> Shape:
+    """A thread solves whole lines, so a run can use as many threads as its grid has lines."""
+    size = max(adi_workspace(work.dimensions, run) for run in work.runs)
+    lines = max(run.points1 * run.points2 for run in work.runs)
+    threads = min(limits.threads, -(-lines // 32) * 32)
+    in_shared = 8 * size <= limits.shared_bytes
+    room = len(work.runs) if in_shared else max(limits.work_bytes // (8 * size), 1)
+    teams = min(len(work.runs), room, 16 * limits.processors)
+    if (blocks := min(limits.processors // teams, lines // threads)) > 1:
+        return Shape(teams, blocks, threads, 0, size)
+    return Shape(teams, 1, threads, 8 * size, 0) if in_shared else Shape(teams, 1, threads, 0, size)
+
+
+def adi_launches(work: Launch, limits: Limits) -> Iterator[slice]:
+    """Cuts the runs into launches that each give a processor about `limits.updates`. A run is never cut."""
+    first, room = 0, float(limits.updates * limits.processors)
+    for number, updates in enumerate(work.updates):
+        room -= ADI_COST * updates
+        if room <= 0 or number == len(work.updates) - 1:
+            yield slice(first, number + 1)
+            first, room = number + 1, limits.updates * limits.processors
 
 
 def work_of(task: Task, dimensions: int, group: Marches) -> int:

@@ -10,6 +10,7 @@ from .. import machine
 from ..checks import Array
 from ..declarations import Stage, Task
 from ..errors import BackendError
+from ..scheme.adi.program import Launch
 from ..scheme.arrays import ThreadBudget
 from ..scheme.stencil import coefficients
 from . import host
@@ -71,6 +72,14 @@ class NumpyBackend:
 
         return bicgstab(matrix, rhs, rtol=rtol, maxiter=2000)[0]
 
+    def line_operator(self, matrix: Any, divisor: Any) -> Callable[[Any], Any]:
+        from scipy.sparse.linalg import splu
+
+        if divisor is None:
+            return lambda columns: matrix @ columns
+        factors = splu(divisor.tocsc(), permc_spec="NATURAL")
+        return lambda columns: factors.solve(matrix @ columns)
+
     def fused(
         self, task: Task, contracts: Array, dimensions: int, stages: Sequence[Stage], keep: int, budget: ThreadBudget
     ) -> Array:
@@ -80,6 +89,9 @@ class NumpyBackend:
         self, task: Task, groups: Sequence[Marches], dimensions: int, keep: int, budget: ThreadBudget
     ) -> list[Array]:
         return [self.fused(task, contracts, dimensions, stages, keep, budget) for contracts, stages in groups]
+
+    def adi(self, work: Launch, budget: ThreadBudget) -> Array:
+        return host.run_adi(_library(), work, budget)
 
     def europeans(self, work: Europeans, threads: int, advance: Callable[[int], object]) -> None:
         host.price_europeans(_library(), work, threads, advance)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..checks import Array
-from ..declarations import MARGIN, Stage, Task
+from ..declarations import ADI_SPARE_GRIDS, AXIS_TABLES, MARGIN, Run, Stage, Task
 
 TRANSPOSED = (Task.TRANSPOSED, Task.TRANSPOSED_DERIVATIVES)
 EUROPEANS = (Task.EUROPEANS, Task.EUROPEANS_WITH_GREEKS)
@@ -15,6 +15,7 @@ EUROPEANS = (Task.EUROPEANS, Task.EUROPEANS_WITH_GREEKS)
 _KEPT_WEIGHTS = 2
 # A node update in asset axes takes as long as this many in principal axes.
 ASSET_AXES_COST = 15
+ADI_COST = 25  # and one of the ADI march
 
 
 class Marches(NamedTuple):
@@ -49,6 +50,12 @@ def workspace(task: Task, dimensions: int, stages: Sequence[Stage], threads: int
     grids = stages[0].states + (4 if task == Task.MARCH_ASSET_AXES else 1)
     tables = dimensions**2 + 3 + dimensions
     return (grids * points ** (dimensions - 1) + tables) * _pitch(points) + 32 + 24 + 8 * (dimensions + 1)
+
+
+def adi_workspace(dimensions: int, run: Run) -> int:
+    grid = _round_up(run.points0) * run.points1 * run.points2 + 8
+    lines = [_round_up(points) for points in (run.points0, run.points1, run.points2)[:dimensions]]
+    return 8 + (run.slots + ADI_SPARE_GRIDS) * grid + AXIS_TABLES * sum(lines) + 8 * max(lines)
 
 
 def europeans_workspace(dimensions: int, most_points: int, greeks: bool, threads: int) -> tuple[int, int]:

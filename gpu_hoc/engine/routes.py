@@ -26,18 +26,26 @@ _MARCHES = _PAYOFFS | {AMERICAN, ExerciseDate.name, FIXED_GRID}
 COMPILED_EUROPEAN = Route("the compiled European path", _PAYOFFS | {THREE_ASSETS})
 PRINCIPAL_AXES = Route("the march in principal axes", _MARCHES | {THREE_ASSETS})
 ASSET_AXES = Route("the march in asset axes", _MARCHES)
+# The routes above take a European contract's curves, quantos and proportional dividends as totals to maturity.
+_BEYOND_FLAT = {
+    *("barriers", "digitals", "notes", "exercise windows", "smiles", "cash dividends"),
+    *("early exercise under curves or discrete dividends", "early exercise of quantos"),
+}
+ADI = Route("the ADI march", _MARCHES | _BEYOND_FLAT | {THREE_ASSETS})
 
 
 def features(batch: Batch, fixed_grid: bool) -> set[str]:
     flags = {AMERICAN: batch.american, THREE_ASSETS: batch.assets == 3, FIXED_GRID: fixed_grid}
     named = {batch.payoff.underlying.name, batch.payoff.shape.name, *(event.name for event in batch.events)}
-    return named | {name for name, present in flags.items() if present}
+    return named | set(batch.beyond_flat) | {name for name, present in flags.items() if present}
 
 
 def choose_route(batch: Batch, axes: str, fixed_grid: bool, compiled: bool) -> Route:
     """The fastest that the settings allow and that takes all of the batch's features. Raises InputError if none."""
     # With one asset the two frames are the same.
-    if axes == "assets" and batch.assets > 1:
+    if batch.beyond_flat:
+        allowed = [PRINCIPAL_AXES if axes == "principal" and batch.assets > 1 else ADI]
+    elif axes == "assets" and batch.assets > 1:
         allowed = [ASSET_AXES]
     else:
         allowed = [COMPILED_EUROPEAN] * compiled + [PRINCIPAL_AXES]

@@ -9,17 +9,21 @@ import numpy as np
 from ..batch import Batch, split_by
 from ..checks import Array
 from ..errors import InputError
-from ..result import empty_columns
+from ..result import empty_chances, empty_columns
+from .adi.rows import price_rows
+from .adi.valuation import Asked
 from .compiled_european import price_compiled
 from .greeks.assemble import with_greeks
 from .plan import Plan
 from .problem import Problem
-from .routes import COMPILED_EUROPEAN, Route
+from .routes import ADI, COMPILED_EUROPEAN, Route
 from .settings import Settings
 from .solve import MAX_NODES, Engine
 from .tolerance import solve_to_tolerance
+from .totals import Totals
 
 _LARGEST_CHUNK = 1 << 18
+_ADI_ROWS = (64, 16, 1)  # in a chunk, by the number of assets
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
@@ -28,8 +32,13 @@ def price_batch(
     batch: Batch, settings: Settings, route: Route, engine: Engine, advance: Callable[[int], object]
 ) -> dict[str, Array]:
     """The fields of a Result, one row a contract. Failures are marked, not raised."""
+    if route is ADI:
+        return _price_by_adi(batch, settings, engine, advance)
+    if batch.quoted and not batch.early:
+        totals = Totals(batch)
+        return totals.in_quotes(price_batch(totals.flat, settings, route, engine, advance))
     count, columns = len(batch), empty_columns(len(batch), batch.assets, settings.greeks)
-    threads = settings.thread_count() if engine.backend.on_host else 1
+    threads = _threads(settings, engine)
     if (
         route is COMPILED_EUROPEAN
         and price_compiled(batch, _tol(batch, settings), engine.backend, threads, columns, advance) == count
@@ -49,6 +58,29 @@ def price_batch(
     for done in in_threads(work, chunks, engine, threads):
         advance(done)
     return columns
+
+
+def _price_by_adi(batch: Batch, settings: Settings, engine: Engine, advance: Callable[[int], object]) -> dict[str, Array]:
+    """Rows that do not need that march take their own route."""
+    needs = batch.needs_adi
+    columns = empty_columns(len(batch), batch.assets, settings.greeks)
+    if settings.chances and batch.terms is not None:
+        columns |= empty_chances(len(batch), max(len(note.times) for note in batch.terms))
+    if len(others := np.flatnonzero(~needs)):
+        part = batch.take(others)
+        for name, values in price_batch(part, settings, *settings.route_for(part), advance).items():
+            columns[name][others] = values
+    asked = Asked(_tol(batch, settings), settings.greeks, settings.chances, settings.points, settings.steps)
+    threads, rows = _threads(settings, engine), np.flatnonzero(needs)
+    size = max(min(_ADI_ROWS[batch.assets - 1] * engine.backend.breadth, len(rows) // threads), 1)
+    chunks = [rows[first : first + size] for first in range(0, len(rows), size)]
+    for done in in_threads(lambda index: price_rows(batch, index, asked, engine, columns), chunks, engine, threads):
+        advance(done)
+    return columns
+
+
+def _threads(settings: Settings, engine: Engine) -> int:
+    return settings.thread_count() if engine.backend.on_host else 1
 
 
 def in_threads(

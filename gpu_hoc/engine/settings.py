@@ -7,16 +7,17 @@ from dataclasses import dataclass, replace
 
 from .. import checks, machine
 from ..backends.tasks import ASSET_AXES_COST, EUROPEANS, TRANSPOSED
-from ..batch import Batch
+from ..batch import NOTE, Batch
 from ..declarations import Task
-from ..errors import BackendError
+from ..errors import BackendError, InputError
 from .choose import choose_backend
-from .routes import ASSET_AXES, COMPILED_EUROPEAN, Route, choose_route
+from .routes import ADI, ASSET_AXES, COMPILED_EUROPEAN, Route, choose_route
 from .selfcheck import Kernel
 from .solve import Engine
 
 # Rough costs on one CPU core, which only choose between back ends: by early exercise and by the number of assets.
 _SECONDS = ((2e-6, 1e-5, 2e-4), (3e-4, 7e-4, 1e-2))
+_ADI_SECONDS = (1e-3, 1e-2, 0.3)
 _UPDATES_A_SECOND, _CSR_COST = 1e9, 30
 
 
@@ -31,6 +32,7 @@ class Settings:
     steps: int | None = None
     threads: int | None = None
     in_spots_only: bool = False  # with Greeks: leave out those that need solves of their own
+    chances: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "tol", checks.tolerance(self.tol))
@@ -65,6 +67,8 @@ class Settings:
     def route_for(self, batch: Batch, copies: int = 1) -> tuple[Route, Engine]:
         """For `copies` of the batch. Raises InputError if no route can price it."""
         route = choose_route(batch, self.axes, self.fixed, compiled=self.solver != "csr")
+        if self.chances and batch.product != NOTE:
+            raise InputError(f"chances are those of a note's calls and knock-in, and {batch.product} have none")
         if self.backend == "numpy":
             engine = self.engine_for(batch.assets)
         else:
@@ -74,6 +78,8 @@ class Settings:
         return route, replace(engine, asset_axes=True) if route is ASSET_AXES else engine
 
     def _tasks(self, batch: Batch, route: Route) -> list[Task]:
+        if route is ADI:
+            return [Task.ADI]
         tasks = [EUROPEANS[bool(self.greeks)]] * (route is COMPILED_EUROPEAN)
         # Without dates between today and maturity, or with a life of zero, a Bermudan is marched as a European.
         if not batch.american:
@@ -86,6 +92,8 @@ class Settings:
         if self.fixed:
             points = self.points or 6 * math.isqrt(self.steps or 1)
             each = points**batch.assets * (self.steps or points**2 / 40) / _UPDATES_A_SECOND
+        elif route is ADI:
+            each = _ADI_SECONDS[batch.assets - 1]
         else:
             each = _SECONDS[batch.early or route is ASSET_AXES][batch.assets - 1]
         slower = (ASSET_AXES_COST if route is ASSET_AXES else 1) * (_CSR_COST if self.solver == "csr" else 1)

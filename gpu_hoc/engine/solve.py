@@ -20,7 +20,7 @@ MAX_NODES = 1 << 26
 # Refinement stops short of a grid that needs more than this, in bytes and in fused node updates.
 _MOST_MEMORY = 1_700_000_000
 _MOST_WORK = 6e10
-_GATE = MemoryGate()
+MEMORY_GATE = MemoryGate()
 
 # Weights of five nodes for the value and two derivatives. Three nodes do not ring at an exercise boundary.
 _FIVE_POINT = np.array([[0, 0, 12, 0, 0], [1, -8, 0, 8, -1], [-1, 16, -30, 16, -1]]) / 12
@@ -110,7 +110,7 @@ class Engine:
         if count == 1 or not too_many:
             at_once = 0 if task in TRANSPOSED else 1 if self.solver == "fused" else count
             try:
-                with _GATE.holding(at_once * self.bytes_needed(stages), self.backend.memory):
+                with MEMORY_GATE.holding(at_once * self.bytes_needed(stages), self.backend.memory):
                     if self.solver == "fused":
                         return self.backend.fused(task, contracts, self.dimensions, stages, keep, self.budget)
                     return march(self.backend, contracts, self.dimensions, self.asset_axes, stages, keep, self.budget)

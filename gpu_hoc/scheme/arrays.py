@@ -1,5 +1,6 @@
 """What the scheme needs of the machine that runs it."""
 
+from collections.abc import Callable
 from typing import Any, Protocol
 
 from ..checks import Array
@@ -42,3 +43,6 @@ class Arrays(Protocol):
 
     def iterate(self, matrix: Any, rhs: Any, rtol: float) -> Any:
         """An approximate solution. The caller checks the true residual."""
+
+    def line_operator(self, matrix: Any, divisor: Any) -> Callable[[Any], Any]:
+        """Applies divisor⁻¹ × matrix to the columns of an array. Both are SciPy's, and `divisor` may be None."""

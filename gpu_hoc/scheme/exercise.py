@@ -81,12 +81,15 @@ def exercise_or_wait(xp: Any, exercise: Any, waiting: Any, cost: Any) -> Any:
     On one asset Z has three values, and this is exact. On more it depends on the boundary's direction. The
     formula there fits a normal Z, whose moments up to the fourth are those of every direction.
     """
-    on_a_line = waiting.ndim == 2
+    return exercise_near_boundary(xp, exercise, waiting, cost, three_values=waiting.ndim == 2)
+
+
+def exercise_near_boundary(xp: Any, exercise: Any, waiting: Any, cost: Any, three_values: bool = False) -> Any:
     gain = waiting - exercise + cost / 2
-    rest = (LINE_BAND if on_a_line else BAND_WIDTH) * cost - gain
+    rest = (LINE_BAND if three_values else BAND_WIDTH) * cost - gain
     result, near = xp.maximum(exercise, waiting), xp.minimum(gain, rest) > 0
     gain, rest, cost = gain[near], rest[near], cost[near]
-    if on_a_line:
+    if three_values:
         result[near] = exercise[near] + cost * ((xp.sqrt(3 + 30 * gain / cost) - 3**0.5) / 5) ** 2
     else:
         result[near] = waiting[near] + rest * rest / (2 * BAND_WIDTH**2 * (cost + (2 - 2 / BAND_WIDTH) * gain))

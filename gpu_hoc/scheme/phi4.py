@@ -6,6 +6,9 @@ import numpy as np
 
 from ..checks import Array
 
+# Φ₄(x) is the sum of weight × max(knot - |x|, 0)³ / 36.
+_KNOTS = ((3, -1), (2, 12), (1, -39))
+
 
 def spline(x: Array) -> Array:
     """The centred cubic B-spline. It is never negative, and its variance is that of one regular step."""
@@ -23,6 +26,16 @@ def soft_ramp(xp: Any, value: Any, step: Any) -> Any:
     near = xp.abs(value) < 3 * step
     width = step[near]
     distance = xp.abs(value[near]) / width
-    knots = ((3, -1), (2, 12), (1, -39))
-    result[near] += width * sum(weight * xp.maximum(knot - distance, 0.0) ** 5 for knot, weight in knots) / 720
+    result[near] += width * sum(weight * xp.maximum(knot - distance, 0.0) ** 5 for knot, weight in _KNOTS) / 720
     return result
+
+
+def kink_correction(xp: Any, value: Any, step: Any) -> Any:
+    """What that smoothing adds."""
+    return soft_ramp(xp, value, step) - xp.maximum(value, 0.0)
+
+
+def soft_step(xp: Any, u: Any) -> Any:
+    """The integral of Φ₄ up to u."""
+    beyond = sum(weight * xp.maximum(knot - xp.abs(u), 0.0) ** 4 for knot, weight in _KNOTS) / 144
+    return xp.where(u > 0, 1 - beyond, beyond)

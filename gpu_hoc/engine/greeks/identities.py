@@ -79,12 +79,12 @@ def by_quotes(problem: Problem, by_deviation: Array, by_pair: Array, by_interest
     }
 
 
-def allowances(spot: Array, scale: Array | float, greeks: Greeks) -> Greeks:
+def allowances(spot: Array, scale: Array | float, greeks: Greeks, times: float = 1) -> Greeks:
     """In any units. `spot` is (count, assets)."""
     units = {"delta": spot.T, "gamma": spot.T[:, None] * spot.T}
     with np.errstate(divide="ignore", invalid="ignore"):
         return {
-            name: (GREEK_RELATIVE * np.abs(values.T) + GREEK_ABSOLUTE * scale / units.get(name, 1)).T
+            name: times * (GREEK_RELATIVE * np.abs(values.T) + GREEK_ABSOLUTE * scale / units.get(name, 1)).T
             for name, values in greeks.items()
         }
 

@@ -1,0 +1,169 @@
+"""The stops of a march, and its meshes and steps at the first level. Bumped markets share their base's layout."""
+
+import math
+from bisect import bisect_left
+from copy import deepcopy
+from itertools import pairwise
+from typing import NamedTuple
+
+from ...checks import Array
+from ...declarations import Mesh
+from ...markets.model import Model
+from .deal import Deal
+from .meshes import LEAST_DEVIATION, Clusters, Path, Reach, points_of
+from .watch import rounded
+
+# Cells for each deviation at the first level: for a tolerance of 1e-4 or more, for a tighter one, and under a smile.
+_COARSE, _FINE, _UNDER_A_SMILE = 3.5, 4.0, 5.0
+# A cell at a level that is watched, in deviations between its dates; and the same where one side has a choice.
+_AT_LEVEL, _AT_CHOICE = 0.7, 1.0
+# By the number of assets: the most cells for each deviation that many dates of choice may ask for.
+_MOST_FOR_CHOICES = (32, 12, 6)
+# An axis gets a new mesh at a stop where its variance is below this share of the one that the old mesh was made for.
+_ZOOM = 0.2
+# An American contract has stops at these shares of its life, so that it can zoom in on a boundary beside the spot.
+_AMERICAN_STOPS = (1 / 6, 1 / 36)
+_COURANT = 0.5
+_NO_WALLS = (-math.inf, math.inf)
+# Crank-Nicolson damps the finest cells' modes in this many times the root of the steps that they would ask for.
+_STIFF_STEPS, _MOST_STIFF_STEPS = 3.0, 48
+
+
+class Stop(NamedTuple):
+    time: float
+    zooms: list[Mesh]  # before its events, going back
+    regrids: list[Mesh]  # after them: for drops, and for walls that move
+    steps: int  # back to the stop before
+    damped: bool
+
+
+class AxisLayout:
+    def __init__(self, deal: Deal, model: Model, axis: int, times: list[float], points: Array, tol: float) -> None:
+        self._deal, self._asset, self._axis, self._times = deal, model.assets[axis], axis, times
+        self.path = path = Path.of(self._asset, times)
+        self._levels = {n: found for n, t in enumerate(times) if (found := [y for k, y in deal.levels(t) if k == axis])}
+        walled = deal.watch.walls_from < math.inf and deal.watch.watches(axis)
+        # Walls and levels that recur stay on their nodes. Otherwise the grid follows the forward, and has no drift.
+        self.moving = not walled and len(self._levels) < 2
+        self._walls = [deal.watch.walls(self._asset, axis, (a + b) / 2) if walled else _NO_WALLS for a, b in pairwise(times)]
+        self.zooms: dict[int, Mesh] = {}
+        self.regrids: dict[int, Mesh] = {}
+        self.steps: dict[int, tuple[float, float]] = {}  # that the main cells ask for, and the smallest ones
+
+        horizons, spots = self._horizons(), (points[:, axis].min().item(), points[:, axis].max().item())
+        for end, next_zoom in pairwise([*horizons, 0]):
+            reach = Reach.of(self._asset, path, times, end, self.moving, spots, tol)
+            self._lay_out(end, next_zoom, self._clusters(reach, end, next_zoom, len(model.assets), tol))
+
+    def _horizons(self) -> list[int]:
+        variance, horizons = [max(v, LEAST_DEVIATION**2) for v in self.path.variance], [len(self._times) - 1]
+        for stop in range(len(self._times) - 2, 0, -1):
+            if variance[stop] < _ZOOM * variance[horizons[-1]] and self._is_rough(stop):
+                horizons.append(stop)
+        return horizons
+
+    def _is_rough(self, stop: int) -> bool:
+        """Whether anything there or before is finer than the diffusion from maturity has left the value."""
+        deal, t = self._deal, self._times[stop]
+        american = t > deal.american_from
+        walled = stop in self.path.drops and self._walls[stop] != _NO_WALLS
+        dated = t in deal.dates or t in deal.watch.dates or t == deal.watch.walls_from
+        return american or walled or dated or bool(self._asset.local.slices)
+
+    def _clusters(self, reach: Reach, end: int, next_zoom: int, assets: int, tol: float) -> Clusters:
+        variance = self.path.variance
+        fineness = _UNDER_A_SMILE if self._asset.local.slices else _COARSE if tol >= 1e-4 else _FINE
+        cell = min(reach.deviation, 1) / fineness
+        choices = [n for n, t in enumerate(self._times[: end + 1]) if t in self._deal.choice_dates or n == end]
+        if len(choices) > 1:
+            gap = (variance[end] - variance[choices[0]]) / (len(choices) - 1)
+            cell = min(cell, max(_AT_CHOICE * math.sqrt(gap), reach.deviation / _MOST_FOR_CHOICES[assets - 1]))
+        clusters = Clusters(reach, cell)
+        for needed, y in sorted((needed, y) for y, needed in self._cells_at_levels(end, next_zoom).items()):
+            if clusters.reaches(y):
+                # A level that is seldom reached matters less.
+                far = max(abs(y - reach.centre) - reach.drift, 0) / reach.deviation
+                clusters.refine(y, max(needed * (1 + (far / 3) ** 2), clusters.cell / 200))
+        return clusters
+
+    def _cells_at_levels(self, end: int, next_zoom: int) -> dict[float, float]:
+        """A jump must spread over a cell or so before the next one comes."""
+        path, dated, cells = self.path, sorted({*self._levels, len(self._times) - 1}), dict[float, float]()
+        drops = sorted(path.drops)
+        for place, stop in enumerate(dated):
+            neighbours = dated[max(place - 1, 0) : place] + dated[place + 1 : place + 2]
+            if stop not in self._levels or not neighbours:
+                continue
+            cell = _AT_LEVEL * math.sqrt(min(abs(path.variance[stop] - path.variance[other]) for other in neighbours))
+            places = [y - self.moving * path.after[stop] for y in self._levels[stop]] if next_zoom < stop <= end else []
+            # Seen from before a drop, the jump lies higher.
+            since = drops[bisect_left(drops, dated[place - 1] + 1) if place else 0 : bisect_left(drops, stop + 1)]
+            for at in since[-1:]:
+                if next_zoom < at <= end:
+                    drop = path.drops[at]
+                    higher = [(math.exp(y) + drop.cash / self._asset.carry.spot) / drop.keep for y in self._levels[stop]]
+                    places += [math.log(spot) - self.moving * path.before[at] for spot in higher]
+            for y in places:
+                cells[y] = min(cells.get(y, math.inf), cell)
+        return cells
+
+    def _lay_out(self, end: int, next_zoom: int, shared: Clusters) -> None:
+        path, last, made = self.path, len(self._times) - 1, dict[tuple[float, float], tuple[Mesh, float]]()
+
+        def mesh(walls: tuple[float, float]) -> tuple[Mesh, float]:
+            if walls not in made:
+                clusters = shared if walls == _NO_WALLS else self._at_walls(deepcopy(shared), walls, end, next_zoom)
+                made[walls] = clusters.mesh(self._axis, walls, self._deal.needs_twin), clusters.smallest_cell
+            return made[walls]
+
+        walls = self._walls[min(end, last - 1)]
+        if end == last and self._times[last] in self._deal.watch.dates:
+            walls = _NO_WALLS
+        self.zooms[end] = mesh(walls)[0]
+        for stop in range(end, next_zoom, -1):
+            drop, moved, walls = path.drops.get(stop), walls != self._walls[stop - 1], self._walls[stop - 1]
+            if moved or (drop and (drop.cash or not self.moving)):
+                self.regrids[stop] = mesh(walls)[0]
+            variance, cell = path.variance[stop] - path.variance[stop - 1], shared.cell
+            stiff = variance / 2 * max(self._asset.local.highest, 1) / mesh(walls)[1] ** 2
+            self.steps[stop] = max(variance / 2 / cell**2, abs(self._drift(stop)) / (_COURANT * cell)), stiff
+
+    def _at_walls(self, clusters: Clusters, walls: tuple[float, float], end: int, next_zoom: int) -> Clusters:
+        """Drift leaves a boundary layer on a wall, and a narrow corridor needs its share of nodes."""
+        variance, stops = self.path.variance, range(next_zoom + 1, end + 1)
+        layer = min((variance[n] - variance[n - 1]) / (2 * abs(self._drift(n)) + 1e-300) for n in stops)
+        for wall in filter(clusters.reaches, walls):
+            clusters.refine(wall, max(layer / 2, clusters.cell / 100), always=True)
+        if all(map(clusters.reaches, walls)):
+            clusters.refine(sum(walls) / 2, (walls[1] - walls[0]) / 10, width=5, always=True)
+        return clusters
+
+    def _drift(self, stop: int) -> float:
+        """Through the grid, in the period that ends at a stop."""
+        growth, quanto, variance = (each[stop] - each[stop - 1] for each in (self.path.growth, self.path.quanto, self.path.variance))
+        return growth * (not self.moving) - quanto - variance / 2
+
+
+class Layout:
+    def __init__(self, deal: Deal, model: Model, points: Array, tol: float) -> None:
+        """`points` are the logs of the spots to be read, over the model's."""
+        maturity, watch = deal.maturity, deal.watch
+        times = {*map(rounded, model.changes()), *deal.dates, *watch.dates, watch.walls_from}
+        if deal.american_from < maturity:
+            times |= {t for share in _AMERICAN_STOPS if (t := rounded(share * maturity)) > deal.american_from}
+        self.times = [0.0, *sorted(t for t in times if 0 < t < maturity), maturity]
+        self.axes = [AxisLayout(deal, model, k, self.times, points, tol) for k in range(len(model.assets))]
+        self.stops = [self._stop(stop) for stop in range(1, len(self.times))]
+        self.steps, self.slots = sum(stop.steps for stop in self.stops), deal.slots
+        self._meshes = [{mesh[3:6]: mesh for mesh in (*axis.zooms.values(), *axis.regrids.values())} for axis in self.axes]
+
+    def points(self, level: float) -> list[int]:
+        """The most that any mesh of each axis has."""
+        return [max(points_of(mesh, level) for mesh in meshes.values()) for meshes in self._meshes]
+
+    def _stop(self, stop: int) -> Stop:
+        main, stiff = map(max, zip(*(axis.steps[stop] for axis in self.axes), strict=True))
+        steps = max(math.ceil(max(main, min(stiff, _STIFF_STEPS * math.sqrt(stiff), _MOST_STIFF_STEPS)) - 0.05), 1)
+        zooms = [axis.zooms[stop] for axis in self.axes if stop in axis.zooms]
+        regrids = [axis.regrids[stop] for axis in self.axes if stop in axis.regrids]
+        return Stop(self.times[stop], zooms, regrids, steps, stiff > 4 * steps)

@@ -1,0 +1,91 @@
+"""Runs the marches that many contracts ask for, together.
+
+A contract's work is a generator. It yields a list of requests, and is sent their results. So each reads as if it
+were alone, and yet all share their launches.
+"""
+
+import math
+from collections.abc import Generator, Sequence
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from ...backends.tasks import adi_workspace
+from ...checks import Array
+from ...declarations import Run
+from ...errors import BackendError
+from ...scheme.adi.march import march
+from ...scheme.adi.program import Launch
+from ..solve import MEMORY_GATE, Engine
+from .layout import Layout
+
+# Refinement stops short of a march that needs more than this, in bytes and in updates of a node.
+MOST_MEMORY, _MOST_UPDATES = 800_000_000, 3e9
+# The "csr" solver needs this many times the memory, and is allowed less work by the second factor.
+_CSR_MEMORY, _CSR_WORK = 4, 8
+Outcome = TypeVar("Outcome")
+
+
+class Request(NamedTuple):
+    program: Array
+    run: Run  # its place in a table is not known yet
+    updates: float
+
+    @classmethod
+    def of(cls, program: Array, layout: Layout, level: float, steps: float, pairs: Sequence[float]) -> "Request":
+        points = [*layout.points(level), 1, 1][:3]
+        run = Run._make((0, 0, level, steps, layout.slots, *points, *pairs))
+        return cls(program, run, layout.steps * steps * layout.slots * math.prod(points))
+
+    def bytes_needed(self, engine: Engine) -> int:
+        return 8 * adi_workspace(engine.dimensions, self.run) * (1 if engine.solver == "fused" else _CSR_MEMORY)
+
+    def affordable(self, engine: Engine) -> bool:
+        fits = self.bytes_needed(engine) <= min(MOST_MEMORY, engine.backend.memory)
+        return fits and self.updates * (1 if engine.solver == "fused" else _CSR_WORK) <= _MOST_UPDATES
+
+
+Work = Generator[list[Request], list[Array], Outcome]
+
+
+def together(works: Sequence[Work[Outcome]], points: Array, engine: Engine) -> list[Outcome]:
+    """All are read at the same points."""
+    outcomes: dict[int, Outcome] = {}
+    answers: dict[int, list[Array] | None] = dict.fromkeys(range(len(works)))
+    while answers:
+        asked = {}
+        for number, answer in answers.items():
+            try:
+                asked[number] = next(works[number]) if answer is None else works[number].send(answer)
+            except StopIteration as done:
+                outcomes[number] = done.value
+        results = iter(perform([request for requests in asked.values() for request in requests], points, engine))
+        answers = {number: [next(results) for _ in requests] for number, requests in asked.items()}
+    return [outcomes[number] for number in range(len(works))]
+
+
+def perform(requests: Sequence[Request], points: Array, engine: Engine) -> Array:
+    """For each request and point: the value, and its gradient and upper Hessian in the log spots."""
+    if not requests:
+        return np.empty(0)
+    tables, places, size, runs = [points.ravel()], dict[int, int](), points.size, []
+    for program, run, _ in requests:
+        if id(program) not in places:
+            tables.append(program)
+            places[id(program)], size = size, size + len(program)
+        runs.append(run._replace(first=places[id(program)], end=places[id(program)] + len(program)))
+    launch = Launch(engine.dimensions, runs, np.concatenate(tables), len(points), [each.updates for each in requests])
+    needed = max(request.bytes_needed(engine) for request in requests)
+    try:
+        with MEMORY_GATE.holding(needed, engine.backend.memory):
+            if engine.solver == "fused":
+                return engine.backend.adi(launch, engine.budget)
+            return march(engine.backend, launch, engine.budget)
+    except MemoryError:
+        if len(requests) == 1:
+            raise BackendError(
+                f"the {engine.backend.name} back end ran out of memory on one contract that needs "
+                f"{needed / 1e6:,.0f} MB; free some memory, or raise tol"
+            ) from None
+    half = len(requests) // 2
+    return np.concatenate([perform(part, points, engine) for part in (requests[:half], requests[half:])])

@@ -1,0 +1,122 @@
+"""From the rows of a batch to their results: which contract each is today, and which rows share a case."""
+
+import math
+from collections.abc import Hashable
+
+import numpy as np
+
+from ...batch import DIGITAL, NOTE, Batch
+from ...checks import Array
+from ...markets.model import MarketQuotes, Model
+from ...result import GREEKS
+from ...terms import OptionTerms
+from ..solve import Engine
+from .case import Case
+from .deal import Deal
+from .in_spots import InSpots
+from .marching import Work, together
+from .notes import NoteDeal, knocked_in_today
+from .options import DigitalDeal, OptionDeal, Vanilla, knocked_today
+from .valuation import Asked, Columns, Valuation
+from .watch import rounded
+
+
+
+def price_rows(batch: Batch, index: Array, asked: Asked, engine: Engine, columns: Columns) -> int:
+    """Fills those rows of the columns, and returns how many they are."""
+    part, cases, today = batch.take(index), dict[Hashable, Case](), np.zeros((1, batch.assets))
+    allowed, scale = part.allowed(asked.tol), part.scale
+    rows = [Row(part, n, asked, engine, cases) for n in range(len(part))]
+    works = [row.priced(today, allowed[n : n + 1], scale[n : n + 1]) for n, row in enumerate(rows)]
+    for place, found in zip(index.tolist(), together(works, today, engine), strict=True):
+        for name, column in columns.items():
+            if name == "call_chance" and name in found:
+                column[place, : found[name].shape[1]] = found[name][0]
+            else:
+                column[place] = found[name][0] if name in found else np.nan
+    return len(index)
+
+
+class Row:
+    """Rows that differ in their correlations alone find their case in `cases`."""
+
+    def __init__(self, batch: Batch, row: int, asked: Asked, engine: Engine, cases: dict[Hashable, Case]) -> None:
+        self._batch, self._asked, self._engine, self._cases = batch, asked, engine, cases
+        self._quotes: MarketQuotes = batch.market(row)
+        self._model: Model = self._quotes.model()
+        self._correlation, self._face = batch.correlation[row], 1.0 if batch.face is None else batch.face[row].item()
+        self._terms = OptionTerms() if batch.terms is None else batch.terms[row]
+        life = batch.maturity[row].item()
+        dates = (min(event.time * (1 if batch.times_in_years else life), life) for event in batch.events)
+        self._option = Vanilla(
+            batch.payoff.on(batch.assets).underlying,
+            batch.sign[row].item(),
+            tuple(w * asset.carry.spot for w, asset in zip(batch.weight[row].tolist(), self._model.assets, strict=True)),
+            batch.strike[row].item(),
+            rounded(life),
+            rounded(min(self._terms.start, life)) if batch.american else math.inf,
+            frozenset(map(rounded, [*dates, life] if batch.events else ())),
+        )
+
+    def knocked(self, points: Array) -> Array:
+        if self._batch.product == NOTE:
+            return knocked_in_today(self._terms, self._model, points)
+        if not self._terms.barrier:
+            return np.zeros(len(points), dtype=bool)
+        return knocked_today(self._terms.barrier, self._option.maturity, self._model, points)
+
+    def priced(self, points: Array, allowed: Array, scale: Array) -> Work[Columns]:
+        """At points that have all knocked, or none of which has. `allowed` and `scale` are in money."""
+        knocked, unit = bool(self.knocked(points)[0]), abs(self._face) or 1.0
+        if (certain := self._certain(points, knocked)) is not None:
+            columns = self._from_results(points, *certain)
+        else:
+            key = self._quotes, self._terms, self._option, knocked, points.tobytes()
+            if key not in self._cases:
+                deal = self._deal(points, knocked, allowed.min() / unit)
+                self._cases[key] = Case(deal, self._quotes, self._model, points, self._asked.tol)
+            how = self._batch.greek_leeway, self._asked, self._engine
+            columns = yield from Valuation(self._cases[key], self._correlation, allowed / unit, scale / unit, *how).columns()
+        for name in columns.keys() & {"price", "error", *GREEKS, *(f"{greek}_error" for greek in GREEKS)}:
+            columns[name] = columns[name] * (unit if name.endswith("error") else self._face)
+        return columns | {"converged": (columns["error"] <= allowed) & np.isfinite(columns["price"])}
+
+    def _deal(self, points: Array, knocked: bool, allowed: float) -> Deal:
+        if self._batch.product == NOTE:
+            return NoteDeal(self._terms._replace(knocked_in=knocked), self._model, points, allowed)
+        if self._batch.product == DIGITAL:
+            return DigitalDeal(self._option, self._model)
+        return OptionDeal(self._option, None if knocked else self._terms.barrier, self._model, points, allowed)
+
+    def _certain(self, points: Array, knocked: bool) -> tuple[Array, bool] | None:
+        """The value and derivatives of a contract that needs no march, and whether it is at its maturity."""
+        barrier, expired = getattr(self._terms, "barrier", None), self._option.maturity == 0
+        if self._face == 0 or (barrier and (expired or knocked) and knocked != barrier.knocks_in):
+            return _constant(self._option.excess(points), barrier.rebate if barrier else 0.0), False
+        if not expired:
+            return None
+        payoff = self._option.excess(points)
+        above, on_kink = payoff[:, :1] > 0, payoff[:, 0] == 0
+        payoff = np.where(above, _constant(payoff, 1.0) if self._batch.product == DIGITAL else payoff, 0)
+        payoff[on_kink, 1:] = np.nan
+        return payoff, True
+
+    def _from_results(self, points: Array, results: Array, at_maturity: bool) -> Columns:
+        count, n = points.shape
+        exact = np.full(count, np.nan if self._asked.points or self._asked.steps else 0.0)
+        columns = {"price": results[:, 0], "error": exact, "exercised": np.zeros(count, dtype=bool)}
+        if self._asked.greeks:
+            in_spots = InSpots(self._model, points, self._correlation)
+            greeks = {name: np.zeros((count, *(n,) * axes)) for name, axes in GREEKS.items()}
+            if at_maturity:
+                greeks |= in_spots.greeks(in_spots.entries(results))
+            if self._batch.american:
+                greeks["theta"] = np.minimum(greeks["theta"], 0)
+            columns |= greeks | {f"{name}_error": (0 * values.T + exact).T for name, values in greeks.items()}
+        return columns
+
+
+def _constant(like: Array, value: float) -> Array:
+    results = np.zeros_like(like)
+    results[:, 0] = value
+    return results

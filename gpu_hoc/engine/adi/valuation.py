@@ -1,0 +1,194 @@
+"""Refines one contract until its price, its Greeks and its chances are as accurate as promised."""
+
+from dataclasses import dataclass
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from ...checks import Array
+from ...declarations import EXTRA_GRIDS, GREEK_TARGET, ROUGH_FLOOR, ROUNDING, TRUNCATION_SHARE
+from ...errors import InputError
+from ..solve import Engine
+from .case import Case, Grid, Move, step_of
+from .extrapolation import extrapolated
+from .in_spots import InSpots, allowance
+from .marching import Work
+
+Columns = dict[str, Array]
+# For each of these that the correlations' least eigenvalue is below, the first grid is one level finer.
+_NEARLY_SINGULAR = (0.08, 0.02)
+# A grid that only the Greeks ask for may take this many updates of a node.
+_MOST_FOR_GREEKS = 4e8
+# Every Greek's error includes this share of its allowance, unless someone has a choice.
+_FLOOR = 0.03
+CHANCE_TOLERANCE = 1e-3
+# An American contract with a time value below this share of the allowed error is exercised.
+_NO_TIME_VALUE = 0.02
+
+
+class Asked(NamedTuple):
+    tol: float
+    greeks: bool = False
+    chances: bool = False
+    points: int | None = None
+    steps: int | None = None
+    in_spots_only: bool = False
+
+
+@dataclass
+class Valuation:
+    """All is in the deal's own unit of money, with the points that are read on the first axis."""
+
+    case: Case
+    correlation: Array
+    allowed: Array
+    scale: Array
+    leeway: float
+    asked: Asked
+    engine: Engine
+
+    def __post_init__(self) -> None:
+        n = len(self.correlation)
+        self._pairs = tuple(self.correlation[i, j].item() if j < n else 0.0 for i, j in combinations(range(3), 2))
+        self._in_spots = InSpots(self.case.model, self.case.points, self.correlation) if self.asked.greeks else None
+        self._grids: list[Grid] = []
+        self._history: list[Array] = []  # the entries on each
+        self._fixed = bool(self.asked.points or self.asked.steps)
+
+    def columns(self) -> Work[Columns]:
+        yield from self._refine()
+        if not self._history:
+            return {"price": np.nan * self.allowed, "error": np.inf + self.allowed}
+        values, errors = self._best()
+        exercised = self._exercise_today(values, errors)
+        columns = {"price": np.clip(values[:, 0], *self.case.deal.bounds()), "error": errors[:, 0], "exercised": exercised}
+        if self._in_spots:
+            errors = errors + self._floor(values)
+            columns |= self._in_spots.greeks(values)
+            columns |= {f"{name}_error": each for name, each in self._in_spots.greeks(errors).items()}
+            if not self.asked.in_spots_only:
+                columns |= yield from self._parameter_greeks(exercised)
+        if self.asked.chances:
+            columns |= yield from self._chances()
+        return columns
+
+    def _refine(self) -> Work[None]:
+        if self._fixed:
+            yield from self._march([self._fixed_grid()])
+            return
+        least = np.linalg.eigvalsh(self.correlation)[0] if any(self._pairs) else 1
+        first = sum(least < limit for limit in _NEARLY_SINGULAR)
+        while first >= 0 and not self._affords(first + 2):
+            first -= 1
+        if first < 0:
+            return
+        yield from self._march([Grid.after(first + n) for n in range(3)])
+        extra = 0
+        while self._affords(refinements := first + len(self._grids)):
+            values, errors = self._best()
+            if not np.isfinite(values[:, 0]).all():
+                return
+            if (errors[:, 0] <= self.allowed).all():
+                self._exercise_today(values, errors)
+                settled = not (errors > GREEK_TARGET * allowance(values, self.scale, self.leeway))[:, 1:].any()
+                if settled or extra == EXTRA_GRIDS or not self._affords(refinements, _MOST_FOR_GREEKS):
+                    return
+                extra += 1
+            yield from self._march([Grid.after(refinements)])
+
+    def _march(self, grids: list[Grid]) -> Work[None]:
+        self._grids += grids
+        for results in (yield [self.case.request(grid, self._pairs) for grid in grids]):
+            results[:, 0] += self.case.deal.offset
+            self._history.append(self._in_spots.entries(results) if self._in_spots else results[:, :1])
+
+    def _affords(self, refinements: int, most_updates: float = np.inf) -> bool:
+        request = self.case.request(Grid.after(refinements), self._pairs)
+        return request.affordable(self.engine) and request.updates <= most_updates
+
+    def _fixed_grid(self) -> Grid:
+        grid = self.case.fixed_grid(self.asked.points, self.asked.steps)
+        needed, room = self.case.request(grid, self._pairs).bytes_needed(self.engine), self.engine.backend.memory
+        if needed > min(room, 8 * 2**31):
+            field = "points" if self.asked.points else "steps"
+            raise InputError(
+                f"{field} is {getattr(self.asked, field)}: the grids need {needed / 1e9:,.1f} GB of memory, which is "
+                f"past the limit; use fewer {field}"
+            )
+        return grid
+
+    def _best(self) -> tuple[Array, Array]:
+        if self._fixed:
+            return self._history[0].copy(), np.nan * self._history[0]
+        values, errors = extrapolated(self._history, self.case.deal.ratio)
+        errors[:, 0] += TRUNCATION_SHARE * self.allowed + self.case.deal.watch.residual + ROUNDING * np.abs(values[:, 0])
+        return values, errors
+
+    def _exercise_today(self, values: Array, errors: Array) -> Array:
+        """Puts in the payoff and its Greeks where that is best. Any gap from an American's grids joins the errors."""
+        deal = self.case.deal
+        if (payoff := deal.exercise_today(self.case.points)) is None:
+            return np.zeros(len(values), dtype=bool)
+        american = deal.american_from == 0
+        exercised = (payoff[:, 0] > 0) & (values[:, 0] <= payoff[:, 0] + american * _NO_TIME_VALUE * self.allowed)
+        exact = self._in_spots.entries(payoff) if self._in_spots else payoff[:, :1]
+        gaps = np.fmax(errors, np.abs(values - exact)) * american
+        if self._in_spots:
+            exact[:, -1] = gaps[:, -1] = 0
+        values[exercised], errors[exercised, 1:] = exact[exercised], gaps[exercised, 1:]
+        return exercised
+
+    def _floor(self, values: Array) -> Array:
+        deal = self.case.deal
+        rough = deal.choice_dates or deal.american_from < deal.maturity or deal.watch.residual
+        return (ROUGH_FLOOR if rough else _FLOOR) * allowance(values, self.scale, self.leeway)
+
+    def _parameter_greeks(self, exercised: Array) -> Work[Columns]:
+        n, pairs = len(self.correlation), list(combinations(range(len(self.correlation)), 2))
+        moves = [*(Move("vega", k) for k in range(n)), *(Move("cega", k) for k in range(len(pairs))), Move("rho")]
+        slopes, errors = np.zeros((2, 1, len(moves))) if exercised.all() else (yield from self._slopes(moves))
+        columns = {}
+        for ending, found in (("", slopes), ("_error", errors + self._floor(slopes))):
+            cega = np.zeros((len(found), n, n))
+            for number, (i, j) in enumerate(pairs):
+                cega[:, i, j] = cega[:, j, i] = found[:, n + number]
+            columns |= {f"vega{ending}": found[:, :n], f"cega{ending}": cega, f"rho{ending}": found[:, -1]}
+        return columns
+
+    def _chances(self) -> Work[Columns]:
+        """An issuer's best choice does not change with a tiny bonus, to first order."""
+        dates = np.array(sorted(self.case.deal.dates))
+        moves = [*(Move("call_chance", n) for n in range(len(dates))), Move("knock_in_chance")]
+        slopes, errors = yield from self._slopes(moves, CHANCE_TOLERANCE)
+        chances = np.clip(slopes, 0, 1)
+        return {
+            "call_chance": chances[:, :-1],
+            "knock_in_chance": chances[:, -1],
+            "expected_life": dates[-1] - chances[:, :-1] @ (dates[-1] - dates),
+            "chance_error": errors.max(axis=1) + ROUGH_FLOOR * CHANCE_TOLERANCE,
+        }
+
+    def _slopes(self, moves: list[Move], allowed: float | None = None) -> Work[tuple[Array, Array]]:
+        """Of the price, in each move. They start on the two grids before the price's last, which mostly suffice."""
+        slopes, errors = np.empty((2, len(self.allowed), len(moves)))
+        histories: list[list[Array]] = [[] for _ in moves]
+        open_moves, count = list(range(len(moves))), len(self._grids)
+        wanted = range(max(count - 3, 0), max(count - 1, 1))
+        while open_moves:
+            asked = [(number, place) for number in open_moves for place in wanted]
+            found = yield [self.case.request(self._grids[place], self._pairs, moves[number]) for number, place in asked]
+            for (number, place), results in zip(asked, found, strict=True):
+                change = results[:, 0] + self.case.deal.offset - self._history[place][:, 0]
+                histories[number].append(change / step_of(moves[number], self._pairs))
+            for number in open_moves:
+                history = histories[number]
+                slopes[:, number], errors[:, number] = (history[0], np.nan) if self._fixed else extrapolated(history, self.case.deal.ratio)
+            limit = GREEK_TARGET * (allowed or allowance(slopes, self.scale, self.leeway))
+            open_moves, wanted = np.flatnonzero((errors > limit).any(axis=0)).tolist(), range(wanted.stop, wanted.stop + 1)
+            if open_moves and wanted.start == len(self._grids):
+                refinements = round(np.log2(self._grids[-1].steps)) + 1
+                if wanted.start >= count + EXTRA_GRIDS or not self._affords(refinements, _MOST_FOR_GREEKS / len(open_moves)):
+                    break
+                yield from self._march([Grid.after(refinements)])
+        return slopes, errors

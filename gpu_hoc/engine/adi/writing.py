@@ -1,0 +1,124 @@
+"""Writes the program that takes a contract back from maturity to today, in one market.
+
+Going back, a stop has any zoom, then its events, then the drops, and then any exercise just before them.
+"""
+
+import math
+
+import numpy as np
+
+from ...checks import Array
+from ...declarations import NO_LEVEL, Knock, Mesh, Motion, Numbers, Pay, Period, Terms
+from ...markets.model import Model
+from ...scheme.adi.program import encoded
+from .deal import Deal
+from .layout import Layout
+from .meshes import Path
+
+
+class Program:
+    """A deal.Writer. The layout and the frames are those of the base market, which `model` may differ from a little."""
+
+    def __init__(self, deal: Deal, layout: Layout, model: Model, bumped: bool) -> None:
+        self._deal, self._layout, self._model, self.discount = deal, layout, model, model.discount
+        self._paths = [Path.of(a, layout.times) if bumped else axis.path for a, axis in zip(model.assets, layout.axes, strict=True)]
+        self._numbers: list[float] = []
+        self._assets, self._walled = len(model.assets), [False] * len(model.assets)
+        for self._stop in range(len(layout.stops), 0, -1):
+            self._write_stop()
+        self.table: Array = np.array(self._numbers, dtype=np.float64)
+
+    def emit(self, *instructions: tuple) -> None:
+        for instruction in instructions:
+            self._numbers += encoded(instruction)
+
+    def pay(
+        self,
+        to: int,
+        amount: float = 0,
+        source: int = 0,
+        factor: float = 0,
+        keep: float = 1,
+        lower: Numbers | None = None,
+        upper: Numbers | None = None,
+        caps: Numbers | None = None,
+    ) -> None:
+        if amount or factor or keep != 1:
+            levels = *self._framed(lower, -NO_LEVEL), *self._framed(upper, NO_LEVEL), *self._framed(caps, NO_LEVEL)
+            self.emit(Pay(to, source, keep, amount, factor, levels))
+
+    def terms(self, underlying: int, sign: float, holdings: Numbers, strike: float, rebate: float = 0) -> None:
+        stop, rate, amounts = self._stop, self._model.rate, list[float]()
+        discount, interest = self.discount(self.time), rate.total(self.time) - rate.total(self._start)
+        for holding, frame, axis, path in zip(holdings, self._frames, self._layout.axes, self._paths, strict=True):
+            rise = interest - axis.moving * _change(axis.path.growth, stop)
+            forgone = interest - _change(path.growth, stop) + _change(path.quanto, stop)
+            amounts += holding * math.exp(frame) * discount, rise, forgone
+        self.emit(Terms(underlying, sign, rebate * discount, (*amounts, -strike * discount, interest, interest)))
+
+    def _write_stop(self) -> None:
+        deal, layout, n = self._deal, self._layout, self._stop
+        stop, last = layout.stops[n - 1], n == len(layout.stops)
+        self.time, self._start = stop.time, layout.times[n - 1]
+        self._frames = [axis.moving * axis.path.after[n] for axis in layout.axes]
+        for mesh in stop.zooms:
+            self._mesh(mesh, n - last)
+        if last:
+            deal.at_maturity(self)
+        else:
+            deal.on_date(self)
+
+        self._frames = [axis.moving * axis.path.before[n] for axis in layout.axes]
+        for mesh in stop.regrids:
+            self._mesh(self._across_drop(mesh), n - 1)
+        if any(n in path.drops for path in self._paths):
+            deal.before_drop(self)
+
+        self.emit(*map(self._motion, range(self._assets)))
+        american, rebate = deal.in_period(self, self._start)
+        if any(self._walled):
+            self.emit(Knock(deal.exercisable_on_walls(self._start), self._moments() if last else (0, 0) * self._assets))
+        self.emit(Period(stop.steps, stop.damped, american, rebate))
+
+    def _mesh(self, mesh: Mesh, period: int) -> None:
+        """Walls that stand for daily watching move with the volatility."""
+        walled = mesh.lower > -NO_LEVEL, mesh.upper < NO_LEVEL
+        self._walled[mesh.axis] = any(walled)
+        if any(walled):
+            middle = sum(self._layout.times[period : period + 2]) / 2
+            lower, upper = self._deal.watch.walls(self._model.assets[mesh.axis], mesh.axis, middle)
+            mesh = mesh._replace(lower=lower if walled[0] else -NO_LEVEL, upper=upper if walled[1] else NO_LEVEL)
+        self.emit(mesh)
+
+    def _across_drop(self, mesh: Mesh) -> Mesh:
+        axis, asset, watch = self._layout.axes[mesh.axis], self._model.assets[mesh.axis], self._deal.watch
+        if not (drop := axis.path.drops.get(self._stop)):
+            return mesh
+        before, after = (axis.moving * logs[self._stop] for logs in (axis.path.before, axis.path.after))
+        layer = 0.0
+        if watch.day and self.time > watch.walls_from:
+            until_watched = -self.time / watch.day % 1 if abs(math.remainder(self.time / watch.day, 1)) > 1e-9 else 0
+            layer = watch.deviations(asset, mesh.axis, self.time)[0] ** 2 * (until_watched / 2 - 1 / 4)
+        cash = drop.cash / asset.carry.spot * math.exp(-after)
+        return mesh._replace(shift=before - after + math.log(drop.keep), cash=cash, layer=layer)
+
+    def _motion(self, k: int) -> Motion:
+        axis, path, n, local = self._layout.axes[k], self._paths[k], self._stop, self._model.assets[k].local
+        growth = _change(path.growth, n) - axis.moving * _change(axis.path.growth, n)
+        own = local.after((self.time + self._start) / 2) if local.slices else None
+        shape = (self._frames[k] - path.before[n], growth, own.width, own.series) if own else (0, 0, 1, ())
+        return Motion(k, max(_change(path.variance, n), 0), growth, _change(path.quanto, n), *shape)
+
+    def _moments(self) -> Numbers:
+        """A jump on a wall at maturity is watched once, at the level itself."""
+        watch, middle = self._deal.watch, (self.time + self._start) / 2
+        return tuple(s * s / 8 for k, asset in enumerate(self._model.assets) for s in watch.deviations(asset, k, middle))
+
+    def _framed(self, levels: Numbers | None, none: float) -> list[float]:
+        if levels is None:
+            return [none] * self._assets
+        return [max(-NO_LEVEL, min(NO_LEVEL, level - frame)) for level, frame in zip(levels, self._frames, strict=True)]
+
+
+def _change(totals: list[float], stop: int) -> float:
+    return totals[stop] - totals[stop - 1]

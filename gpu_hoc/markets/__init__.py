@@ -1,0 +1,1 @@
+"""What a market holds besides numbers: curves, dividends, quantos and smiles."""

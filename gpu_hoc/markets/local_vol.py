@@ -1,0 +1,42 @@
+"""The form of a fitted local volatility.
+
+In each period it is a reference volatility times exp(Σ series[n] T_n(u)). T_n are Chebyshev's polynomials,
+u = z / √(1 + z²), and z is log(spot / forward) over the period's width. So it is smooth and positive, and flat far
+out. Whatever the coefficients, its prices are free of arbitrage.
+"""
+
+from bisect import bisect_right
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial.chebyshev import chebvander
+
+from ..checks import Array
+from .curves import Accrual
+
+
+class Slice(NamedTuple):
+    width: float
+    series: tuple[float, ...]
+    # The largest factor on the reference volatility below the forward, and above it.
+    highest: tuple[float, float]
+
+    def factor(self, moneyness: Array | float) -> Array:
+        return np.exp(basis(np.atleast_1d(moneyness) / self.width, len(self.series)) @ self.series)
+
+
+class LocalVol(NamedTuple):
+    reference: Accrual  # of the variance, with the same periods as the slices
+    slices: tuple[Slice, ...]
+
+    @property
+    def highest(self) -> float:
+        """The largest factor on the reference volatility; 0 without a smile."""
+        return max((max(each.highest) for each in self.slices), default=0)
+
+    def after(self, t: float) -> Slice:
+        return self.slices[bisect_right(self.reference.starts, t) - 1]
+
+
+def basis(z: Array, terms: int) -> Array:
+    return chebvander(z / np.sqrt(1 + z * z), terms - 1)

@@ -1,0 +1,1 @@
+"""The ADI march on sparse matrices: the readable twin of kernels/adi/."""

@@ -1,0 +1,46 @@
+"""Programs as the tables of doubles that the kernels read. declarations.py has their instructions."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from ... import declarations
+from ...checks import Array
+from ...declarations import Instruction, Numbers, Run
+
+_RECORDS = {kind: getattr(declarations, kind.name.title()) for kind in Instruction}
+# For each record: its kind, and whether it ends in a list.
+_LAYOUTS = {record: (float(kind), Numbers in record.__annotations__.values()) for kind, record in _RECORDS.items()}
+
+
+class Launch(NamedTuple):
+    """Runs that are all read at the same points. Those come first in `table`, and the programs after them."""
+
+    dimensions: int
+    runs: list[Run]
+    table: Array
+    points: int
+    updates: list[float]  # roughly how many times each run steps a node
+
+    @property
+    def output_shape(self) -> tuple[int, int, int]:
+        """The last axis has the value, the gradient and the upper Hessian in y."""
+        return len(self.runs), self.points, (self.dimensions + 1) * (self.dimensions + 2) // 2
+
+    def part(self, rows: slice) -> "Launch":
+        return self._replace(runs=self.runs[rows], updates=self.updates[rows])
+
+
+def encoded(instruction: Any) -> tuple[float, ...]:
+    kind, listed = _LAYOUTS[type(instruction)]
+    numbers = (*instruction[:-1], *instruction[-1]) if listed else instruction
+    return kind, len(numbers), *numbers
+
+
+def decoded(table: Array, run: Run) -> Iterator[Any]:
+    at = run.first
+    while at < run.end:
+        record, size = _RECORDS[Instruction(int(table[at]))], int(table[at + 1])
+        numbers = table[at + 2 : at + 2 + size].tolist()
+        fields = record.__annotations__.values()
+        yield record(*(tuple(numbers[n:]) if kind == Numbers else kind(numbers[n]) for n, kind in enumerate(fields)))
+        at += 2 + size

@@ -1,0 +1,169 @@
+// Steps back through one period, and the loop over a program; gpu_hoc/scheme/adi/march.py is the twin.
+
+template <int D>
+struct AdiMarch : AdiGrids<D> {
+  using Grids = AdiGrids<D>;
+  using Grids::axes, Grids::box, Grids::claims, Grids::live, Grids::slot, Grids::spare, Grids::team, Grids::terms,
+      Grids::tile, Grids::wholes;
+  const Run& run;
+
+  HOC AdiMarch(Team& own, const Run& of, Arena arena) : Grids(own, of, arena), run(of) {}
+
+  // With `at_once`, which is for one asset, the first solver gives the whole change of a step.
+  HOC_APART void prepare(double share, double passed, bool all, bool at_once) {
+    const auto stale = [&](int k) { return all || (list_length(*axes[k].motion) && axes[k].motion->slide != 0); };
+    HOC_ROLLED
+    for (int k = 0; k < D; ++k)
+      if (stale(k)) tabulate_coefficients(team, axes[k], share, passed);
+    team.sync();
+    team.each(4 * D, [&](int item) {
+      const int k = item / 4, claim = item / 2 % 2, implicit = item % 2;
+      if (!stale(k) || !live(claim) || (at_once && implicit)) return;
+      factor_solver(axes[k], axes[k].ranges[claim], implicit || at_once ? 0.5 : 0, implicit, axes[k].solver(claim, implicit));
+    });
+    HOC_ROLLED
+    for (int item = 0; item < 2 * D && D > 1; ++item)
+      if (stale(item / 2) && live(item % 2)) tabulate_differences(team, axes[item / 2], item % 2);
+    team.sync();
+  }
+
+  // Leaves in spare[0] what an explicit step would add.
+  HOC void explicit_change(int claim, const double* u) {
+    const Box<D> nodes = box(claim);
+    solve_rows(team, nodes, axes[0].solver(claim, 0), u, spare[0], tile);
+    if constexpr (D > 1) {
+      HOC_ROLLED
+      for (int k = 1; k < D; ++k)
+        solve_columns<D, true>(team, nodes, k, axes[k].solver(claim, 0), u, spare[0], 1, PACK > 1 ? tile : spare[2]);
+      add_mixed(team, nodes, axes, claim, &run.correlation01, 1, u, spare[0], spare[2], spare[3]);
+    }
+  }
+
+  // From that change: Craig and Sneyd's step, or with `damped` half a step of implicit Euler.
+  HOC void finish_step(int claim, double* u, bool damped, bool at_once) {
+    const Box<D> nodes = box(claim);
+    double *change = spare[0], *solved = spare[1], *middle = PACK > 1 ? tile : spare[2];
+    const double factor = damped ? 0.5 : 1;
+    if constexpr (D == 1) {
+      if (!at_once) solve_rows(team, nodes, axes[0].solver(claim, 1), change, change, tile);
+      nodes.each_node(team, [&](int place, const int*) HOC_LAMBDA { u[place] += factor * change[place]; });
+      team.sync();
+    } else {
+      HOC_ROLLED
+      for (int corrector = damped; corrector < 2; ++corrector) {
+        solve_rows(team, nodes, axes[0].solver(claim, 1), change, solved, tile);
+        HOC_ROLLED
+        for (int k = 1; k < D - corrector; ++k)
+          solve_columns<D, false>(team, nodes, k, axes[k].solver(claim, 1), solved, solved, 1, middle);
+        if (corrector)
+          solve_columns<D, true>(team, nodes, D - 1, axes[D - 1].solver(claim, 1), solved, u, factor, middle);
+        else
+          add_mixed(team, nodes, axes, claim, &run.correlation01, 0.5, solved, change, spare[2], spare[3]);
+      }
+    }
+  }
+
+  HOC_APART void step(int number, bool damped, bool at_once) {
+    explicit_change(number % 2, slot(number));
+    finish_step(number % 2, slot(number), damped, at_once);
+  }
+
+  // Slot 1, where what it is a difference from has risen by `rise`, or by the grid `lift`, other than by the equation.
+  HOC_APART void step_with_moving_walls(const TermsNow<D>& now, bool exercisable, double rise, const double* lift,
+                                        bool damped) {
+    double* u = slot(1);
+    const auto wall_value = [&](const int* node) { return exercisable ? now.on_wall(node) : 0; };
+    explicit_change(1, u);
+    this->each_on_walls([&](int place, const int* node) {
+      spare[0][place] = (wall_value(node) + (lift ? lift[place] : rise) - u[place]) * (damped ? 2 : 1);
+    });
+    finish_step(1, u, damped, false);
+    box(1).each_node(team, [&](int place, const int*) HOC_LAMBDA { u[place] -= lift ? lift[place] : rise; });
+    team.sync();
+    this->each_on_walls([&](int place, const int* node) { u[place] = wall_value(node); });
+  }
+
+  HOC_APART void exercise_now(const TermsNow<D>& now, double share, int number, double* lift) {
+    const Box<D> nodes = box(number);
+    if (now.kind == UnderlyingKind::SUM) exercise_after_step<D, UnderlyingKind::SUM>(team, nodes, now, share, slot(number), lift);
+    if constexpr (D > 1) {
+      if (now.kind == UnderlyingKind::MAX) exercise_after_step<D, UnderlyingKind::MAX>(team, nodes, now, share, slot(number), lift);
+      if (now.kind == UnderlyingKind::MIN) exercise_after_step<D, UnderlyingKind::MIN>(team, nodes, now, share, slot(number), lift);
+    }
+  }
+
+  // With American exercise or a rebate. A knock-in's twin is slot 0, and slot 2 holds what exercise adds to it.
+  HOC_APART void step_option(const Period& period, double passed, double share, bool damped, bool at_once) {
+    const TermsNow<D> now(*terms, axes, passed + share);
+    double* lift = wholes && claims ? slot(2) : nullptr;
+    if (wholes) {
+      step(0, damped, at_once);
+      exercise_now(now, share, 0, lift);
+    }
+    if (!claims) return;
+    const bool exercisable = period.american && !wholes;
+    step_with_moving_walls(now, exercisable, now.rebate - TermsNow<D>(*terms, axes, passed).rebate, lift, damped);
+    if (exercisable) exercise_now(now, share, 1, nullptr);
+  }
+
+  HOC_APART void march(const Period& period) {
+    const int steps = (int)ceil(period.steps * run.steps);
+    const double share = 1.0 / steps;
+    const bool option = period.american || period.rebate, at_once = D == 1 && !(option && claims);
+    HOC_ROLLED
+    for (int n = 0; n < steps && !team.cancelled(); ++n) {
+      prepare(share, (n + 0.5) * share, n == 0, at_once);
+      const bool damped = n == 0 && period.damped;
+      HOC_ROLLED
+      for (int half = 0; half <= damped; ++half) {
+        if (option) step_option(period, (n + 0.5 * half) * share, damped ? share / 2 : share, damped, at_once);
+        HOC_ROLLED
+        for (int number = 0; number < this->slot_count() && !option; ++number)
+          if (live(number)) step(number, damped, at_once);
+      }
+    }
+  }
+
+  // False for an instruction that it does not know.
+  HOC bool perform(int kind, const double* record) {
+    if (kind == Instruction::MESH) this->regrid(*(const Mesh*)record, run.level);
+    else if (kind == Instruction::KEEP) this->keep(*(const Keep*)record, (int)run.slots);
+    else if (kind == Instruction::MOTION) axes[(int)((const Motion*)record)->axis].motion = (const Motion*)record;
+    else if (kind == Instruction::TERMS) terms = (const Terms*)record;
+    else if (kind == Instruction::PERIOD) march(*(const Period*)record);
+    else if (kind == Instruction::PAY) this->pay(*(const Pay*)record);
+    else if (kind == Instruction::SETTLE) this->settle(*(const Settle*)record);
+    else if (kind == Instruction::EXERCISE) this->exercise();
+    else if (kind == Instruction::REDEEM) this->redeem(*(const Redeem*)record);
+    else if (kind == Instruction::KNOCK) this->knock(*(const Knock*)record);
+    else return false;
+    return true;
+  }
+
+  // `table` starts with the points to read.
+  HOC void to_today(const double* table, int points, double* out) {
+    bool sound = true;
+    HOC_ROLLED
+    for (const double* at = table + (int)run.first; at < table + (int)run.end && sound; at += 2 + (int)at[1])
+      sound = perform((int)at[0], at + 2) && !team.cancelled();
+    constexpr int RESULTS = (D + 1) * (D + 2) / 2;
+    team.each(points, [&](int point) {
+      double* results = out + point * RESULTS;
+      for (int n = 0; n < RESULTS; ++n) results[n] = sound ? 0 : not_a_number();
+      HOC_ROLLED
+      for (int claim = 0; claim < 2 && sound; ++claim)
+        if (live(claim)) this->read(claim, table + D * point, results);
+    });
+    team.sync();
+  }
+};
+
+// The runs first, first + stride, ... of a job, each read at `job.keep` points.
+template <int D>
+HOC void march_all_adi(Team& team, const Job& job, int first, int stride, Arena arena) {
+  HOC_ROLLED
+  for (int number = first; number < job.count && !team.cancelled(); number += stride) {
+    double* out = job.out + (long long)number * job.keep * ((D + 1) * (D + 2) / 2);
+    AdiMarch<D>(team, ((const Run*)job.contracts)[number], arena).to_today(job.table, job.keep, out);
+  }
+}
