@@ -13,7 +13,8 @@ if platform.machine() == "x86_64":
     WIDTHS[4] = ["-mavx2", "-mfma"]
     WIDTHS[8] = ["-mavx512f", "-mavx512vl", "-mavx512dq", "-mfma", "-mprefer-vector-width=512"]
 DECLARED = {"__name__": "declarations", "__file__": "gpu_hoc/declarations.py"}
-exec(Path(DECLARED["__file__"]).read_text(encoding="utf-8"), DECLARED)
+# Setuptools runs this file with postponed annotations, and the header is written from evaluated ones.
+exec(compile(Path(DECLARED["__file__"]).read_bytes(), DECLARED["__file__"], "exec", dont_inherit=True), DECLARED)
 
 
 class BuildKernels(build_ext):

@@ -87,7 +87,9 @@ template <int D>
 HOC_APART void solve_rows(Team& team, const Box<D>& box, const double* table, const double* from, double* to,
                           double* tile) {
   const int across = box.range[1].count(), rows = across * box.range[2].count();
-  const auto place = [&](int row) { return box.offset(box.range[1].first + row % across, box.range[2].first + row / across); };
+  const auto place = [&](int row) {
+    return box.offset(box.range[1].first + row % across, box.range[2].first + row / across);
+  };
   if constexpr (D == 1 || PACK == 1) {
     team.each(rows, [&](int row) { solve_line(table, box.range[0], from + place(row), to + place(row)); });
   } else {
@@ -151,7 +153,8 @@ struct Across {
   }
 
   HOC Pack of(const double* u) const {
-    return weight[0] * (load(u + reach[0]) - load(u - reach[0])) + weight[1] * (load(u + reach[1]) - load(u - reach[1])) +
+    return weight[0] * (load(u + reach[0]) - load(u - reach[0])) +
+           weight[1] * (load(u + reach[1]) - load(u - reach[1])) +
            weight[2] * (load(u + reach[2]) - load(u - reach[2]));
   }
 };
@@ -178,7 +181,8 @@ HOC_APART void add_mixed(Team& team, const Box<D>& box, const Axis* axes, int cl
   team.sync();
   box.each_row(team, [&](int j, int l) HOC_LAMBDA {
     const int row = box.offset(j, l);
-    const Across across(box, axes, 1, claim, j, factor * correlation[0]), deep(box, axes, D - 1, claim, D > 2 ? l : j, factor);
+    const Across across(box, axes, 1, claim, j, factor * correlation[0]),
+        deep(box, axes, D - 1, claim, D > 2 ? l : j, factor);
     box.each_pack(team, [&](int i) HOC_LAMBDA {
       Pack sum = load(to + row + i) + across.of(along_rows + row + i);
       if constexpr (D == 3) sum += deep.of(in_planes + row + i);

@@ -19,7 +19,8 @@ struct AdiMarch : AdiGrids<D> {
     team.each(4 * D, [&](int item) {
       const int k = item / 4, claim = item / 2 % 2, implicit = item % 2;
       if (!stale(k) || !live(claim) || (at_once && implicit)) return;
-      factor_solver(axes[k], axes[k].ranges[claim], implicit || at_once ? 0.5 : 0, implicit, axes[k].solver(claim, implicit));
+      factor_solver(axes[k], axes[k].ranges[claim], implicit || at_once ? 0.5 : 0, implicit,
+                    axes[k].solver(claim, implicit));
     });
     HOC_ROLLED
     for (int item = 0; item < 2 * D && D > 1; ++item)
@@ -85,10 +86,13 @@ struct AdiMarch : AdiGrids<D> {
 
   HOC_APART void exercise_now(const TermsNow<D>& now, double share, int number, double* lift) {
     const Box<D> nodes = box(number);
-    if (now.kind == UnderlyingKind::SUM) exercise_after_step<D, UnderlyingKind::SUM>(team, nodes, now, share, slot(number), lift);
+    if (now.kind == UnderlyingKind::SUM)
+      exercise_after_step<D, UnderlyingKind::SUM>(team, nodes, now, share, slot(number), lift);
     if constexpr (D > 1) {
-      if (now.kind == UnderlyingKind::MAX) exercise_after_step<D, UnderlyingKind::MAX>(team, nodes, now, share, slot(number), lift);
-      if (now.kind == UnderlyingKind::MIN) exercise_after_step<D, UnderlyingKind::MIN>(team, nodes, now, share, slot(number), lift);
+      if (now.kind == UnderlyingKind::MAX)
+        exercise_after_step<D, UnderlyingKind::MAX>(team, nodes, now, share, slot(number), lift);
+      if (now.kind == UnderlyingKind::MIN)
+        exercise_after_step<D, UnderlyingKind::MIN>(team, nodes, now, share, slot(number), lift);
     }
   }
 
@@ -126,17 +130,28 @@ struct AdiMarch : AdiGrids<D> {
 
   // False for an instruction that it does not know.
   HOC bool perform(int kind, const double* record) {
-    if (kind == Instruction::MESH) this->regrid(*(const Mesh*)record, run.level);
-    else if (kind == Instruction::KEEP) this->keep(*(const Keep*)record, (int)run.slots);
-    else if (kind == Instruction::MOTION) axes[(int)((const Motion*)record)->axis].motion = (const Motion*)record;
-    else if (kind == Instruction::TERMS) terms = (const Terms*)record;
-    else if (kind == Instruction::PERIOD) march(*(const Period*)record);
-    else if (kind == Instruction::PAY) this->pay(*(const Pay*)record);
-    else if (kind == Instruction::SETTLE) this->settle(*(const Settle*)record);
-    else if (kind == Instruction::EXERCISE) this->exercise();
-    else if (kind == Instruction::REDEEM) this->redeem(*(const Redeem*)record);
-    else if (kind == Instruction::KNOCK) this->knock(*(const Knock*)record);
-    else return false;
+    if (kind == Instruction::MESH)
+      this->regrid(*(const Mesh*)record, run.level);
+    else if (kind == Instruction::KEEP)
+      this->keep(*(const Keep*)record, (int)run.slots);
+    else if (kind == Instruction::MOTION)
+      axes[(int)((const Motion*)record)->axis].motion = (const Motion*)record;
+    else if (kind == Instruction::TERMS)
+      terms = (const Terms*)record;
+    else if (kind == Instruction::PERIOD)
+      march(*(const Period*)record);
+    else if (kind == Instruction::PAY)
+      this->pay(*(const Pay*)record);
+    else if (kind == Instruction::SETTLE)
+      this->settle(*(const Settle*)record);
+    else if (kind == Instruction::EXERCISE)
+      this->exercise();
+    else if (kind == Instruction::REDEEM)
+      this->redeem(*(const Redeem*)record);
+    else if (kind == Instruction::KNOCK)
+      this->knock(*(const Knock*)record);
+    else
+      return false;
     return true;
   }
 

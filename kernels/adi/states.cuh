@@ -155,7 +155,8 @@ struct AdiGrids {
     const TermsNow<D> now(*terms, axes, 0);
     const Box<D> nodes = box(!wholes);
     double *u = slot(!wholes), *gain = spare[0], *lift = spare[1];
-    nodes.each_node(team, [&](int place, const int* node) { gain[place] = now.smoothed(node, false) - now.rebate - u[place]; });
+    nodes.each_node(
+        team, [&](int place, const int* node) { gain[place] = now.smoothed(node, false) - now.rebate - u[place]; });
     each_soft_gain(nodes, gain, [&](int place, double gained) { u[place] += lift[place] = gained; });
     if (wholes && claims) box(1).each_node(team, [&](int place, const int*) { slot(1)[place] -= lift[place]; });
     team.sync();

@@ -29,7 +29,9 @@ struct TermsNow {
     HOC_UNROLL
     for (int k = 1; k < D; ++k) {
       const double next = holding(k, node);
-      level = kind == UnderlyingKind::SUM ? level + next : kind == UnderlyingKind::MAX ? max_of(level, next) : min_of(level, next);
+      level = kind == UnderlyingKind::SUM   ? level + next
+              : kind == UnderlyingKind::MAX ? max_of(level, next)
+                                            : min_of(level, next);
     }
     return level + amount[D];
   }
