@@ -99,6 +99,10 @@ NO_LEVEL, FARTHEST_NODE = 1e30, 1e3
 MOST_PECLET, LEAST_DIFFUSION = 10.0, 1e-30
 # Smoothing over a wider cell, in log spot, would reach a holding's kink from any distance.
 WIDEST_SMOOTHING = 0.3
+# The most that curvature may take from a node's distance to a digital's jump, as a share of it.
+MOST_CURVE = 0.5
+# What a step takes from a ridge is given back to this many nodes on each side.
+RIDGE_CELLS = 8
 # First differences that reach one, two and three nodes each way. The last is fifteen parts of the sixth-order one to
 # one of the fourth-order one. Its square then has the compact operator's own error, and the two cancel at ρ = ±1.
 FIRST_DIFFERENCES = (1 / 2, 0.0, 0.0, 2 / 3, -1 / 12, 0.0, 143 / 192, -7 / 48, 1 / 64)

@@ -27,6 +27,7 @@
 #include "adi/operator.cuh"
 #include "adi/lines.cuh"
 #include "adi/terms.cuh"
+#include "adi/ridge.cuh"
 #include "adi/states.cuh"
 #include "adi/march.cuh"
 

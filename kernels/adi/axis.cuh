@@ -189,6 +189,13 @@ struct Axis : Nodes {
     };
     if (!walled(side)) return correction(distance);
     const double new_wall = inward * (old.position(source_of(side ? mesh->upper : mesh->lower)) - old.wall(side));
-    return new_wall < 0 ? correction(distance) - correction(2 * new_wall - distance) : 0;
+    if (!(new_wall < 0)) return 0;
+    const auto mirrored = [&](double d) { return correction(d) - correction(2 * new_wall - d); };
+    const auto smoothed = [&](int node) {
+      return positive(new_wall + node * width) + mirrored(new_wall + node * width);
+    };
+    const int inside = side ? wall(1) - i : i - wall(0);
+    const double dipole = inside == 1 ? DIPOLE[0] : inside == 2 ? DIPOLE[1] : 0;
+    return mirrored(distance) - (dipole == 0 ? 0 : dipole * (smoothed(1) / 6 - smoothed(2) / 12));
   }
 };

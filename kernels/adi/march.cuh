@@ -84,15 +84,48 @@ struct AdiMarch : AdiGrids<D> {
     this->each_on_walls([&](int place, const int* node) { u[place] = wall_value(node); });
   }
 
-  HOC_APART void exercise_now(const TermsNow<D>& now, double share, int number, double* lift) {
+  // Leaves in spare[0] what exercise on the ridges adds to a slot. The run's last slot takes the kink through the step.
+  HOC_APART void lift_ridges(const TermsNow<D>& now, double share, int number, bool damped) {
     const Box<D> nodes = box(number);
-    if (now.kind == UnderlyingKind::SUM)
-      exercise_after_step<D, UnderlyingKind::SUM>(team, nodes, now, share, slot(number), lift);
+    double *kink = slot((int)run.slots - 1), *lift = spare[0], start[D];
+    HOC_UNROLL
+    for (int k = 0; k < D; ++k) start[k] = now.amount[k] * exp(share * (now.forgone[k] - list_of(*terms)[3 * k + 1]));
+    nodes.each_node(team, [&](int place, const int* node) HOC_LAMBDA {
+      double least = NO_LEVEL;
+      HOC_UNROLL
+      for (int k = 0; k < D; ++k) least = min_of(least, start[k] * axes[k].row(Axis::SPOT)[node[k]]);
+      kink[place] = least;
+    });
+    team.sync();
+    explicit_change(number, kink);
+    finish_step(number, kink, damped, false);
+    nodes.each_node(team, [&](int place, const int*) HOC_LAMBDA { lift[place] = 0; });
+    team.sync();
+    HOC_ROLLED
+    for (int pair = 0; pair < D * (D - 1) / 2; ++pair) {
+      const int a = pair / 2, b = pair ? 2 : 1, along = axes[a].motion->variance >= axes[b].motion->variance ? a : b;
+      lift_across_ridge(team, nodes, now, along, a + b - along, slot(number), kink,
+                        [&](int place, double value) { lift[place] = value; });
+    }
+    team.sync();
+  }
+
+  HOC_APART void exercise_now(const TermsNow<D>& now, double share, int number, bool damped, double* lift) {
+    const Box<D> nodes = box(number);
+    double* u = slot(number);
+    if (now.kind == UnderlyingKind::SUM) exercise_after_step<D, UnderlyingKind::SUM>(team, nodes, now, share, u, lift);
     if constexpr (D > 1) {
       if (now.kind == UnderlyingKind::MAX)
-        exercise_after_step<D, UnderlyingKind::MAX>(team, nodes, now, share, slot(number), lift);
-      if (now.kind == UnderlyingKind::MIN)
-        exercise_after_step<D, UnderlyingKind::MIN>(team, nodes, now, share, slot(number), lift);
+        exercise_after_step<D, UnderlyingKind::MAX>(team, nodes, now, share, u, lift);
+      if (now.kind != UnderlyingKind::MIN) return;
+      const auto add_ridges = [&](double* to) {
+        nodes.each_node(team, [&](int place, const int*) HOC_LAMBDA { to[place] += spare[0][place]; });
+        team.sync();
+      };
+      lift_ridges(now, share, number, damped);
+      add_ridges(u);
+      exercise_after_step<D, UnderlyingKind::MIN>(team, nodes, now, share, u, lift);
+      if (lift) add_ridges(lift);
     }
   }
 
@@ -102,12 +135,12 @@ struct AdiMarch : AdiGrids<D> {
     double* lift = wholes && claims ? slot(2) : nullptr;
     if (wholes) {
       step(0, damped, at_once);
-      exercise_now(now, share, 0, lift);
+      exercise_now(now, share, 0, damped, lift);
     }
     if (!claims) return;
     const bool exercisable = period.american && !wholes;
     step_with_moving_walls(now, exercisable, now.rebate - TermsNow<D>(*terms, axes, passed).rebate, lift, damped);
-    if (exercisable) exercise_now(now, share, 1, nullptr);
+    if (exercisable) exercise_now(now, share, 1, damped, nullptr);
   }
 
   HOC_APART void march(const Period& period) {

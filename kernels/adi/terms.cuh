@@ -72,7 +72,17 @@ struct TermsNow {
   }
 
   // One where a basket's excess is positive.
-  HOC double digital(const int* node) const { return soft_step(excess(node) / (steepest(node) + 1e-300)); }
+  HOC double digital(const int* node) const {
+    double steepest = 0, curve = 0;
+    HOC_UNROLL
+    for (int k = 0; k < D; ++k) {
+      const double spacing = axes[k].row(Axis::SPACING)[node[k]], rise = holding(k, node) * spacing;
+      if (!(fabs(rise) > steepest)) continue;
+      steepest = fabs(rise), curve = (rise > 0 ? 0.5 : -0.5) * (spacing + axes[k].row(Axis::BEND)[node[k]]);
+    }
+    const double cells = excess(node) / (steepest + 1e-300);
+    return soft_step(cells / (1 - max_of(-MOST_CURVE, min_of(MOST_CURVE, cells * curve))));
+  }
 
   // What a claim that may be exercised is worth on a wall: the holder acts just before the knock.
   HOC double on_wall(const int* node) const { return soft_ramp(excess(node) - rebate, 0); }
@@ -104,7 +114,7 @@ HOC void exercise_after_step(Team& team, const Box<D>& box, const TermsNow<D>& t
       const Pack waiting = load(u + row + i), index = (double)i + lane_numbers();
       Pack chosen = exercise_or_wait<2>(value + strike, waiting, cost);
       // Where waiting costs nothing, a value below the payoff is the smoothing's own lobe.
-      if constexpr (Kind != UnderlyingKind::MIN) chosen = cost > Pack{} ? chosen : waiting;
+      chosen = cost > Pack{} ? chosen : waiting;
       chosen = smaller(index - first, last - index) >= Pack{} ? chosen : waiting;
       store(u + row + i, chosen);
       if (lift) store(lift + row + i, chosen - waiting);

@@ -58,6 +58,10 @@ class Deal(ABC):
             for side in (self.watch.lower, self.watch.upper):
                 yield from ((axis, level) for axis, level in enumerate(side) if math.isfinite(level))
 
+    def kink(self, axis: int) -> float:
+        """The level at which the payoff has a kink across that axis, if it lies along the others."""
+        return math.inf
+
     @abstractmethod
     def at_maturity(self, writer: Writer) -> None: ...
 

@@ -21,8 +21,12 @@ _AT_LEVEL, _AT_CHOICE = 0.7, 1.0
 _MOST_FOR_CHOICES = (32, 12, 6)
 # An axis gets a new mesh at a stop where its variance is below this share of the one that the old mesh was made for.
 _ZOOM = 0.2
-# An American contract has stops at these shares of its life, so that it can zoom in on a boundary beside the spot.
-_AMERICAN_STOPS = (1 / 6, 1 / 36)
+# An American contract zooms in at this share of its life, for a boundary beside the spot. Its steps are shorter by the
+# first factor, and from the second share on by the second, as the boundary moves fastest there.
+_AMERICAN_ZOOM, _AMERICAN_LATE, _AMERICAN_STEPS = 1 / 6, 3 / 4, (2, 4)
+# By how much cells shrink: at a level beside the strike, at one whose smoothing exercise would clip, and on walls
+# that meet.
+_BESIDE_A_KINK, _BEFORE_EXERCISE, _AT_CORNERS = 8, 2, 1.5
 _COURANT = 0.5
 _NO_WALLS = (-math.inf, math.inf)
 # Crank-Nicolson damps the finest cells' modes in this many times the root of the steps that they would ask for.
@@ -43,6 +47,7 @@ class AxisLayout:
         self.path = path = Path.of(self._asset, times)
         self._levels = {n: found for n, t in enumerate(times) if (found := [y for k, y in deal.levels(t) if k == axis])}
         walled = deal.watch.walls_from < math.inf and deal.watch.watches(axis)
+        self._has_corners = sum(map(deal.watch.watches, range(len(model.assets)))) > 1
         # Walls and levels that recur stay on their nodes. Otherwise the grid follows the forward, and has no drift.
         self.moving = not walled and len(self._levels) < 2
         self._walls = [deal.watch.walls(self._asset, axis, (a + b) / 2) if walled else _NO_WALLS for a, b in pairwise(times)]
@@ -79,7 +84,12 @@ class AxisLayout:
             gap = (variance[end] - variance[choices[0]]) / (len(choices) - 1)
             cell = min(cell, max(_AT_CHOICE * math.sqrt(gap), reach.deviation / _MOST_FOR_CHOICES[assets - 1]))
         clusters = Clusters(reach, cell)
-        for needed, y in sorted((needed, y) for y, needed in self._cells_at_levels(end, next_zoom).items()):
+        cells = self._cells_at_levels(end, next_zoom)
+        for level in self._levels.get(end, ()) if end == len(self._times) - 1 else ():
+            # A kink and a jump that share their smoothing leave an error of order two.
+            y, apart = level - self.moving * self.path.after[end], abs(self._deal.kink(self._axis) - level)
+            cells[y] = min(cells.get(y, math.inf), max(apart / 2, cell / _BESIDE_A_KINK))
+        for needed, y in sorted((needed, y) for y, needed in cells.items()):
             if clusters.reaches(y):
                 # A level that is seldom reached matters less.
                 far = max(abs(y - reach.centre) - reach.drift, 0) / reach.deviation
@@ -95,6 +105,8 @@ class AxisLayout:
             if stop not in self._levels or not neighbours:
                 continue
             cell = _AT_LEVEL * math.sqrt(min(abs(path.variance[stop] - path.variance[other]) for other in neighbours))
+            if self._times[stop] > self._deal.american_from:
+                cell /= _BEFORE_EXERCISE
             places = [y - self.moving * path.after[stop] for y in self._levels[stop]] if next_zoom < stop <= end else []
             # Seen from before a drop, the jump lies higher.
             since = drops[bisect_left(drops, dated[place - 1] + 1) if place else 0 : bisect_left(drops, stop + 1)]
@@ -129,11 +141,14 @@ class AxisLayout:
             self.steps[stop] = max(variance / 2 / cell**2, abs(self._drift(stop)) / (_COURANT * cell)), stiff
 
     def _at_walls(self, clusters: Clusters, walls: tuple[float, float], end: int, next_zoom: int) -> Clusters:
-        """Drift leaves a boundary layer on a wall, and a narrow corridor needs its share of nodes."""
+        """Drift leaves a boundary layer on a wall, two walls make a singular corner, and a narrow corridor needs nodes."""
         variance, stops = self.path.variance, range(next_zoom + 1, end + 1)
         layer = min((variance[n] - variance[n - 1]) / (2 * abs(self._drift(n)) + 1e-300) for n in stops)
         for wall in filter(clusters.reaches, walls):
-            clusters.refine(wall, max(layer / 2, clusters.cell / 100), always=True)
+            cell = min(layer / 2, max(abs(self._deal.kink(self._axis) - wall) / 2, clusters.cell / 2))
+            if self._has_corners:
+                cell = min(cell, clusters.cell_at(wall) / _AT_CORNERS)
+            clusters.refine(wall, max(cell, clusters.cell / 100), always=True)
         if all(map(clusters.reaches, walls)):
             clusters.refine(sum(walls) / 2, (walls[1] - walls[0]) / 10, width=5, always=True)
         return clusters
@@ -150,7 +165,8 @@ class Layout:
         maturity, watch = deal.maturity, deal.watch
         times = {*map(rounded, model.changes()), *deal.dates, *watch.dates, watch.walls_from}
         if deal.american_from < maturity:
-            times |= {t for share in _AMERICAN_STOPS if (t := rounded(share * maturity)) > deal.american_from}
+            times |= {t for share in (_AMERICAN_ZOOM, _AMERICAN_LATE) if (t := rounded(share * maturity)) > deal.american_from}
+        self._american_from = deal.american_from
         self.times = [0.0, *sorted(t for t in times if 0 < t < maturity), maturity]
         self.axes = [AxisLayout(deal, model, k, self.times, points, tol) for k in range(len(model.assets))]
         self.stops = [self._stop(stop) for stop in range(1, len(self.times))]
@@ -163,6 +179,8 @@ class Layout:
 
     def _stop(self, stop: int) -> Stop:
         main, stiff = map(max, zip(*(axis.steps[stop] for axis in self.axes), strict=True))
+        if self.times[stop] > self._american_from:
+            main *= _AMERICAN_STEPS[self.times[stop] > rounded(_AMERICAN_LATE * self.times[-1])]
         steps = max(math.ceil(max(main, min(stiff, _STIFF_STEPS * math.sqrt(stiff), _MOST_STIFF_STEPS)) - 0.05), 1)
         zooms = [axis.zooms[stop] for axis in self.axes if stop in axis.zooms]
         regrids = [axis.regrids[stop] for axis in self.axes if stop in axis.regrids]

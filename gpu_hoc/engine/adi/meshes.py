@@ -13,7 +13,7 @@ from .watch import rounded
 FIRST_LEVEL, _FEWEST_CELLS = 5.0, 2
 # A narrower distribution gets the mesh of this one, and one whose drift outruns it at most this many cells.
 LEAST_DEVIATION, _MOST_CELLS = 2e-4, 300
-_CORE = 1.5  # deviations each way, over which the cells are nearly even
+_CORE = 2.0  # deviations each way, over which the cells are nearly even
 _CLUSTER = 3.0  # the same in cells, about a level or a wall
 _MOST_CLUSTERS = 6
 _FARTHEST = 200.0

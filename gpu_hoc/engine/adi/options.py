@@ -63,7 +63,8 @@ class OptionDeal(Deal):
         self.watch, self.slots = Watch.never(len(model.assets)), 1 + bool(barrier) + (self._knocks_in and american)
         self.needs_twin, self.offset = not self._knocks_out, self._rebate * self._knocks_out
         if american:
-            self.ratio = 2**1.5
+            ridged = bool(option.underlying.has_ridge(option.sign))
+            self.ratio, self.slots = 2.0 if ridged else 2**1.5, self.slots + ridged
         if barrier:
             stake = math.inf if american or option.exercise_dates else _stake(option, barrier, model)
             watch = Watch(log_levels(barrier.lower, model), log_levels(barrier.upper, model))
@@ -106,6 +107,12 @@ class OptionDeal(Deal):
 
     def bounds(self) -> tuple[float, float]:
         return 0, math.inf
+
+    def kink(self, axis: int) -> float:
+        option = self._option
+        others = option.underlying == SUM and any(option.holdings[:axis] + option.holdings[axis + 1 :])
+        holding = option.holdings[axis]
+        return math.log(option.strike / holding) if option.strike * holding > 0 and not others else math.inf
 
     def _terms(self, writer: Writer, more_strike: float = 0) -> None:
         option = self._option

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ...checks import Array
-from ...declarations import FARTHEST_NODE, NO_LEVEL, Mesh
+from ...declarations import DIPOLE, FARTHEST_NODE, NO_LEVEL, Mesh
 from ..phi4 import kink_correction, phi4
 
 WHOLE, CLAIM = 0, 1
@@ -89,7 +89,8 @@ class Axis:
     def _kink_at_wall(self, old: "Axis", side: int, near: Array, source: Array) -> Array:
         """Where the old wall lands inside the new ones, a claim has a kink. This smooths it, for a slope of one a cell.
 
-        The correction is mirrored in the new wall, so that it vanishes as the two walls meet.
+        The correction is mirrored in the new wall, so that it vanishes as the two walls meet. That suits the trapezoid
+        rule, so what the two nodes beside the wall weigh beyond that rule is taken off again.
         """
         inward = 1 - 2 * side
         distance = inward * (old.position(source) - old.walls[side])
@@ -103,7 +104,14 @@ class Axis:
             return correction(distance)
         landing = self._source_of(np.array(self.mesh.upper if side else self.mesh.lower))
         new_wall = inward * (old.position(landing) - old.walls[side])
-        return (correction(distance) - correction(2 * new_wall - distance)) * (new_wall < 0)
+
+        def mirrored(d: Array) -> Array:
+            return correction(d) - correction(2 * new_wall - d)
+
+        first, second = (np.maximum(d, 0) + mirrored(d) for d in (new_wall + width, new_wall + 2 * width))
+        inside = inward * (self.index[near] - self.walls[side])
+        dipole = DIPOLE[0] * (inside == 1) + DIPOLE[1] * (inside == 2)
+        return (mirrored(distance) - dipole * (first / 6 - second / 12)) * (new_wall < 0)
 
     def _source_of(self, y: Array) -> Array:
         """A spot that has dropped to zero is far below the mesh before."""

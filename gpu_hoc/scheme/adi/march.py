@@ -22,6 +22,7 @@ from .axis import CLAIM, WHOLE
 from .grid import Grid
 from .operator import Coefficients
 from .program import Launch, decoded
+from .ridge import ridge_lift
 from .states import States
 from .terms import TermsNow
 
@@ -104,7 +105,7 @@ class March(States):
         now = TermsNow(self.terms, self.grid, passed + share)
         if WHOLE in steps:
             waiting = self[WHOLE] + steps[WHOLE].change(steps[WHOLE].explicit_change(self[WHOLE]), damped)
-            self[WHOLE] = now.exercised(waiting, share)
+            self[WHOLE] = self._exercised(waiting, now, steps[WHOLE], WHOLE, share, damped)
             rise = self[WHOLE] - waiting
         else:
             rise = now.rebate - TermsNow(self.terms, self.grid, passed).rebate
@@ -114,7 +115,15 @@ class March(States):
         there = now.on_wall() if exercisable else 0.0
         explicit = steps[CLAIM].explicit_change(u) * (1 - on_walls) + (there + rise - u) * (1 + damped) * on_walls
         u = (u + steps[CLAIM].change(explicit, damped) - rise) * (1 - on_walls) + there * on_walls
-        self[CLAIM] = now.exercised(u, share) if exercisable else u
+        self[CLAIM] = self._exercised(u, now, steps[CLAIM], CLAIM, share, damped) if exercisable else u
+
+    def _exercised(self, waiting: Any, now: TermsNow, step: Step, kind: int, share: float, damped: bool) -> Any:
+        if now.has_ridge:
+            arrays, kink = self.grid.arrays, now.kink_before(share)
+            on_host = arrays.to_host(waiting), arrays.to_host(kink + step.change(step.explicit_change(kink), damped))
+            amounts, variances = [*now.amounts[:-1], now.amounts[-1] - now.rebate], [m.variance for m in self._motions.values()]
+            waiting = waiting + arrays.to_device(ridge_lift(self.grid.axes, kind, amounts, variances, *on_host))
+        return now.exercised(waiting, share)
 
 
 def march(arrays: Arrays, launch: Launch, budget: ThreadBudget) -> Array:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ...declarations import WIDEST_SMOOTHING, Terms, UnderlyingKind
+from ...declarations import MOST_CURVE, WIDEST_SMOOTHING, Terms, UnderlyingKind
 from ..exercise import exercise_near_boundary
 from ..phi4 import kink_correction, soft_ramp, soft_step
 from .grid import Grid
@@ -22,8 +22,10 @@ class TermsNow:
 
     def __init__(self, terms: Terms, grid: Grid, passed: float) -> None:
         self.xp = xp = grid.xp
+        self._grid = grid
         values, rises, self._forgone = np.reshape(terms.amounts, (-1, 3)).T.tolist()
         *held, self._strike = (terms.sign * v * math.exp(passed * rise) for v, rise in zip(values, rises, strict=True))
+        self.amounts, self._rises = [*held, self._strike], rises
         self.rebate = terms.rebate * math.exp(passed * rises[-1])
         self._holdings, self._changes = [], []
         for k, (amount, axis) in enumerate(zip(held, grid.axes, strict=True)):
@@ -57,8 +59,26 @@ class TermsNow:
         return total
 
     def digital(self) -> Any:
-        """One where a basket's excess is positive."""
-        return soft_step(self.xp, self.excess / reduce(self.xp.maximum, self._changes))
+        """One where a basket's excess is positive. The distance to the jump is in cells along the steepest axis.
+
+        It allows for the curvature there, which would otherwise leave an error of order four that is irregular.
+        """
+        xp, steepest, curve = self.xp, self._grid.zeros(), self._grid.zeros()
+        for k, (holding, axis) in enumerate(zip(self._holdings, self._grid.axes, strict=True)):
+            rise, own = holding * self._grid.spread(k, axis.spacing), self._grid.spread(k, axis.spacing + axis.bend) / 2
+            curve = xp.where(xp.abs(rise) > steepest, xp.where(rise > 0, own, 0 - own), curve)
+            steepest = xp.maximum(steepest, xp.abs(rise))
+        cells = self.excess / (steepest + 1e-300)
+        return soft_step(xp, cells / (1 - xp.maximum(xp.minimum(cells * curve, MOST_CURVE), -MOST_CURVE)))
+
+    @property
+    def has_ridge(self) -> bool:
+        return not self._basket and self._side < 0
+
+    def kink_before(self, share: float) -> Any:
+        """The least signed holding, each grown so that a step of this share of the period brings it to its value now."""
+        each = zip(self._holdings, self._forgone, self._rises, strict=False)
+        return reduce(self.xp.minimum, (holding * math.exp(share * (forgone - rise)) for holding, forgone, rise in each))
 
     def on_wall(self) -> Any:
         """What a claim that may be exercised is worth on a wall: the holder acts just before the knock."""
@@ -74,7 +94,5 @@ class TermsNow:
             dividends = dividends + each if self._basket else xp.where(behind, dividends, each)
         cost = (dividends + self._strike * self._forgone[-1]) * share
         chosen = exercise_near_boundary(xp, self.excess - self.rebate, waiting, cost)
-        if not self._basket and self._side < 0:
-            return chosen
         # Where waiting costs nothing, a value below the payoff is the smoothing's own lobe.
         return xp.where(cost > 0, chosen, waiting)
