@@ -74,7 +74,9 @@ class Autocallable:
         given, dates = locals(), checks.increasing_times("times", times, most=MAX_NOTE_DATES)
         fields: dict[str, Any] = {name: checks.numbers(name, given[name]) for name in (*SINGLE, "initial", "notional")}
         for name in PER_DATE:
-            values = terms.levels(name, call_level, np.inf) if name == "call_level" else checks.numbers(name, given[name])
+            values = (
+                terms.levels(name, call_level, np.inf) if name == "call_level" else checks.numbers(name, given[name])
+            )
             fields[name] = same_length(name, values, len(dates), one_serves_all=True)
         fields |= {name: _flags(name, given[name]) for name in FLAGS}
         fields |= {"times": dates, "payment_times": _payment_times(payment_times, dates)}

@@ -77,7 +77,7 @@ class Batch:
         """What no flat market and plain option can stand for, by name, with the rows that have it."""
         if self.product == OPTION and self.terms is None and self.quoted is None:
             return {}
-        found = {self.product: np.full(len(self), self.product != OPTION)}
+        found: dict[str, Any] = {self.product: np.full(len(self), self.product != OPTION)}
         if self.product == OPTION and self.terms is not None:
             found["barriers"] = np.array([each.barrier is not None for each in self.terms], dtype=bool)
             found["exercise windows"] = np.array([each.start > 0 for each in self.terms], dtype=bool)
@@ -142,9 +142,13 @@ class Batch:
         return each * self.scale + STRIKE_SHARE * np.abs(self.strike)
 
     def take(self, index: Array | slice) -> "Batch":
+        return self.mapped(lambda values: values[index])
+
+    def mapped(self, function: Callable[[Array], Array]) -> "Batch":
+        """With each array that has a row for each contract put through the function."""
         names = (*PER_CONTRACT, *(name for name in ("terms", "face") if getattr(self, name) is not None))
-        parts = {name: getattr(self, name)[index] for name in names}
-        return replace(self, shape=(), given={}, quoted=self.quoted and self.quoted.take(index), **parts)
+        parts: dict[str, Any] = {name: function(getattr(self, name)) for name in names}
+        return replace(self, shape=(), given={}, quoted=self.quoted and self.quoted.mapped(function), **parts)
 
 
 def flatten(option: Contract, market: Market) -> tuple[Batch, tuple[int, ...]]:
@@ -204,6 +208,16 @@ def flatten(option: Contract, market: Market) -> tuple[Batch, tuple[int, ...]]:
         quoted=_quoted(table, quotes, shape, assets) if quotes else None,
     )
     return batch, shape
+
+
+def with_correlations(one: Batch, **correlations: Any) -> Batch:
+    """One contract at each of the correlations, which are given as to Market."""
+    matrices = _correlation(Market(spot=0, vol=0, **correlations), one.assets)[1].reshape(-1, one.assets, one.assets)
+
+    def repeated(values: Array) -> Array:
+        return np.broadcast_to(values, (len(matrices), *values.shape[1:]))
+
+    return replace(one.mapped(repeated), correlation=matrices)
 
 
 def split_by(*keys: Array) -> list[Array]:
@@ -286,7 +300,9 @@ def _quotes(market: Market, table: list[Any]) -> dict[str, Array]:
 
 
 def _quoted(table: list[Any], quotes: dict[str, Array], shape: tuple[int, ...], assets: int) -> Quoted:
-    each = {name: _spread(array, (*shape, assets)).reshape(-1, assets) for name, array in quotes.items() if name != "rate"}
+    each = {
+        name: _spread(array, (*shape, assets)).reshape(-1, assets) for name, array in quotes.items() if name != "rate"
+    }
     return Quoted(table, _spread(quotes["rate"], shape).reshape(-1), **each)
 
 

@@ -31,7 +31,9 @@ _FINITE = Rule(lambda x: np.abs(x) <= 1e100, "it must be a finite number, below 
 _NOT_NEGATIVE = Rule(lambda x: (x >= 0) & (x <= 1e100), "it must be finite and not negative")
 _CORRELATION = Rule(lambda x: np.abs(x) <= 1 + 1e-14, "it must lie between -1 and 1")
 _POSITIVE = Rule(lambda x: (x > 0) & (x <= 1e100), "it must be finite and positive")
-_LEVEL = Rule(lambda x: (x >= 0) & (x <= MAX_LEVEL), f"it must be a fraction from 0 to {MAX_LEVEL:g}, as 0.6 is for 60%")
+_LEVEL = Rule(
+    lambda x: (x >= 0) & (x <= MAX_LEVEL), f"it must be a fraction from 0 to {MAX_LEVEL:g}, as 0.6 is for 60%"
+)
 _PAYMENT = Rule(lambda x: np.abs(x) <= MAX_LEVEL, f"it must be a fraction within ±{MAX_LEVEL:g}, as 0.04 is for 4%")
 RULES = {
     **dict.fromkeys(("strike", "weights", "rate", "dividend", "foreign_rate", "cash", "price"), _FINITE),

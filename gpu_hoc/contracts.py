@@ -148,7 +148,13 @@ class Digital:
     cash: Array
 
     def __init__(
-        self, payoff: Basket | Max | Min, kind: ArrayLike, *, strike: ArrayLike, maturity: ArrayLike, cash: ArrayLike = 1
+        self,
+        payoff: Basket | Max | Min,
+        kind: ArrayLike,
+        *,
+        strike: ArrayLike,
+        maturity: ArrayLike,
+        cash: ArrayLike = 1,
     ) -> None:
         _assign(self, payoff=_payoff(payoff), kind=_kinds(kind))
         for name, value in {"strike": strike, "maturity": maturity, "cash": cash}.items():

@@ -19,6 +19,8 @@ SUSPECT = {"vol": 3.0, "rate": 1.0, "dividend": 1.0}
 SUSPECT_COUPON = {"coupon": 1.0, "call_coupon": 2.0, "final_coupon": 2.0}
 # In years. A longer life is more likely a number of days.
 LONGEST_LIFE = 100.0
+# Up to this size, an amount beside a percentage may itself be a performance, such as 1.05.
+LARGEST_PERFORMANCE = 2.0
 
 
 def doubts(option: Contract, market: Market) -> Iterator[str]:
@@ -35,7 +37,7 @@ def about_size(field: str, values: Array) -> Iterator[str]:
 
 
 def missed_quotes(batch: Batch, names: Any = None) -> Iterator[str]:
-    """Fits each smile in each of its markets, and says which quotes the fit misses. `names` maps a Smile to its name."""
+    """Fits each smile in each of its markets, and says which quotes the fit misses. `names` has each one's asset."""
     if "smiles" not in batch.beyond_flat:
         return
     reported = set()
@@ -65,7 +67,11 @@ def about_terms(option: Contract, market: Market) -> Iterator[str]:
         yield f"maturity is {longest:g}, which is read as years; for days give {longest:g} / 365"
     weights = None
     if isinstance(option, Autocallable):
-        found = dict(doubt for note in option.each(option.initial.shape[-1] if option.initial.ndim else 1).flat for doubt in about_note(note))
+        found = dict(
+            doubt
+            for note in option.each(option.initial.shape[-1] if option.initial.ndim else 1).flat
+            for doubt in about_note(note)
+        )
         yield from (f"{field}: {reason}" for field, reason in found.items())
     elif isinstance(option.payoff, Basket):
         weights = option.payoff.weights

@@ -49,9 +49,21 @@ def plot_surface(surface: Any, path: Target) -> Any:
             panel.contourf(*grid, clearance, levels=inside, colors="none", hatches=["//"]).set_edgecolor("white")
         if region.any() and not region.all():
             panel.contour(*grid, clearance, levels=[0], colors="red")
-        panel.set(title=name, xlabel="spot 1", ylabel="spot 2")
+        for (label, levels), style in zip((surface.levels or {}).items(), ("-", "--", ":"), strict=False):
+            panel.plot(*_edge(grid, levels, label.startswith("upper")), style, color="red", label=label)
+        panel.set(title=name, xlabel="spot 1", ylabel="spot 2", xlim=grid[0][[0, -1]], ylim=grid[1][[0, -1]])
+    if surface.levels:
+        figure.legend(*panel.get_legend_handles_labels(), loc="outside lower center", ncols=3)
     figure.suptitle(surface.contract + "\nHatched, inside the red line: exercise today" * bool(region.any()))
     return _finish(figure, path)
+
+
+def _edge(grid: tuple[Array, Array], levels: tuple[float, float], upper: bool) -> tuple[list[float], list[float]]:
+    """Of the region where both spots are inside their levels. A level that is NaN lies beyond the figure."""
+    low, high = ([2 * side[end] - side[-1 - end] for side in grid] for end in (0, -1))
+    far, absent = (low, high) if upper else (high, low)
+    x, y = np.where(np.isnan(levels), absent, levels)
+    return [x, x, far[0]], [far[1], y, y]
 
 
 def plot_smile(fit: Any, path: Target) -> Any:

@@ -3,11 +3,11 @@
 import numpy as np
 
 from . import checks, guards
-from .batch import Contract, flatten
+from .batch import NOTE, Batch, Contract, flatten
 from .contracts import Market
 from .engine.runner import price_batch
 from .engine.settings import Settings
-from .errors import ConvergenceError, warn_of_input
+from .errors import ConvergenceError, InputError, warn_of_input
 from .greek_warnings import warn_of_greeks
 from .progress import progress_bar
 from .result import Result, gather_errors
@@ -47,6 +47,12 @@ def price(
     for doubt in guards.doubts(option, market):
         warn_of_input(doubt)
     settings = Settings(tol, greeks, backend, solver, axes, points, steps, threads, chances=chances)
+    return price_flattened(batch, shape, settings, progress)
+
+
+def price_flattened(batch: Batch, shape: tuple[int, ...], settings: Settings, progress: bool) -> Result:
+    if settings.chances and batch.product != NOTE:
+        raise InputError(f"chances are those of a note's calls and knock-in, and {batch.product} have none")
     route, engine = settings.route_for(batch)
     for report in guards.missed_quotes(batch):
         warn_of_input(report)
@@ -62,7 +68,7 @@ def price(
         reason = failure_reason(shaped["price"][position], shaped["error"][position], allowed)
         where = f"{failed.sum()} of {failed.size} contracts failed, the first at position {list(position)}: "
         raise ConvergenceError(f"{where * bool(shape)}{reason}. This error's `result` holds what was priced", result)
-    if greeks:
+    if settings.greeks:
         warn_of_greeks(batch, columns, shape)
     return result
 

@@ -125,6 +125,6 @@ def flat_columns(fields: Mapping[str, Array], names: Sequence[str], assets: int)
         stem, *ending = name.partition("_")
         index = [int(digit) - 1 for digit in stem[len(stem.rstrip("123")) :]]
         field = stem.rstrip("123") + "".join(ending)
-        if field in fields and all(i < assets for i in index):
+        if field in fields and field not in CHANCES and all(i < assets for i in index):
             columns[name] = np.moveaxis(fields[field], 0, -1)[tuple(index)]
     return columns

@@ -1,7 +1,7 @@
 """surface(): one contract over a rectangle of its first two spots."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,16 +9,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import checks, guards, plots
-from .batch import Batch, flatten
+from .batch import NOTE, Batch, Contract, flatten
 from .boundary import clearance
 from .checks import Array
-from .contracts import Market, Option
+from .contracts import Market
+from .engine.adi.rows import price_spots
+from .engine.adi.valuation import Asked
 from .engine.greeks.exact import put_in_exercise
 from .engine.problem import Problem
 from .engine.rectangle import solve_rectangle
+from .engine.routes import ADI
 from .engine.runner import in_money, in_threads, price_batch
 from .engine.settings import Settings
 from .engine.solve import Engine
+from .engine.totals import Totals
 from .errors import ConvergenceError, InputError, warn_of_input
 from .greek_warnings import warn_of_greeks
 from .progress import progress_bar
@@ -44,6 +48,7 @@ class Surface:
     solver: str
     contract: str = ""  # in words
     greek_errors: Mapping[str, Array] | None = None  # of delta and gamma
+    levels: Mapping[str, tuple[float, float]] | None = None  # a note's or a barrier's, as the two spots
     _clearance: Array | None = None  # its zero contour is the exercise boundary
 
     def __repr__(self) -> str:
@@ -55,7 +60,7 @@ class Surface:
 
 
 def surface(
-    option: Option,
+    option: Contract,
     market: Market,
     *,
     spot1: ArrayLike | None = None,
@@ -75,27 +80,38 @@ def surface(
     one, shape = flatten(option, market)
     for doubt in guards.doubts(option, market):
         warn_of_input(doubt)
+    return surface_of(one, shape, (spot1, spot2), Settings(tol, True, backend, solver, axes, threads=threads), progress)
+
+
+def surface_of(one: Batch, shape: tuple[int, ...], spots: Sequence[Any], settings: Settings, progress: bool) -> Surface:
     if len(one) != 1 or one.assets < 2:
         raise InputError(
             f"a surface takes one contract on two or three assets, not a batch of shape {shape} "
             f"on {one.assets}: use price() for those"
         )
-    sides = [_side(one, asset, given) for asset, given in enumerate((spot1, spot2))]
+    sides = [_side(one, asset, given) for asset, given in enumerate(spots)]
     shape = (len(sides[0]), len(sides[1]))
-    batch = one.take(np.zeros(shape[0] * shape[1], dtype=int))
+    settings = replace(settings, greeks=True, in_spots_only=True)
+    route, engine = settings.route_for(one, copies=shape[0] * shape[1])
+    for report in guards.missed_quotes(one):
+        warn_of_input(report)
+    flat = Totals(one).flat if one.quoted and route is not ADI and not one.early else one
+    batch = flat.take(np.zeros(shape[0] * shape[1], dtype=int))
     batch.spot[:, :2] = np.stack(np.meshgrid(*sides, indexing="ij"), axis=-1).reshape(-1, 2)
-    settings = Settings(tol, True, backend, solver, axes, threads=threads, in_spots_only=True)
-    route, engine = settings.route_for(one, copies=len(batch))
     allowed = batch.allowed(settings.tol)
 
-    (columns,) = in_threads(lambda all_spots: _from_one_march(all_spots, allowed, engine), [batch], engine, 1)
-    rest = np.flatnonzero(~columns["converged"] | ~columns["settled"]) if columns else np.arange(len(batch))
-    with progress_bar(progress, len(rest)) as advance:
-        singly = price_batch(batch.take(rest), settings, route, engine, advance)
-    for name in _FIELDS:
-        columns.setdefault(name, singly[name])[rest] = singly[name]
-
-    exercise = _put_in_exercise(batch, sides, columns, allowed)
+    if route is ADI:
+        asked = Asked(settings.tol or one.default_tol, greeks=True, in_spots_only=True)
+        (columns,) = in_threads(lambda all_spots: price_spots(one, all_spots, asked, engine), [batch], engine, 1)
+        exercise = {"exercise": columns["exercised"].reshape(shape)}
+    else:
+        (columns,) = in_threads(lambda all_spots: _from_one_march(all_spots, allowed, engine), [batch], engine, 1)
+        rest = np.flatnonzero(~columns["converged"] | ~columns["settled"]) if columns else np.arange(len(batch))
+        with progress_bar(progress, len(rest)) as advance:
+            singly = price_batch(batch.take(rest), settings, route, engine, advance)
+        for name in _FIELDS:
+            columns.setdefault(name, singly[name])[rest] = singly[name]
+        exercise = _put_in_exercise(batch, sides, columns, allowed)
     shaped = gather_errors({name: columns[name].reshape(*shape, *columns[name].shape[1:]) for name in _FIELDS})
     shaped |= exercise
     pairs = ", ".join(f"{value:g}" for value in one.correlation[0][np.triu_indices(one.assets, 1)])
@@ -103,6 +119,7 @@ def surface(
         "backend": engine.backend.name,
         "solver": engine.solver,
         "contract": f"{one.describe()}; ρ = {pairs}",
+        "levels": _levels(one),
     }
     result = Surface(spot1=sides[0], spot2=sides[1], **labels, **shaped)
     if not result.converged.all():
@@ -122,6 +139,20 @@ def default_range(one: Batch, asset: int) -> tuple[float, float]:
         raise InputError(f"spot at position [{asset}] is 0, which suggests no range: give spot{asset + 1}")
     width = np.clip(3 * one.vol[0, asset] * np.sqrt(one.maturity[0]), 0.02, 0.5)
     return spot * (1 - width), spot * (1 + width)
+
+
+def _levels(one: Batch) -> dict[str, tuple[float, float]] | None:
+    """Of a note, those of its next date and its knock-in. An asset with no such level has NaN."""
+    terms = None if one.terms is None else one.terms[0]
+    if terms and one.product == NOTE:
+        call = next((level for level in terms.call_level if level < np.inf), 0)
+        shares = {"next call": call, "next coupon": terms.coupon_level[0], "knock-in": terms.knock_in}
+        return {name: (share * terms.initial[0], share * terms.initial[1]) for name, share in shares.items() if share}
+    if not (terms and terms.barrier):
+        return None
+    sides = {"lower barrier": terms.barrier.lower, "upper barrier": terms.barrier.upper}
+    found = {name: [level if 0 < level < np.inf else np.nan for level in side[:2]] for name, side in sides.items()}
+    return {name: (first, second) for name, (first, second) in found.items() if not np.isnan([first, second]).all()}
 
 
 def _side(one: Batch, asset: int, given: ArrayLike | None) -> Array:

@@ -8,7 +8,16 @@ import numpy as np
 
 from ..declarations import HEADER_NAME, EventKind, Stage, Task, header, kernel_folder
 from ..scheme.adi.program import Launch
-from .tasks import ADI_COST, ASSET_AXES_COST, TRANSPOSED, Marches, adi_workspace, europeans_workspace, node_updates, workspace
+from .tasks import (
+    ADI_COST,
+    ASSET_AXES_COST,
+    TRANSPOSED,
+    Marches,
+    adi_workspace,
+    europeans_workspace,
+    node_updates,
+    workspace,
+)
 
 THREADS = 256  # the kernels' launch bound
 OPTIONS = ("--std=c++17",)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import repeat
 from typing import Any
 
@@ -30,6 +30,7 @@ class Conventions:
     date_order: str | None
     day_count: str
     notes: Notes
+    further_marks: dict[str, Marks] = field(default_factory=dict)
 
 
 class CellReader:
@@ -46,9 +47,10 @@ class CellReader:
         return sound
 
     def cells(self, name: str) -> Sequence[Any] | None:
-        return self._chunk.columns[self._terms.index[name]] if name in self._terms.index else None
+        number = self._terms.index.get(name, self._terms.further.get(name))
+        return None if number is None else self._chunk.columns[number]
 
-    def fault(self, position: int, name: str, remedy: object) -> None:
+    def fault(self, position: int, name: str | None, remedy: object) -> None:
         if position not in self.faults:
             self.faults[position] = f"{self._place(position, name)}: {remedy}"
 
@@ -145,7 +147,9 @@ class CellReader:
             why = "it is ambiguous" if alone else "it is ambiguous, as other cells of the column are bare percentages"
             self.fault(position, name, f"{why}; write {size:g}% or {size / 100:g}, or {100 * size:g}% if that is meant")
 
-    def _place(self, position: int, name: str) -> str:
+    def _place(self, position: int, name: str | None) -> str:
+        if name is None:
+            return f"row {self._chunk.rows[position]}"
         cells = self.cells(name)
         text = "" if cells is None or is_blank(cells[position]) else str(cells[position]).strip()
         found = "is not in the book" if cells is None else f"is {text[:40]!r}" if text else "is empty"

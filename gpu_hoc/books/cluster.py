@@ -2,10 +2,11 @@
 
 import asyncio
 import concurrent.futures
+import functools
 import math
 import pickle
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -47,7 +48,8 @@ class Local:
 class Cluster:
     """A task carries its own contracts, so the scheduler can give it to another worker if one dies."""
 
-    def __init__(self, client: Any, settings: Settings, advance: Advance) -> None:
+    def __init__(self, client: Any, settings: Settings, advance: Advance, quotes: Sequence[Any] | None = None) -> None:
+        """`quotes` is the table of a market file, which is sent once."""
         # Dask runs as many tasks at once as a worker has threads.
         self._client, self._settings = client, replace(settings, threads=settings.threads or 1)
         self._advance, self._open = advance, set[Any]()
@@ -61,15 +63,19 @@ class Cluster:
             for worker, version in client.run(self._version_here, on_error="ignore").items():
                 _check_version(worker, version)
             self._threads = max(sum(client.nthreads().values()), 1)
+            self._quotes = client.submit(bytes, pickle.dumps(quotes), pure=False) if quotes else None
         self.backlog = min(max(self._threads // 2, 2), 12)  # chunks of a book in flight
 
     def submit(self, batch: Batch) -> Pending:
-        least, most = _TASK_ROWS[batch.early, batch.assets == 3]
+        least, most = _TASK_ROWS[batch.early or bool(batch.beyond_flat), batch.assets == 3]
         size = min(max(math.ceil(len(batch) / (_TASKS_A_THREAD * self._threads)), least), most)
+        batch = _with_table(batch, ())
         parts = [batch.take(slice(first, first + size)) for first in range(0, len(batch), size)]
         with _reporting_faults():
             futures = [
-                self._client.submit(self._price, __version__, pickle.dumps((part, self._settings)), pure=False)
+                self._client.submit(
+                    self._price, __version__, pickle.dumps((part, self._settings)), self._quotes, pure=False
+                )
                 for part in parts
             ]
         self._open.update(futures)
@@ -85,7 +91,7 @@ class Cluster:
         return wait
 
     def cancel(self) -> None:
-        for future in self._open:
+        for future in filter(None, [*self._open, self._quotes]):
             future.release()
 
     def _result(self, future: Any) -> dict[str, Array]:
@@ -102,12 +108,20 @@ class Cluster:
         return columns
 
 
-def price_on_worker(batch: Batch, settings: Settings) -> dict[str, Array]:
+def _with_table(batch: Batch, table: Sequence[Any]) -> Batch:
+    return replace(batch, quoted=replace(batch.quoted, table=table)) if batch.quoted else batch
+
+
+_unpickled = functools.lru_cache(maxsize=4)(pickle.loads)
+
+
+def price_on_worker(batch: Batch, settings: Settings, quotes: bytes | None = None) -> dict[str, Array]:
     """The worker chooses its own back end."""
+    batch = _with_table(batch, _unpickled(quotes)) if quotes else batch
     return Local(settings, lambda count: None).submit(batch)()
 
 
-def _worker_functions() -> tuple[Callable[[], str | None], Callable[[str, bytes], Any]]:
+def _worker_functions() -> tuple[Callable[[], str | None], Callable[..., Any]]:
     """Nested functions travel as code, so these run where gpu-hoc is missing or is another version."""
 
     def installed_version() -> str | None:
@@ -117,12 +131,13 @@ def _worker_functions() -> tuple[Callable[[], str | None], Callable[[str, bytes]
             return None
         return gpu_hoc.__version__
 
-    def price_rows(wanted: str, task: bytes) -> Any:
+    def price_rows(wanted: str, task: bytes, quotes: bytes | None) -> Any:
         if (version := installed_version()) != wanted:
             return version, None
         from gpu_hoc.books.cluster import price_on_worker
 
-        return version, price_on_worker(*pickle.loads(task))
+        batch, settings = pickle.loads(task)
+        return version, price_on_worker(batch, settings, quotes)
 
     return installed_version, price_rows
 

@@ -15,6 +15,10 @@ _TIME = re.compile(r"[t ,]+(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)? ?(z|
 _REMEDY = "write the date as 2027-03-04"
 
 
+class PastDateError(CellError):
+    """A time that has passed."""
+
+
 class Moment(NamedTuple):
     day: date
     clock: timedelta | None = None  # since midnight
@@ -64,7 +68,7 @@ def years_between(start: Moment, end: Moment, day_count: str) -> float:
         if start.offset is not None and end.offset is not None:
             hours -= end.offset - start.offset
     if timedelta(days) + hours < timedelta(0):
-        raise CellError(f"it is before the valuation date, {start}")
+        raise PastDateError(f"it is before the valuation date, {start}")
     if day_count == "30/360":
         # The bond basis: a 31st that ends the period counts as the 30th only if the first day does.
         first = min(start.day.day, 30)

@@ -1,7 +1,9 @@
 """Finds a book's header, and matches it to the columns of the format."""
 
+import re
+from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from ..errors import InputError
@@ -9,7 +11,8 @@ from ..result import result_columns
 from . import limits
 from .names import FAMILIES, KNOWN, Meaning, near_miss, normalise, other_meaning, own_unit
 from .notes import Notes
-from .units import PLAIN, Unit
+from .products import ASSETS, FURTHER, nearly_further
+from .units import PLAIN, Unit, read_unit
 
 _REQUIRED = ("kind", "strike", "rate", "spot1", "vol1")
 # A row that names fewer columns than this is not taken for a header.
@@ -22,10 +25,14 @@ class Terms:
 
     index: dict[str, int]
     units: dict[str, Unit]
+    # The columns that only some rows read; those of them that occur twice; and what others were perhaps meant to be.
+    further: dict[str, int] = field(default_factory=dict)
+    doubled: Collection[str] = ()
+    near_misses: dict[str, str] = field(default_factory=dict)
 
     @property
     def assets(self) -> int:
-        return max(n for n in (1, 2, 3) if f"spot{n}" in self.index)
+        return max(n for n in (1, 2, 3) if n == 1 or f"spot{n}" in self.index or f"asset{n}" in self.further)
 
 
 class Fit(NamedTuple):
@@ -40,34 +47,65 @@ class Fit(NamedTuple):
         return self.names >= _LEAST_NAMES
 
 
-def fit(cells: Sequence[Any]) -> Fit:
-    own, every = _named(cells)
-    return Fit(not _missing(own), not _missing(every), len(own) if not _missing(own) else len(every))
+class Format(ABC):
+    """What the readers of files need to know of a book or a market file, to find its header."""
+
+    noun: str
+
+    @abstractmethod
+    def fit(self, cells: Sequence[Any]) -> Fit: ...
+
+    @abstractmethod
+    def lacks(self, cells: Sequence[Any]) -> list[str]: ...
+
+    @abstractmethod
+    def family(self, name: str) -> str | None:
+        """What a column holds, if it is read."""
+
+    def shortfall(self, cells: Sequence[Any]) -> str:
+        """A row, and what it lacks as a header."""
+        shown = ", ".join(str(cell).strip() for cell in cells if str(cell).strip())
+        shown = "".join(character if character.isprintable() else " " for character in shown[:200])
+        return f"'{shown}', which lacks {', '.join(self.lacks(cells))}"
+
+    def no_header(self, rows: Iterable[tuple[str, Sequence[Any]]]) -> InputError:
+        """`rows` has each candidate's place and cells."""
+        place, cells = max(rows, key=lambda row: (self.fit(row[1]), sum(str(cell)[:1].isalpha() for cell in row[1])))
+        return InputError(
+            f"no header in the first {limits.HEADER_SEARCH_ROWS} rows: a {self.noun} needs a row that names its "
+            f"columns. The nearest is {place}, {self.shortfall(cells)}"
+        )
 
 
-def shortfall(cells: Sequence[Any]) -> str:
-    """A row, and what it lacks as a header."""
-    shown = ", ".join(str(cell).strip() for cell in cells if str(cell).strip())
-    shown = "".join(character if character.isprintable() else " " for character in shown[:200])
-    return f"'{shown}', which lacks {', '.join(_missing(_named(cells)[1]))}"
+@dataclass(frozen=True)
+class BookFormat(Format):
+    with_market: bool = False
+    noun = "book"
+
+    def fit(self, cells: Sequence[Any]) -> Fit:
+        own, every = _named(cells)
+        return Fit(not self.missing(own), not self.missing(every), len(every if self.missing(own) else own))
+
+    def lacks(self, cells: Sequence[Any]) -> list[str]:
+        return self.missing(_named(cells)[1])
+
+    def family(self, name: str) -> str | None:
+        return KNOWN.get(normalise(name)) or (meaning.family if (meaning := other_meaning(name)) else None)
+
+    def missing(self, present: Collection[str]) -> list[str]:
+        """A market file stands for the market's columns, and a note has no strike or maturity."""
+        spared = ["rate", "spot1", "vol1"] * self.with_market
+        spared += ["strike", "maturity or expiry"] * ("times" in present and "knock_in" in present)
+        return [name for name in _missing(present) if name not in spared]
 
 
-def no_header(rows: Iterable[tuple[str, Sequence[Any]]]) -> InputError:
-    """`rows` has each candidate's place and cells."""
-    place, cells = max(rows, key=lambda row: (fit(row[1]), sum(str(cell)[:1].isalpha() for cell in row[1])))
-    return InputError(
-        f"no header in the first {limits.HEADER_SEARCH_ROWS} rows: a book needs a row that names its columns. "
-        f"The nearest is {place}, {shortfall(cells)}"
-    )
-
-
-def read_terms(header: Sequence[str], keep: Collection[str], notes: Notes) -> Terms:
+def read_terms(header: Sequence[str], keep: Collection[str], notes: Notes, form: BookFormat) -> Terms:
     """Raises one InputError for all that is wrong with the header."""
     if len(header) > limits.MAX_COLUMNS:
         raise InputError(f"the book has {len(header):,} columns, and may have {limits.MAX_COLUMNS:,}")
     keys = [normalise(name) for name in header]
     passed = {normalise(name) for name in keep} | set(KNOWN) | set(result_columns(3, True))
-    others = [number for number, key in enumerate(keys) if key not in passed]
+    others = [number for number, key in enumerate(keys) if key not in passed and key not in FURTHER]
     index = {KNOWN[key]: number for number, key in enumerate(keys) if key in KNOWN}
     units = {name: own_unit(header[number]) for name, number in index.items()}
     faults = _duplicates(header, keys)
@@ -90,13 +128,37 @@ def read_terms(header: Sequence[str], keep: Collection[str], notes: Notes) -> Te
                 f"column {header[number]!r} is not part of the book format, but nearly matches {meant!r}: "
                 f"rename it, or pass it through with --keep {header[number]!r} (keep= in Python)"
             )
-    if missing := _missing(index):
+    if missing := form.missing({*index, *(FURTHER[key] for key in keys if key in FURTHER)}):
         faults.append(f"the book has no column {', '.join(missing)}; its header is {', '.join(header)[:300]}")
     if faults:
         raise InputError(";\n  ".join(faults))
     if taken:
         notes.tell("reading column " + ", ".join(_as(header[n], name, units[name]) for name, n in taken.items()))
-    return Terms(index, units)
+    unread = [n for n, key in enumerate(keys) if key not in passed and n not in index.values()]
+    return _with_further(Terms(index, units), {n: header[n] for n in unread}, form)
+
+
+def _with_further(terms: Terms, unread: dict[int, str], form: BookFormat) -> Terms:
+    """With one asset, the digit may be left out of these names too."""
+    further, units, doubled, strangers = dict[str, int](), dict(terms.units), set(), {}
+    several = "spot2" in terms.index or any(normalise(text) == "asset2" for text in unread.values())
+    for number, text in unread.items():
+        bracket = re.fullmatch(r"(.*?)[(\[](.*)[)\]]\s*", text)
+        words, unit = (
+            (bracket[1], read_unit(bracket[2])) if bracket and read_unit(bracket[2]) else (text, own_unit(text))
+        )
+        name = FURTHER.get(normalise(words)) or (None if several else FURTHER.get(normalise(words) + "1"))
+        if name is None:
+            strangers[number] = text
+        elif name not in ASSETS or form.with_market:
+            if further.setdefault(name, number) != number:
+                doubled.add(name)
+            units[name] = unit or PLAIN
+    near_misses = {}
+    for number, text in strangers.items():
+        if len(text) < 40 and (meant := nearly_further(normalise(text), further)):
+            further[text], near_misses[text] = number, meant
+    return Terms(terms.index, units, further, doubled, near_misses)
 
 
 def _as(given: str, name: str, unit: Unit) -> str:
@@ -112,6 +174,7 @@ def _named(cells: Sequence[Any]) -> tuple[set[str], set[str]]:
     """The columns that a row names by the format's own names, and by any."""
     texts = {cell for cell in cells[: 2 * limits.MAX_COLUMNS] if isinstance(cell, str) and not cell[:2].isdigit()}
     own = {KNOWN[key] for key in map(normalise, texts) if key in KNOWN}
+    own |= {FURTHER[key] for key in map(normalise, texts) if key in ("times", "knockin", "asset1")}
     others = {m.family + (m.digits or FAMILIES.get(m.family, [""])[0]) for m in map(other_meaning, texts) if m}
     return own, own | others
 

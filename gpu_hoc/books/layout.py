@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ..result import result_columns
+from ..result import CHANCES, result_columns
 from .names import normalise
 from .notes import Notes
 
 _ALWAYS = result_columns(1, greeks=False)
+_CHANCES = [normalise(name) for name in CHANCES]
 
 
 @dataclass(frozen=True)
@@ -31,10 +32,16 @@ def _greek_errors(assets: int) -> list[str]:
 
 
 def lay_out(
-    header: Sequence[str], assets: int, greeks: bool, greek_errors: bool, is_output: bool, notes: Notes
+    header: Sequence[str],
+    assets: int,
+    greeks: bool,
+    greek_errors: bool,
+    chances: list[str],
+    is_output: bool,
+    notes: Notes,
 ) -> Layout:
     """`is_output` says that the book's price, error and status columns hold results of ours."""
-    keys, results = [normalise(name) for name in header], result_columns(assets, greeks, greek_errors)
+    keys, results = [normalise(name) for name in header], result_columns(assets, greeks, greek_errors) + chances
     earlier, kept = possible_results(header), dict(enumerate(header))
     # Beside a price, an error and a status, a Greek's name could be taken for a result of this run.
     first = min(earlier.values(), default=len(header))
@@ -45,6 +52,8 @@ def lay_out(
             ours |= {keys.index(name, first) for name in result_columns(assets, True)[len(_ALWAYS) :]}
             if set(errors := _greek_errors(assets)) <= set(keys[first:]):
                 ours |= {keys.index(key, first) for key in errors}
+        if (names := [key.rstrip("0123456789") for key in keys])[first:].count(_CHANCES[-1]):
+            ours |= {number for number in range(first, len(keys)) if names[number] in _CHANCES}
         kept = {number: name for number, name in kept.items() if number not in ours}
     for number in kept:
         if keys[number] in map(normalise, results) or (number >= first and keys[number] in beside):

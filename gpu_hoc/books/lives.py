@@ -16,17 +16,17 @@ from .units import read_tenor, years_in
 _DATE_SHAPE = re.compile(r"\d+\W+\w+\W+\d+|\d.*[a-z]{3}.*\d|[a-z]{3}.*\d\W+\w*\W*\d")
 
 
-def read_lives(reader: CellReader) -> Array:
-    """0 in a row that fails."""
+def read_lives(reader: CellReader, needed: Array) -> Array:
+    """0 in a row that fails, or that needs none and gives none."""
     conventions = reader.conventions
     years = _maturity_column(reader)
     in_years = ~np.isnan(years)
-    dated = reader.each_distinct("expiry", lambda cell: _years_until(cell, conventions), ~in_years)
+    dated = reader.each_distinct("expiry", lambda cell: years_until(cell, conventions), ~in_years & needed)
     both = in_years & (np.abs(dated - years) > 1e-9)
     reader.reject(both, "expiry", "it disagrees with maturity; give only one of them")
-    if "maturity" not in conventions.terms.index:
-        reader.reject(np.isnan(dated), "expiry", "this row needs it")
-    years = np.nan_to_num(dated) + reader.number("maturity", "maturity", np.isnan(dated))
+    if "maturity" not in conventions.terms.index and "expiry" in conventions.terms.index:
+        reader.reject(np.isnan(dated) & needed, "expiry", "this row needs it")
+    years = np.nan_to_num(dated) + reader.number("maturity", "maturity", np.isnan(dated) & (needed | in_years))
     for position in np.flatnonzero(in_years & (years > guards.LONGEST_LIFE)).tolist():
         if looks_like_date(years[position]):
             remedy = "it looks like a date, not years; format or write it as a date, and give --valuation-date"
@@ -45,11 +45,9 @@ def _maturity_column(reader: CellReader) -> Array:
         cell = cells[position]
         try:
             if str(cell) not in known:
-                text = clean(cell)
-                is_tenor = read_tenor(text, DAYS_A_YEAR[conventions.day_count]) is not None
-                if not (is_tenor or isinstance(cell, date) or _DATE_SHAPE.search(text)):
+                if not looks_like_time(cell):
                     raise error
-                known[str(cell)] = _years_until(cell, conventions)
+                known[str(cell)] = years_until(cell, conventions)
             values[position] = known[str(cell)]
             del errors[position]
         except NotAvailableError:
@@ -59,7 +57,13 @@ def _maturity_column(reader: CellReader) -> Array:
     return reader.raw("maturity")
 
 
-def _years_until(cell: Any, conventions: Conventions) -> float:
+def looks_like_time(cell: Any) -> bool:
+    """Whether a cell that is no number was meant as a tenor or a date."""
+    text = clean(cell)
+    return read_tenor(text, 365) is not None or isinstance(cell, date) or bool(_DATE_SHAPE.search(text))
+
+
+def years_until(cell: Any, conventions: Conventions) -> float:
     if (tenor := read_tenor(clean(cell), DAYS_A_YEAR[conventions.day_count])) is not None:
         return tenor
     expiry, today, notes = parse_moment(cell, conventions.date_order), conventions.valuation, conventions.notes

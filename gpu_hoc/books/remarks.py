@@ -7,18 +7,14 @@ from typing import Any
 
 from ..errors import InputError
 from .header import Terms
-from .names import NUMERIC, normalise
+from .names import NUMERIC
 from .notes import Notes
+from .products import is_kind
 from .sheet import Chunk, is_blank
 from .units import PLAIN, read_unit, suits
 
-KINDS = {"call": 1, "put": -1, "c": 1, "p": -1}
 _TOTAL = re.compile(r"\b((sub|grand)[ -]?)?totals?\b|^(sum|summe|gesamt|count|average)\b", re.IGNORECASE)
 _NUMBER = re.compile(r"[\W\d]*\d[\W\d]*(e[-+]?\d+|bps?|[dwmy])?", re.IGNORECASE)
-
-
-def is_kind(cell: Any) -> bool:
-    return normalise(cell) in KINDS
 
 
 def looks_like_contract(cells: Sequence[Any]) -> bool:
@@ -48,9 +44,11 @@ def with_units_row(first: Chunk, header: Sequence[str], terms: Terms, notes: Not
     found = {name: read_unit(text) for name, text in given.items()}
     known = {name: unit for name, unit in found.items() if unit and suits(unit, name)}
     worded = any(unit != PLAIN or given[name].isalpha() for name, unit in known.items())
+    further = {name: unit for name, n in terms.further.items() if (unit := read_unit(row[n])) and unit != PLAIN}
+    worded = worded or (bool(further) and not given and "spot1" not in terms.index)
     if is_kind(row[terms.index["kind"]]) or any(map(_is_number, given.values())) or not worded:
         return terms, None
-    units = dict(terms.units)
+    units = terms.units | further
     for name, text in given.items():
         place = f"row {first.rows[0]} gives column {header[terms.index[name]]!r} the unit {text!r}"
         if name not in known:

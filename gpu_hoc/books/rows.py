@@ -1,81 +1,112 @@
 """Turns a chunk of a book into batches of valid contracts. The reader keeps a reason for every other row."""
 
 from collections.abc import Iterator
-from itertools import combinations
+from dataclasses import replace
 
 import numpy as np
 
+from .. import batch as batches
 from .. import checks, guards
 from ..batch import Batch, split_by
 from ..checks import Array
 from ..scheme.events import ExerciseDate
 from ..scheme.payoff import MAX, MIN, SUM, Payoff
 from .cells import CellReader
+from .further_terms import read_further
 from .lives import read_lives
-from .remarks import KINDS
+from .market_file import MarketFile
+from .products import AMERICAN, BERMUDAN, DIGITAL, EUROPEAN, KINDS, KNOCK_IN, KNOCK_OUT, NOTE, PLAIN, STYLES, WINDOW
+from .row_markets import RowMarkets
+from .sheet import is_blank
 
 _UNDERLYINGS = {"basket": SUM, "spread": SUM, "max": MAX, "min": MIN}
 _PAYOFFS = {word: number for number, word in enumerate(_UNDERLYINGS)}
-_BASKET, _SPREAD = _PAYOFFS["basket"], _PAYOFFS["spread"]
-_STYLES = ("european", "american", "bermudan")
-# Up to this size, an amount beside a percentage may itself be a performance, such as 1.05.
-_LARGEST_PERFORMANCE = 2.0
+_BASKET, _SPREAD, _MIN = _PAYOFFS["basket"], _PAYOFFS["spread"], _PAYOFFS["min"]
+_KIND_NUMBERS, _KIND_TABLE = {word: number for number, word in enumerate(KINDS)}, np.array([*KINDS.values()])
+_WRITE_A_KIND = "write call or put, alone or after digital, knock-out or knock-in; or autocallable"
+_PRODUCTS = {DIGITAL: batches.DIGITAL, NOTE: batches.NOTE}
 
 
-def read_batches(reader: CellReader) -> Iterator[tuple[Array, Batch]]:
+def read_batches(
+    reader: CellReader, file: MarketFile | None = None, any_correlation: bool = False
+) -> Iterator[tuple[Array, Batch]]:
     """Each batch with the positions of its rows in the chunk."""
-    sign = reader.word("kind", KINDS, "write call or put")
-    reader.reject(np.isnan(sign), "kind", "write call or put")
-    payoff = np.nan_to_num(reader.word("payoff", _PAYOFFS, "write basket, spread, max or min"))
-    style, dates = _exercise(reader)
-    strike, rate = (reader.number(name, name, reader.all) for name in ("strike", "rate"))
-    maturity = read_lives(reader)
-    used = _assets_in_use(reader)
-    spot, vol = (_per_asset(reader, name, used) for name in ("spot", "vol"))
-    dividend = _per_asset(reader, "dividend", used, required=False)
-    weight, correlation = _weights(reader, payoff, used), _correlation(reader, used)
+    kind = reader.word("kind", _KIND_NUMBERS, _WRITE_A_KIND)
+    reader.reject(np.isnan(kind), "kind", _WRITE_A_KIND)
+    product, sign = _KIND_TABLE[np.nan_to_num(kind).astype(int)].T
+    payoff, (style, dates, listed), note = _payoff(reader, product == NOTE), _exercise(reader, product), product == NOTE
+    strike, maturity = reader.number("strike", "strike", ~note), read_lives(reader, ~note)
+    market = RowMarkets(reader, file, _further_signs(reader, product), any_correlation)
+    weight, used = _weights(reader, payoff, market.used), market.used
+    further = read_further(reader, product, style, listed, maturity, market.spot, used)
     with np.errstate(all="ignore"):
-        _check_ranges(reader, vol, rate, dividend, maturity)
-        _check_percentages(reader, strike, np.abs(weight) * spot, used)
+        _check_ranges(reader, market.vol, market.rate, market.dividend, further.maturity)
+        _check_percentages(reader, strike, np.abs(weight) * market.spot, used)
 
-    good = np.flatnonzero(reader.sound())
+    good, assets = np.flatnonzero(reader.sound()), used.sum(axis=1)
     payoff[payoff == _SPREAD] = _BASKET
-    assets = used.sum(axis=1)
-    for members in split_by(*(key[good] for key in (dates, style, payoff, assets))):
+    dates[note & reader.sound()] = [len(each.times) for each in further.terms[note & reader.sound()]]
+    for members in split_by(*(key[good] for key in (dates, further.exercise_times, style, payoff, product, assets))):
         rows = good[members]
         one = rows[0]
-        n, count = assets[one], int(dates[one])
-        yield rows, Batch(
-            Payoff([*_UNDERLYINGS.values()][int(payoff[one])]), _STYLES[int(style[one])] == "american",
-            sign[rows], strike[rows], maturity[rows], rate[rows],
-            weight[rows, :n], spot[rows, :n], vol[rows, :n], dividend[rows, :n], correlation[rows, :n, :n],
-            events=tuple(ExerciseDate(k / count) for k in range(1, count + 1)), times_in_years=False,
+        n, count = assets[one], int(dates[one]) * (style[one] == BERMUDAN)
+        times = further.schedules[further.exercise_times[one]] or [k / count for k in range(1, count + 1)]
+        batch = Batch(
+            Payoff([*_UNDERLYINGS.values()][int(payoff[one])]), style[one] in (AMERICAN, WINDOW),
+            sign[rows].astype(float), strike[rows], further.maturity[rows], market.rate[rows], weight[rows, :n],
+            market.spot[rows, :n], market.vol[rows, :n], market.dividend[rows, :n], market.correlation[rows, :n, :n],
+            events=tuple(map(ExerciseDate, times)), times_in_years=bool(listed[one]),
+            product=_PRODUCTS.get(product[one], batches.OPTION),
+            terms=None if further.terms[one] is None else further.terms[rows],
+            face=further.face[rows] if product[one] in _PRODUCTS else None,
         )  # fmt: skip
+        if market.quoted:
+            batch = replace(batch, quoted=market.quoted.take(rows).of_first(n))
+        needs_adi = batch.needs_adi
+        if needs_adi.all() or not needs_adi.any():
+            yield rows, batch
+        else:
+            yield from ((rows[part], batch.take(part)) for part in (needs_adi, ~needs_adi))
 
 
-def _per_asset(reader: CellReader, field: str, used: Array, required: bool = True) -> Array:
-    return np.stack([reader.number(f"{field}{k + 1}", field, used[:, k], required) for k in range(3)], axis=1)
+def _payoff(reader: CellReader, note: Array) -> Array:
+    payoff = reader.word("payoff", _PAYOFFS, "write basket, spread, max or min")
+    reader.reject(note & (np.abs(payoff - _MIN) > 0), "payoff", "a note is on the worst performance; empty the cell")
+    if note.any():
+        reader.reject(note & ~np.isnan(reader.raw("strike")), "strike", "a note has none; use put_strike")
+    return np.where(note, _MIN, np.nan_to_num(payoff))
 
 
-def _assets_in_use(reader: CellReader) -> Array:
-    """(rows, 3). Any sign of an asset counts, so that a forgotten spot is a fault, not a smaller basket."""
-    used = np.ones((reader.count, 3), dtype=bool)
-    for k in (2, 3):
-        signs = [~np.isnan(reader.raw(f"{name}{k}")) for name in ("spot", "vol")]
-        others = [f"weight{k}", f"dividend{k}", *(f"corr{j}{k}" for j in range(1, k))]
-        used[:, k - 1] = np.any(signs + [np.abs(reader.raw(name)) > 0 for name in others], axis=0)
-    used[:, 1] |= used[:, 2]
-    return used
+def _further_signs(reader: CellReader, product: Array) -> Array:
+    """(rows, 3): the assets that a row's barrier or note names."""
+    signs = np.zeros((reader.count, 3), dtype=bool)
+    barrier = (product == KNOCK_OUT) | (product == KNOCK_IN)
+    for family, rows in (("lower", barrier), ("upper", barrier), ("initial", product == NOTE)):
+        for k in range(3) if rows.any() else ():
+            if (cells := reader.cells(f"{family}{k + 1}")) is not None:
+                absent = [is_blank(cell) or str(cell).strip().lower() in ("none", "-", "0", "0.0") for cell in cells]
+                signs[:, k] |= rows & ~np.array(absent)
+    return signs
 
 
-def _exercise(reader: CellReader) -> tuple[Array, Array]:
-    """The index into _STYLES, and the number of Bermudan dates."""
-    style = reader.word("exercise", {s: n for n, s in enumerate(_STYLES)}, "write european, american or bermudan")
-    reader.reject(np.isnan(style) & (reader.raw("exercise_count") > 1), "exercise", "an exercise_count needs bermudan")
-    count = reader.number("exercise_count", "strike", style == 2)
+def _exercise(reader: CellReader, product: Array) -> tuple[Array, Array, Array]:
+    """The style, the number of equally spaced Bermudan dates, and where those are a list instead."""
+    style = reader.word("exercise", STYLES, "write european, american or bermudan, or window")
+    given = reader.raw("exercise_count")
+    reader.reject(np.isnan(style) & (given > 1), "exercise", "an exercise_count needs bermudan")
+    if (product != PLAIN).any():
+        reader.reject(
+            np.isin(product, (DIGITAL, NOTE)) & (style > EUROPEAN), "exercise", "this kind has no early exercise"
+        )
+    listed, times = (style == BERMUDAN) & np.isnan(given), reader.cells("exercise_times")
+    listed[listed] = [
+        times is not None and not is_blank(times[position]) for position in np.flatnonzero(listed).tolist()
+    ]
+    counted = (style == BERMUDAN) & ~listed
+    count = reader.number("exercise_count", "strike", counted)
     valid = (count >= 1) & (count <= checks.MAX_DATES) & (count == np.round(count))
-    reader.reject((style == 2) & ~valid, "exercise_count", f"it must be a whole number from 1 to {checks.MAX_DATES:,}")
-    return np.nan_to_num(style), np.where(valid, count, 0)
+    reader.reject(counted & ~valid, "exercise_count", f"it must be a whole number from 1 to {checks.MAX_DATES:,}")
+    return np.nan_to_num(style), np.where(valid, count, 0), listed
 
 
 def _weights(reader: CellReader, payoff: Array, used: Array) -> Array:
@@ -91,18 +122,6 @@ def _weights(reader: CellReader, payoff: Array, used: Array) -> Array:
         reader.reject(conflict, name, "only a basket takes weights; empty the cell, or make the payoff basket")
         weight[:, k] = np.where(basket & ~np.isnan(reader.raw(name)), given, weight[:, k])
     return weight
-
-
-def _correlation(reader: CellReader, used: Array) -> Array:
-    matrix = np.tile(np.eye(3), (reader.count, 1, 1))
-    for i, j in combinations(range(3), 2):
-        matrix[:, i, j] = matrix[:, j, i] = reader.number(f"corr{i + 1}{j + 1}", "correlation", used[:, j])
-    three = np.flatnonzero(used[:, 2] & reader.sound())
-    for position, least in zip(three.tolist(), checks.smallest_eigenvalue(matrix[three]), strict=True):
-        if least < -checks.EIGENVALUE_SLACK:
-            remedy = f"with corr13 and corr23 it is not positive semi-definite (smallest eigenvalue {least:.3g})"
-            reader.fault(position, "corr12", remedy)
-    return matrix
 
 
 def _check_ranges(reader: CellReader, vol: Array, rate: Array, dividend: Array, maturity: Array) -> None:
@@ -125,9 +144,9 @@ def _check_percentages(reader: CellReader, strike: Array, holding: Array, used: 
     amounts = np.where(used & ~relative_spot, holding, 0)
     mixed = relative_strike & (strike != 0) & amounts.any(axis=1)
     remedy = "it is a percentage and the spots are not; give the strike as an amount, or the spots in percent too"
-    reader.reject(mixed & (amounts.max(axis=1) > _LARGEST_PERFORMANCE), "strike", remedy)
+    reader.reject(mixed & (amounts.max(axis=1) > guards.LARGEST_PERFORMANCE), "strike", remedy)
     rebased = (np.abs(amounts.sum(axis=1) - 1) < 1e-3) | ((amounts == 1) | (amounts == 0)).all(axis=1)
     reader.doubt(mixed & ~rebased, "strike", "it is read as a fraction of 1, not of the spot")
     mixed = ~relative_strike & (relative_spot == used).all(axis=1)
-    far = np.abs(strike) > _LARGEST_PERFORMANCE * np.maximum(holding.sum(axis=1), 1)
+    far = np.abs(strike) > guards.LARGEST_PERFORMANCE * np.maximum(holding.sum(axis=1), 1)
     reader.reject(mixed & far, "strike", "the spots are percentages and it is not; give all or none in percent")

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import guards
 from ..batch import Batch
 from ..checks import Array
 from ..engine.routes import choose_route
@@ -15,11 +16,12 @@ from ..engine.settings import Settings
 from ..errors import GreeksWarning, InputError, warn
 from ..greek_warnings import doubts_by_row
 from ..pricing import failure_reason
-from ..result import flat_columns
+from ..result import chance_columns, flat_columns
 from .cells import CellReader, Conventions
 from .cluster import Cluster, Local, Pending
 from .csv_writer import Verbatim, Write
 from .layout import Layout
+from .market_file import MarketFile
 from .numbers import unmistakable
 from .rows import read_batches
 from .sheet import Chunk, Sheet, Typed
@@ -52,6 +54,7 @@ class Run:
     layout: Layout
     settings: Settings
     where: Local | Cluster
+    market: MarketFile | None = None
     tally: Tally = field(default_factory=lambda: Tally(0, 0))  # so far
 
     def priced(self) -> Iterator[tuple[Chunk, dict[str, Any]]]:
@@ -112,12 +115,14 @@ class Run:
     def _submit(self, chunk: Chunk) -> _Submitted:
         reader, work = CellReader(chunk, self.conventions), []
         reader.faults |= dict.fromkeys(self.survey.remarks(chunk), NOT_A_CONTRACT)
-        for positions, batch in read_batches(reader):
+        for positions, batch in read_batches(reader, self.market):
             try:
                 choose_route(batch, self.settings.axes, self.settings.fixed, compiled=False)
             except InputError as refusal:
                 reader.faults |= {p: f"row {chunk.rows[p]}: {refusal}" for p in positions.tolist()}
             else:
+                for report in guards.missed_quotes(batch, self.market and self.market.smiles):
+                    self.conventions.notes.tell(report, topic=report.partition(": the fit")[0])
                 work.append((positions, batch, self.where.submit(batch)))
         return _Submitted(chunk, reader.faults, work)
 
@@ -128,7 +133,7 @@ class Run:
         for positions, batch, wait in work:
             priced = wait()
             good = priced["converged"]
-            for name, values in flat_columns(priced, names, batch.assets).items():
+            for name, values in (flat_columns(priced, names, batch.assets) | chance_columns(priced)).items():
                 results[name][positions[good]] = values[good]
             if self.settings.greeks:
                 doubtful |= {positions[row]: text for row, text in doubts_by_row(batch, priced).items() if good[row]}

@@ -97,6 +97,15 @@ def is_blank(cell: Any) -> bool:
     return cell is None or str(cell) in ("nan", "<NA>", "NaT")
 
 
+def parts_of(cell: Any) -> list[Any]:
+    """The entries of a list; none for an empty cell. A table's cell may itself be a list."""
+    if isinstance(cell, list | tuple | np.ndarray):
+        return list(cell)
+    if is_blank(cell):
+        return []
+    return cell.split("|") if type(cell) is str else [cell]
+
+
 def chunk_rows(width: int) -> int:
     return min(limits.CHUNK_CELLS // max(width, 1), 16_384)
 

@@ -11,6 +11,7 @@ from typing import IO, Any, cast
 
 from ..errors import InputError
 from .file_kinds import kind_of, refuse
+from .header import Format
 from .notes import Notes
 from .parquet import read_parquet
 from .sheet import Sheet
@@ -20,7 +21,7 @@ from .xlsx_reader import read_xlsx
 
 
 @contextmanager
-def open_book(book: Any, encoding: str | None, sheet: str | None, notes: Notes) -> Iterator[Sheet]:
+def open_book(book: Any, encoding: str | None, sheet: str | None, notes: Notes, form: Format) -> Iterator[Sheet]:
     if is_table(book):
         yield read_table(book)
         return
@@ -28,11 +29,11 @@ def open_book(book: Any, encoding: str | None, sheet: str | None, notes: Notes) 
         file = _seekable(book, stack)
         kind = kind_of(file)
         if kind == "xlsx":
-            yield read_xlsx(file, sheet, notes, stack.enter_context(tempfile.TemporaryFile()))
+            yield read_xlsx(file, sheet, notes, stack.enter_context(tempfile.TemporaryFile()), form)
         elif kind == "parquet":
             yield read_parquet(file)
         else:
-            yield read_text(_unzipped(file) if kind == "gzip" else file, encoding, notes)
+            yield read_text(_unzipped(file) if kind == "gzip" else file, encoding, notes, form)
 
 
 def is_same_file(book: Any, path: str | os.PathLike[str]) -> bool:

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import chain
+from itertools import chain, compress
 from typing import Any
 
 import numpy as np
@@ -17,8 +17,9 @@ from .layout import possible_results
 from .names import NUMERIC, looks_like_term, normalise
 from .notes import Notes
 from .numbers import CellError, Marks, all_at_once, as_array, fraction_signs, parse_column, parse_number, shown_mark
+from .products import ASSETS, NOTE_FLAGS, TIMES, rows_reading
 from .remarks import find_remarks, with_units_row
-from .sheet import Chunk, Sheet, is_blank
+from .sheet import Chunk, Sheet, is_blank, parts_of
 from .units import read_tenor
 
 # A mark wins with this share of the cells that show one. A few strays do not outvote it; they fail one by one.
@@ -80,6 +81,8 @@ class Survey:
         first = next(chunks, None)
         self.terms, self.units_row = with_units_row(first, sheet.header, terms, notes) if first else (terms, None)
         self.numbers = {name: NumberColumn() for name in NUMERIC if name in terms.index}
+        self.further = {name: NumberColumn() for name in terms.further}
+        self.most_dates = 0  # of any note
         self._orders: set[str | None] = set()
         self.has_tenors = False
         self._earlier = possible_results(sheet.header)
@@ -102,12 +105,9 @@ class Survey:
         return shown.pop() if len(shown) == 1 else None
 
     def marks(self, name: str, points_by_default: bool) -> Marks:
-        """A column's own cells decide its decimal mark, and failing them the whole book's."""
-        own, book = self.numbers[name].votes, sum((column.votes for column in self.numbers.values()), Counter[str]())
-        if own.total() > 1 and (mark := _winner(own)):
-            return Marks(mark)
-        mark = _winner(book)
-        return Marks(mark, points_by_default and not book[","], disputed=bool(mark and own.total() > own[mark]))
+        columns = self.further | self.numbers
+        book = sum((column.votes for column in columns.values()), Counter[str]())
+        return marks_of(columns[name].votes, book, points_by_default)
 
     def is_readable(self, name: str, marks: Marks) -> bool:
         """Whether every cell of a column is empty, or a bare number that these marks can read."""
@@ -142,11 +142,31 @@ class Survey:
                 texts = [cell for cell in _distinct(columns[index[name]]) if isinstance(cell, str)]
                 self._orders.update(map(shown_order, texts))
                 self.has_tenors = self.has_tenors or any(read_tenor(text, 365) for text in texts)
+        unread = self._add_further(columns)
         for number, filled in self._unread_terms.items():
-            self._unread_terms[number] = filled or not all(map(is_blank, columns[number]))
+            self._unread_terms[number] = filled or not all(map(is_blank, unread.get(number, columns[number])))
         for number in list(self._styles):
             self._add_styles(number, columns[number])
         self.is_output = self.is_output and _are_results(**{name: columns[n] for name, n in self._earlier.items()})
+
+    def _add_further(self, columns: list[Sequence[Any]]) -> dict[int, Iterator[Any]]:
+        """Returns the cells of those columns in the rows that do not read them."""
+        index, further, unread = self.terms.index, self.terms.further, dict[int, Iterator[Any]]()
+        if not (names := further.keys() - {*ASSETS, *self.terms.near_misses}):
+            return unread
+        styles, counts = (columns[index[name]] if name in index else None for name in ("exercise", "exercise_count"))
+        for name, reads in rows_reading(names, columns[index["kind"]], styles, counts).items():
+            cells = columns[further[name]]
+            unread[further[name]] = compress(cells, ~reads)
+            lists = list(map(parts_of, compress(cells, reads))) if reads.any() and name not in NOTE_FLAGS else []
+            parts = list(_distinct([part for each in lists for part in each if isinstance(part, str)]))
+            if parts:
+                self.further[name].add(parts, name, False)
+            if name in TIMES:
+                self._orders.update(map(shown_order, parts))
+            if name == "times":
+                self.most_dates = max([self.most_dates, *map(len, lists)])
+        return unread
 
     def _add_styles(self, number: int, cells: Sequence[Any]) -> None:
         for cell in _distinct(cells):
@@ -182,6 +202,14 @@ class Survey:
                     f"column {name} has percentages, and also bare numbers of {_UNUSUAL[name.rstrip('123')]:g} or "
                     "more, which are read as fractions: 0.5 is 50%"
                 )
+
+
+def marks_of(own: Counter[str], book: Counter[str], points_by_default: bool) -> Marks:
+    """A column's own votes decide its decimal mark, and failing them the whole file's."""
+    if own.total() > 1 and (mark := _winner(own)):
+        return Marks(mark)
+    mark = _winner(book)
+    return Marks(mark, points_by_default and not book[","], disputed=bool(mark and own.total() > own[mark]))
 
 
 def _winner(votes: Counter[str]) -> str | None:

@@ -13,7 +13,7 @@ from ..errors import InputError
 from . import limits
 from .encodings import detect_encoding
 from .file_kinds import refuse_markup
-from .header import fit, no_header
+from .header import Format
 from .notes import Notes
 from .plain import Cells, split_columns
 from .remarks import looks_like_contract
@@ -22,7 +22,7 @@ from .sheet import Chunk, Sheet, check_cells, chunk_rows, gather
 _LINE_END = re.compile(r"\r\n?|\n")
 
 
-def read_text(file: IO[bytes], encoding: str | None, notes: Notes) -> Sheet:
+def read_text(file: IO[bytes], encoding: str | None, notes: Notes, form: Format) -> Sheet:
     """`file` must be seekable."""
     encoding = encoding or detect_encoding(file, notes)
     file.seek(0)
@@ -31,7 +31,7 @@ def read_text(file: IO[bytes], encoding: str | None, notes: Notes) -> Sheet:
     except LookupError:
         raise InputError(f"encoding is {encoding!r}: name one that Python knows, such as cp1252") from None
     start = list(islice(_pieces(stream), limits.HEADER_SEARCH_ROWS))
-    skipped, delimiter = _find_header(start)
+    skipped, delimiter = _find_header(start, form)
     dialect: dict[str, Any] = {"delimiter": delimiter, "skipinitialspace": delimiter + " " in start[skipped]}
 
     def from_the_header() -> tuple[list[str], int]:
@@ -62,7 +62,7 @@ def _pieces(stream: io.TextIOWrapper, least: int = 0) -> Iterator[str]:
         raise InputError(f"the book is not valid {stream.encoding} ({error}): name its --encoding") from None
 
 
-def _find_header(lines: list[str]) -> tuple[int, str]:
+def _find_header(lines: list[str], form: Format) -> tuple[int, str]:
     """The number of lines above the header, and the separator."""
     if len(lines) < limits.HEADER_SEARCH_ROWS and not any(map(str.strip, lines)):
         raise InputError("the book is empty")
@@ -73,11 +73,11 @@ def _find_header(lines: list[str]) -> tuple[int, str]:
                 rows[number, delimiter] = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
             except csv.Error:
                 rows[number, delimiter] = [line]
-    best = max(rows, key=lambda key: fit(rows[key]))
-    if not fit(rows[best]).complete:
+    best = max(rows, key=lambda key: form.fit(rows[key]))
+    if not form.fit(rows[best]).complete:
         refuse_markup("".join(lines))
-    if not fit(rows[best]).plausible:
-        raise no_header((f"row {number + 1}", cells) for (number, _), cells in rows.items())
+    if not form.fit(rows[best]).plausible:
+        raise form.no_header((f"row {number + 1}", cells) for (number, _), cells in rows.items())
     return best
 
 

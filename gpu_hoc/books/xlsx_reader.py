@@ -11,8 +11,7 @@ from typing import IO, Any, NamedTuple
 from ..errors import InputError
 from ..extras import require
 from . import limits, xlsx_parts
-from .header import Fit, fit, no_header, shortfall
-from .names import KNOWN, normalise, other_meaning
+from .header import Fit, Format
 from .notes import Notes
 from .sheet import Chunk, Sheet, Worksheet, check_cells, chunk_rows, gather, is_blank
 from .xlsx_cells import Row, shown_rows, with_formulas, with_merges
@@ -28,19 +27,19 @@ class _Candidate(NamedTuple):
     fit: Fit
 
 
-def read_xlsx(file: IO[bytes], name: str | None, notes: Notes, spool: IO[bytes]) -> Sheet:
+def read_xlsx(file: IO[bytes], name: str | None, notes: Notes, spool: IO[bytes], form: Format) -> Sheet:
     """Parsing a workbook is slow, so it is done once, and the rows wait in the temporary file `spool`."""
     openpyxl = require("openpyxl", "xlsx", "reading a workbook")
     with _reading(), zipfile.ZipFile(file) as archive:
         xlsx_parts.check_size(archive)
         workbook = _load(openpyxl, file, data_only=True)
-        chosen = _choose_sheet(workbook, name, notes)
+        chosen = _choose_sheet(workbook, name, notes, form)
         part = workbook[chosen.title]._worksheet_path
         markup = xlsx_parts.read_markup(archive, part)
         formulas = _load(openpyxl, file, data_only=False)[chosen.title] if markup.has_formulas else None
 
         header = [str(cell) for cell in _trimmed(chosen.cells)]
-        meanings = {n: KNOWN.get(normalise(text)) or _other_family(text) for n, text in enumerate(header)}
+        meanings = {n: form.family(text) for n, text in enumerate(header)}
         shown = shown_rows(workbook[chosen.title], [n for n, name in meanings.items() if name == "maturity"])
         read = [n for n, name in meanings.items() if name]
         rows = with_formulas(shown, formulas, xlsx_parts.awaits_calculation(archive), read, notes)
@@ -77,11 +76,7 @@ def _load(openpyxl: Any, file: IO[bytes], data_only: bool) -> Any:
         return openpyxl.load_workbook(file, read_only=True, data_only=data_only)
 
 
-def _other_family(text: str) -> str | None:
-    return meaning.family if (meaning := other_meaning(text)) else None
-
-
-def _choose_sheet(workbook: Any, name: str | None, notes: Notes) -> _Candidate:
+def _choose_sheet(workbook: Any, name: str | None, notes: Notes, form: Format) -> _Candidate:
     """A visible sheet comes before a hidden one, and the format's own names before others."""
     if name is not None and name not in workbook.sheetnames:
         raise InputError(f"sheet is {name!r}, but the workbook has {', '.join(map(repr, workbook.sheetnames))}")
@@ -92,12 +87,14 @@ def _choose_sheet(workbook: Any, name: str | None, notes: Notes) -> _Candidate:
     found = []
     for sheet, top in tops.items():
         if filled := [(number, cells) for number, cells in top if _trimmed(cells)]:
-            number, cells = max(filled, key=lambda row: fit(row[1]))
-            found.append(_Candidate(sheet.title, sheet.sheet_state == "visible", number, cells, fit(cells)))
+            number, cells = max(filled, key=lambda row: form.fit(row[1]))
+            found.append(_Candidate(sheet.title, sheet.sheet_state == "visible", number, cells, form.fit(cells)))
     if not found:
         raise InputError("the book is empty")
     if not any(each.fit.plausible for each in found):
-        raise no_header((f"row {n} of sheet {sheet.title!r}", cells) for sheet, top in tops.items() for n, cells in top)
+        raise form.no_header(
+            (f"row {n} of sheet {sheet.title!r}", cells) for sheet, top in tops.items() for n, cells in top
+        )
 
     def rank(each: _Candidate) -> tuple[bool, ...]:
         return each.fit.complete, each.fit.plausible, each.visible, each.fit.complete_as_it_stands
@@ -106,7 +103,7 @@ def _choose_sheet(workbook: Any, name: str | None, notes: Notes) -> _Candidate:
     if len(rivals := [each.title for each in found if rank(each) == rank(chosen)]) > 1:
         raise InputError(f"sheets {', '.join(map(repr, rivals))} each hold a book: choose one with --sheet")
     if not chosen.visible and name is None:
-        visible = "".join(f"; sheet {each.title!r} has {shortfall(each.cells)}" for each in found if each.visible)
+        visible = "".join(f"; sheet {each.title!r} has {form.shortfall(each.cells)}" for each in found if each.visible)
         notes.doubt(f"reading the hidden sheet {chosen.title!r}, as no visible one holds a book{visible}")
     elif others := [f"{e.title!r}{' (hidden)' * (not e.visible)}" for e in found if e is not chosen and e.fit.complete]:
         notes.tell(f"reading sheet {chosen.title!r}, and not {', '.join(others)}; --sheet chooses another")

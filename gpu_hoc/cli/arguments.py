@@ -1,7 +1,6 @@
 """The commands and their flags."""
 
 import argparse
-import math
 import re
 from collections.abc import Callable
 from typing import Any
@@ -73,6 +72,9 @@ def parser() -> argparse.ArgumentParser:
 
     for each in (sweep, surface):
         _contract(each.add_argument_group("the contract; by default, the put of Düring and Heuer"))
+        _one_row(each.add_argument_group("or any contract from a book"))
+    for each in (sweep, book):
+        each.add_argument("--chances", action="store_true", help="add a note's chances of a call and of a knock-in")
     for each in (sweep, surface, study):
         each.add_argument("--plot", metavar="FILE", help="draw a figure, as .png, .svg or .pdf")
     for each in (sweep, book, surface, study):
@@ -80,7 +82,7 @@ def parser() -> argparse.ArgumentParser:
         each.add_argument("--strict", action="store_true", help="refuse input that is probably a mistake")
         group = each.add_argument_group("how to price")
         if each is not study:
-            group.add_argument("--tol", type=float, help="error over the scale (1e-6; ×10 if early; ×10 if 3 assets)")
+            group.add_argument("--tol", type=float, help="error over the scale (1e-6 to 1e-4, by contract)")
             group.add_argument("--greeks", action="store_true", help="add the Greeks")
             group.add_argument("--greek-errors", action="store_true", help="add the Greeks and their estimated errors")
             group.add_argument("--axes", choices=("auto", "assets", "principal"), default="auto")
@@ -91,21 +93,34 @@ def parser() -> argparse.ArgumentParser:
 
 
 def _contract(group: Any) -> None:
-    group.add_argument("--payoff", type=str.lower, choices=("basket", "spread", "max", "min"), default="basket")
-    group.add_argument("--kind", type=str.lower, choices=("call", "put"), default="put")
-    group.add_argument("--exercise", type=str.lower, choices=("european", "american", "bermudan"), default="european")
+    group.add_argument("--payoff", type=str.lower, choices=("basket", "spread", "max", "min"), help="(basket)")
+    group.add_argument("--kind", type=str.lower, choices=("call", "put"), help="(put)")
+    group.add_argument("--exercise", type=str.lower, choices=("european", "american", "bermudan"), help="(european)")
     group.add_argument("--exercise-count", type=int, help="equally spaced Bermudan dates, the last at maturity")
-    group.add_argument("--strike", type=float, default=10.0, help="(10)")
-    group.add_argument("--maturity", type=years, default=1.0, help="in years, or as 6M (1)")
-    group.add_argument("--rate", type=fraction, default=math.log(1.05), help="continuously compounded (ln 1.05)")
+    group.add_argument("--strike", type=float, help="(10)")
+    group.add_argument("--maturity", type=years, help="in years, or as 6M (1)")
+    group.add_argument("--rate", type=fraction, help="continuously compounded (ln 1.05)")
     _numbers(group, "--spot", help="one for each asset (10)")
     _numbers(group, "--vol", help="one for each asset (25%% 35%%)", kind=fraction)
     _numbers(group, "--weights", "--weight", help="of a basket (0.35 0.65)", kind=fraction)
     _numbers(group, "--dividend", help="yields (0)", kind=fraction)
 
 
+def _one_row(group: Any) -> None:
+    group.add_argument("--book", metavar="BOOK", help="a file, or - for standard input")
+    group.add_argument("--id", help="of the contract, in the book's column id")
+    group.add_argument("--row", type=int, help="its row, as a spreadsheet counts them")
+    _reading(group)
+
+
 def _book(book: argparse.ArgumentParser) -> None:
     book.add_argument("book", metavar="BOOK", help="a file, or - for standard input")
+    _reading(book)
+    book.add_argument("--scheduler", metavar="ADDRESS", help="spread the work over a Dask cluster")
+
+
+def _reading(book: Any) -> None:
+    book.add_argument("--market", metavar="FILE", help="spots, curves, smiles, dividends and correlations by asset")
     book.add_argument("--valuation-date", metavar="DATE", help="today, or a date and perhaps a time of day")
     book.add_argument("--day-count", type=str.lower, choices=DAYS_A_YEAR, default="act/365", help="(act/365)")
     book.add_argument("--date-order", choices=("dmy", "mdy"), help="for dates such as 03/04/2027")
@@ -115,7 +130,6 @@ def _book(book: argparse.ArgumentParser) -> None:
     book.add_argument(
         "--keep", action="append", default=[], metavar="COLUMN", help="pass a column through, unread and without a note"
     )
-    book.add_argument("--scheduler", metavar="ADDRESS", help="spread the work over a Dask cluster")
 
 
 def _study(study: argparse.ArgumentParser) -> None:

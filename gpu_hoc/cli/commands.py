@@ -2,27 +2,23 @@
 
 import sys
 import time
-import warnings
 from argparse import Namespace
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import nullcontext
-from dataclasses import fields
 from typing import Any
 
 import numpy as np
 
-from .. import checks, guards, plots, pricing, study, surfaces
-from ..batch import flatten
+from .. import checks, plots, pricing, study, surfaces
+from ..batch import with_correlations
 from ..books import cluster
-from ..books.notes import Notes
-from ..books.pricing import Reading, start
+from ..books.pricing import start
 from ..books.run import Run, Tally
-from ..books.sheet import Percent
 from ..books.writing import check_output
-from ..contracts import Basket, Bermudan, Market, Max, Min, Option, Spread
 from ..engine.settings import Settings
-from ..errors import ConvergenceError, InputError, InputWarning
-from ..result import fields_of, flat_columns, result_columns
+from ..errors import ConvergenceError, InputError
+from ..result import chance_columns, fields_of, flat_columns, result_columns
+from .contract import book_and_reading, raise_doubts, read_contract
 from .output import emit, say, stdout_writer, table
 
 _MAX_SWEEP = 10_000_000
@@ -30,25 +26,23 @@ _MAX_SWEEP = 10_000_000
 
 def sweep(options: Namespace) -> int:
     _prepare(options)
-    option, terms = _contract(options)
-    uncorrelated = Market(**terms, correlation=0)
-    one = flatten(option, uncorrelated)[0]
-    _raise_doubts(options, guards.about_terms(option, uncorrelated))
+    one = read_contract(options, any_correlation=True)
     assets = one.assets
     first = options.first if options.first is not None else -0.45 if assets == 3 else -0.9
     ends = checks.numbers("correlation", [first, options.last])
     correlation = np.linspace(ends[0], ends[1], checks.whole_number("--count", options.count, 1, _MAX_SWEEP))
     greeks, began = options.greeks or options.greek_errors, time.perf_counter()
     try:
-        result = pricing.price(option, Market(**terms, correlation=correlation), greeks=greeks, **_how(options))
+        batch = with_correlations(one, correlation=correlation)
+        result = pricing.price_flattened(batch, correlation.shape, _settings(options), sys.stderr.isatty())
     except ConvergenceError as error:
         result = error.result
     seconds = time.perf_counter() - began
 
-    names, good = result_columns(assets, greeks, options.greek_errors), result.converged
-    found = {
-        name: np.where(good, values, np.nan) for name, values in flat_columns(fields_of(result), names, assets).items()
-    }
+    chances, good = chance_columns(fields_of(result)), result.converged
+    names = [*result_columns(assets, greeks, options.greek_errors), *chances]
+    found = flat_columns(fields_of(result), names, assets) | chances
+    found = {name: np.where(good, values, np.nan) for name, values in found.items()}
     status = [
         "ok" if ok else f"not converged: estimated error {e:.2g}" for ok, e in zip(good, result.error, strict=True)
     ]
@@ -64,13 +58,10 @@ def sweep(options: Namespace) -> int:
 
 def price(options: Namespace) -> int:
     _prepare(options, local=not options.scheduler)
-    greeks = options.greeks or options.greek_errors
-    settings = Settings(options.tol, greeks, options.backend, options.solver, options.axes, threads=options.threads)
-    reading = Reading(**{field.name: getattr(options, field.name) for field in fields(Reading)})
-    book, began = sys.stdin.buffer if options.book == "-" else options.book, time.perf_counter()
+    settings, (book, reading), began = _settings(options), book_and_reading(options), time.perf_counter()
     with (
         cluster.connect(options.scheduler) if options.scheduler else nullcontext() as client,
-        start(book, reading, settings, client, sys.stderr.isatty(), options.greek_errors) as run,
+        start(book, reading, settings, client, sys.stderr.isatty(), options.greek_errors, options.market) as run,
     ):
         tally = _write_book(run, options.output)
     if tally.failed:
@@ -82,25 +73,23 @@ def price(options: Namespace) -> int:
 
 def surface(options: Namespace) -> int:
     _prepare(options)
-    option, terms = _contract(options)
-    given = options.correlation or [0.0]
-    if len(given) not in (1, 3):
-        raise InputError(f"--correlation has {len(given)} values: give one, or three for the pairs 12, 13 and 23")
-    a, b, c = given * (3 // len(given))
-    pairs: dict[str, Any] = (
-        {"correlation_matrix": [[1, a, b], [a, 1, c], [b, c, 1]]} if given[1:] else {"correlation": a}
-    )
-    market = Market(**terms, **pairs)
-    one, count = (flatten(option, market)[0], checks.whole_number("--count", options.count, 2, surfaces.MAX_COUNT))
-    _raise_doubts(options, guards.about_terms(option, market))
-    sides: dict[str, Any] = {}
+    one = read_contract(options, any_correlation=bool(options.correlation))
+    count = checks.whole_number("--count", options.count, 2, surfaces.MAX_COUNT)
+    if given := options.correlation:
+        if len(given) not in (1, 3):
+            raise InputError(f"--correlation has {len(given)} values: give one, or three for the pairs 12, 13 and 23")
+        a, b, c = given * (3 // len(given))
+        one = with_correlations(
+            one, **{"correlation_matrix": [[1, a, b], [a, 1, c], [b, c, 1]]} if given[1:] else {"correlation": a}
+        )
+    sides: list[Any] = [None, None]
     for asset, name in enumerate(("spot1", "spot2")[: one.assets]):
         ends = getattr(options, name) or surfaces.default_range(one, asset)
         if len(ends) != 2:
             raise InputError(f"--{name} has {len(ends)} values: give the lowest and the highest spot")
         low, high = checks.numbers("spot", ends)
-        sides[name] = np.linspace(low, high, count)
-    result = surfaces.surface(option, market, **sides, **_how(options))
+        sides[asset] = np.linspace(low, high, count)
+    result = surfaces.surface_of(one, (), sides, _settings(options), sys.stderr.isatty())
 
     if options.plot:
         result.plot(options.plot)
@@ -116,7 +105,7 @@ def convergence(options: Namespace) -> int:
     _prepare(options)
     chosen = {name: value for name, value in vars(options).items() if value is not None}
     terms = {name: value for name, value in chosen.items() if name not in ("command", "plot", "output", "strict")}
-    _raise_doubts(options, ())
+    raise_doubts(options, ())
     result = study.convergence(**terms, progress=sys.stderr.isatty())
     emit(dict(zip(study.Errors._fields, zip(*result.errors, strict=True), strict=True)), options.output)
     orders = [(*key, round(linf, 2), round(l2, 2)) for key, (linf, l2) in result.orders.items()]
@@ -149,46 +138,9 @@ def _prepare(options: Namespace, local: bool = True) -> None:
             say(f"note: running on the slower csr solver: {obstacle}")
 
 
-def _raise_doubts(options: Namespace, about_terms: Iterable[str]) -> None:
-    """The guards of the Python interface, but 300% is taken at its word."""
-    notes = Notes(options.strict)
-    for name in guards.SUSPECT:
-        given = getattr(options, name, None) or 0.0
-        for value in given if isinstance(given, list) else [given]:
-            for doubt in () if isinstance(value, Percent) else guards.about_size(name, np.array(value)):
-                notes.doubt(f"--{doubt} or {value:g}%")
-    for doubt in about_terms:
-        notes.doubt(doubt)
-    # The call that follows would raise them again.
-    warnings.simplefilter("ignore", InputWarning)
-
-
-def _how(options: Namespace) -> dict[str, Any]:
-    names = ("tol", "backend", "solver", "axes", "threads")
-    return {name: getattr(options, name) for name in names} | {"progress": sys.stderr.isatty()}
-
-
-def _contract(options: Namespace) -> tuple[Option, dict[str, Any]]:
-    """The option, and the market's terms but for its correlation."""
-    if options.weights and options.payoff != "basket":
-        raise InputError(f"--weights belongs to a basket, but --payoff is {options.payoff}")
-    if (options.exercise == "bermudan") != (options.exercise_count is not None):
-        raise InputError("--exercise bermudan and --exercise-count go together: give both or neither")
-    exercise = options.exercise
-    if exercise == "bermudan":
-        count = checks.whole_number("--exercise-count", options.exercise_count, 1, checks.MAX_DATES)
-        exercise = Bermudan(checks.numbers("maturity", options.maturity) * np.arange(1, count + 1) / count)
-    payoffs: dict[str, Any] = {
-        "basket": Basket(options.weights or [0.35, 0.65]),
-        "spread": Spread(),
-        "max": Max(),
-        "min": Min(),
-    }
-    option = Option(
-        payoffs[options.payoff], options.kind, strike=options.strike, maturity=options.maturity, exercise=exercise
-    )
-    market = {"spot": options.spot or 10.0, "vol": options.vol or [0.25, 0.35], "dividend": options.dividend or 0.0}
-    return option, market | {"rate": options.rate}
+def _settings(options: Namespace) -> Settings:
+    how = options.greeks or options.greek_errors, options.backend, options.solver, options.axes
+    return Settings(options.tol, *how, threads=options.threads, chances=getattr(options, "chances", False))
 
 
 def _write_book(run: Run, path: str | None) -> Tally:

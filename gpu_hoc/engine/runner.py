@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..batch import Batch, split_by
+from ..batch import NOTE, Batch, split_by
 from ..checks import Array
 from ..errors import InputError
 from ..result import empty_chances, empty_columns
@@ -60,17 +60,19 @@ def price_batch(
     return columns
 
 
-def _price_by_adi(batch: Batch, settings: Settings, engine: Engine, advance: Callable[[int], object]) -> dict[str, Array]:
+def _price_by_adi(
+    batch: Batch, settings: Settings, engine: Engine, advance: Callable[[int], object]
+) -> dict[str, Array]:
     """Rows that do not need that march take their own route."""
     needs = batch.needs_adi
     columns = empty_columns(len(batch), batch.assets, settings.greeks)
-    if settings.chances and batch.terms is not None:
-        columns |= empty_chances(len(batch), max(len(note.times) for note in batch.terms))
+    if chances := settings.chances and batch.product == NOTE:
+        columns |= empty_chances(len(batch), len(batch.terms[0].times))  # type: ignore[index]
     if len(others := np.flatnonzero(~needs)):
         part = batch.take(others)
         for name, values in price_batch(part, settings, *settings.route_for(part), advance).items():
             columns[name][others] = values
-    asked = Asked(_tol(batch, settings), settings.greeks, settings.chances, settings.points, settings.steps)
+    asked = Asked(_tol(batch, settings), settings.greeks, chances, settings.points, settings.steps)
     threads, rows = _threads(settings, engine), np.flatnonzero(needs)
     size = max(min(_ADI_ROWS[batch.assets - 1] * engine.backend.breadth, len(rows) // threads), 1)
     chunks = [rows[first : first + size] for first in range(0, len(rows), size)]

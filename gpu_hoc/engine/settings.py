@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 
 from .. import checks, machine
 from ..backends.tasks import ASSET_AXES_COST, EUROPEANS, TRANSPOSED
-from ..batch import NOTE, Batch
+from ..batch import Batch
 from ..declarations import Task
-from ..errors import BackendError, InputError
+from ..errors import BackendError
 from .choose import choose_backend
 from .routes import ADI, ASSET_AXES, COMPILED_EUROPEAN, Route, choose_route
 from .selfcheck import Kernel
@@ -67,8 +67,6 @@ class Settings:
     def route_for(self, batch: Batch, copies: int = 1) -> tuple[Route, Engine]:
         """For `copies` of the batch. Raises InputError if no route can price it."""
         route = choose_route(batch, self.axes, self.fixed, compiled=self.solver != "csr")
-        if self.chances and batch.product != NOTE:
-            raise InputError(f"chances are those of a note's calls and knock-in, and {batch.product} have none")
         if self.backend == "numpy":
             engine = self.engine_for(batch.assets)
         else:

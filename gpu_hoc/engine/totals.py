@@ -64,7 +64,7 @@ class Totals:
 
         own = np.arange(batch.assets)
         # For each Greek, the flat market's that it is a sum of, and their factors. The last axes are summed.
-        sums = {
+        sums: dict[str, list[tuple[str, Any, Any]]] = {
             "vega": [
                 ("vega", slopes("vol")[:, own, own], ()),
                 ("cega", batch.correlation * slopes("overlap")[:, own, own], 2),
@@ -76,13 +76,19 @@ class Totals:
                 ("theta", 1.0, ()),
                 ("price", today.rate - mean.rate, ()),
                 ("delta", spot * (mean.drift - today.drift), 1),
-                ("gamma", batch.correlation * (mean.covariance - today.covariance) * spot[:, None] * spot[..., None] / 2, (1, 2)),
+                (
+                    "gamma",
+                    batch.correlation * (mean.covariance - today.covariance) * spot[:, None] * spot[..., None] / 2,
+                    (1, 2),
+                ),
             ],
         }
-        errors, found = {"price_error": columns["error"], **columns}, {}
+        errors, found = {"price_error": columns["error"], **columns}, dict[str, Any]()
         for greek, parts in sums.items():
             found[greek] = sum(product(np.asarray(f), columns[name]).sum(axis=axes) for name, f, axes in parts)
-            found[f"{greek}_error"] = sum(product(np.abs(f), errors[f"{name}_error"]).sum(axis=axes) for name, f, axes in parts)
+            found[f"{greek}_error"] = sum(
+                product(np.abs(f), errors[f"{name}_error"]).sum(axis=axes) for name, f, axes in parts
+            )
         return columns | found
 
     def _averages(self, life: Array, shifted: int | None = None) -> Coefficients:

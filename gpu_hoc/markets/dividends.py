@@ -41,7 +41,9 @@ class Dividends(Quotes):
         try:
             shape = np.broadcast_shapes(amounts.shape, shares.shape)
         except ValueError:
-            raise InputError(f"Dividends cash {amounts.shape} and proportional {shares.shape} do not broadcast") from None
+            raise InputError(
+                f"Dividends cash {amounts.shape} and proportional {shares.shape} do not broadcast"
+            ) from None
         self._hold(times=years, cash=np.broadcast_to(amounts, shape), proportional=np.broadcast_to(shares, shape))
 
     @property

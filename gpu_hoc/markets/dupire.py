@@ -67,7 +67,11 @@ class Dupire:
         return prices
 
     def _march(self, state: Array, diffusion: Array, steps: int, basis: Array | None) -> None:
-        lower, middle, upper = self._mass[0, 1:] / diffusion[:-1], self._mass[1] / diffusion, self._mass[2, :-1] / diffusion[1:]
+        lower, middle, upper = (
+            self._mass[0, 1:] / diffusion[:-1],
+            self._mass[1] / diffusion,
+            self._mass[2, :-1] / diffusion[1:],
+        )
         below, on, above = self._stiffness
         *factors, _ = zgttrf(below[1:] - _POLE * lower, on - _POLE * middle, above[:-1] - _POLE * upper)
 

@@ -1,6 +1,6 @@
 """A market's fields where they hold curves, smiles, dividends or quantos among their numbers."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -36,7 +36,13 @@ class Quoted:
     fx_covariance: Array  # fx_correlation × fx_vol
 
     def take(self, index: Array | slice) -> "Quoted":
-        return replace(self, **{name: values[index] for name, values in vars(self).items() if name != "table"})
+        return self.mapped(lambda values: values[index])
+
+    def mapped(self, function: Callable[[Array], Array]) -> "Quoted":
+        return Quoted(self.table, *map(function, list(vars(self).values())[1:]))
+
+    def of_first(self, assets: int) -> "Quoted":
+        return replace(self, **{name: a[:, :assets] for name, a in vars(self).items() if name not in ("table", "rate")})
 
     def where(self, codes: Array, kind: type) -> Array:
         return np.array([isinstance(each, kind) for each in self.table])[codes]

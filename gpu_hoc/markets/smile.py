@@ -28,7 +28,7 @@ _lock = threading.Lock()
 
 @dataclass(frozen=True, eq=False, init=False)
 class Smile(Quotes):
-    """Implied volatility quotes, as three equal lists in any order. The asset follows a local volatility fitted to them.
+    """Implied volatility quotes, as three equal lists in any order. The asset follows their local volatility.
 
     Times are in years and strikes in money. Axes of `vols` before its last make a batch of smiles.
     """
@@ -79,7 +79,12 @@ class Smile(Quotes):
         discrete_dividends: Dividends | None = None,
     ) -> "SmileFit":
         """The surface that prices use in this market. For a quanto, `rate` is the foreign one."""
-        given = {"spot": spot, "rate": rate, "dividend": dividend, "discrete_dividends": discrete_dividends}
+        given: dict[str, Any] = {
+            "spot": spot,
+            "rate": rate,
+            "dividend": dividend,
+            "discrete_dividends": discrete_dividends,
+        }
         for name, value in {"vols": self, **given}.items():
             if value.shape if isinstance(value, Quotes) else np.ndim(value):
                 raise InputError(f"{name} is a batch, and a fit is for one smile in one market")

@@ -52,7 +52,9 @@ def black(moneyness: Array, deviation: Array) -> Array:
 class Residuals:
     """Of one smile in one market, as a function of the coefficients. `like` lends its grid's size and its steps."""
 
-    def __init__(self, times: Array, strikes: Array, vols: Array, carry: Carry, like: "Residuals | None" = None) -> None:
+    def __init__(
+        self, times: Array, strikes: Array, vols: Array, carry: Carry, like: "Residuals | None" = None
+    ) -> None:
         expiries, which = np.unique(times, return_inverse=True)
         self.moneyness = np.log(strikes / np.array([carry.forward(t) for t in expiries.tolist()])[which])
         ends = _period_ends(expiries)
@@ -60,7 +62,7 @@ class Residuals:
         self.widths = _WIDTH * np.sqrt(self.reference.totals_at(ends))
         deviation, at_the_money = vols * np.sqrt(times), np.sqrt(self.reference.totals_at(times))
         reach = 7 * math.hypot(at_the_money.max(), deviation.max()) + np.abs(self.moneyness).max()
-        self._grid = Dupire(1.5 * at_the_money.min(), min(reach, 30), like._grid.side if like else None)
+        self._grid: Dupire = Dupire(1.5 * at_the_money.min(), min(reach, 30), like._grid.side if like else None)
         self._legs = _legs(expiries, which, self.reference, carry)
         if like:
             self._legs = [leg._replace(steps=its.steps) for leg, its in zip(self._legs, like._legs, strict=True)]
@@ -237,6 +239,6 @@ def _roughness(periods: int) -> Array:
     """The matrix whose product with the coefficients has the penalties as its squares."""
     values, slopes, bends = (chebyshev.chebval(_SAMPLES, chebyshev.chebder(np.eye(TERMS), n)).T for n in range(3))
     own = np.linalg.qr(np.vstack([bends / _BEND, slopes / _SLOPE, values / _LEVEL]), mode="r")
-    shape = np.linalg.qr(values - chebyshev.chebvander(0, TERMS - 1), mode="r") / _CHANGE
+    shape = np.linalg.qr((values - chebyshev.chebvander(0, TERMS - 1)) / _CHANGE, mode="r")
     blocks = [np.kron(np.eye(periods), own), np.kron(np.diff(np.eye(periods), axis=0), shape)]
     return np.vstack(blocks) / math.sqrt(len(_SAMPLES))

@@ -50,7 +50,9 @@ class AxisLayout:
         self._has_corners = sum(map(deal.watch.watches, range(len(model.assets)))) > 1
         # Walls and levels that recur stay on their nodes. Otherwise the grid follows the forward, and has no drift.
         self.moving = not walled and len(self._levels) < 2
-        self._walls = [deal.watch.walls(self._asset, axis, (a + b) / 2) if walled else _NO_WALLS for a, b in pairwise(times)]
+        self._walls = [
+            deal.watch.walls(self._asset, axis, (a + b) / 2) if walled else _NO_WALLS for a, b in pairwise(times)
+        ]
         self.zooms: dict[int, Mesh] = {}
         self.regrids: dict[int, Mesh] = {}
         self.steps: dict[int, tuple[float, float]] = {}  # that the main cells ask for, and the smallest ones
@@ -112,9 +114,7 @@ class AxisLayout:
             since = drops[bisect_left(drops, dated[place - 1] + 1) if place else 0 : bisect_left(drops, stop + 1)]
             for at in since[-1:]:
                 if next_zoom < at <= end:
-                    drop = path.drops[at]
-                    higher = [(math.exp(y) + drop.cash / self._asset.carry.spot) / drop.keep for y in self._levels[stop]]
-                    places += [math.log(spot) - self.moving * path.before[at] for spot in higher]
+                    places += [self._before_drop(y, at) for y in self._levels[stop]]
             for y in places:
                 cells[y] = min(cells.get(y, math.inf), cell)
         return cells
@@ -141,7 +141,7 @@ class AxisLayout:
             self.steps[stop] = max(variance / 2 / cell**2, abs(self._drift(stop)) / (_COURANT * cell)), stiff
 
     def _at_walls(self, clusters: Clusters, walls: tuple[float, float], end: int, next_zoom: int) -> Clusters:
-        """Drift leaves a boundary layer on a wall, two walls make a singular corner, and a narrow corridor needs nodes."""
+        """For the boundary layer that drift leaves, the singular corner of two walls, and a narrow corridor."""
         variance, stops = self.path.variance, range(next_zoom + 1, end + 1)
         layer = min((variance[n] - variance[n - 1]) / (2 * abs(self._drift(n)) + 1e-300) for n in stops)
         for wall in filter(clusters.reaches, walls):
@@ -149,13 +149,28 @@ class AxisLayout:
             if self._has_corners:
                 cell = min(cell, clusters.cell_at(wall) / _AT_CORNERS)
             clusters.refine(wall, max(cell, clusters.cell / 100), always=True)
+        if (drop := max(self.path.drops, default=0)) > next_zoom and end == len(variance) - 1 and drop < end:
+            # The last drop moves what is left of a jump on the lower wall, which must be resolved there and here.
+            cell = max(math.sqrt(variance[end] - variance[drop]), clusters.cell / 32)
+            for y in filter(
+                clusters.reaches, (walls[0], self._before_drop(walls[0], drop)) if walls[0] > -math.inf else ()
+            ):
+                clusters.refine(y, cell, always=True)
         if all(map(clusters.reaches, walls)):
             clusters.refine(sum(walls) / 2, (walls[1] - walls[0]) / 10, width=5, always=True)
         return clusters
 
+    def _before_drop(self, level: float, stop: int) -> float:
+        """Where on the grid a spot lies that drops to this level."""
+        drop = self.path.drops[stop]
+        spot = (math.exp(level) + drop.cash / self._asset.carry.spot) / drop.keep
+        return math.log(spot) - self.moving * self.path.before[stop]
+
     def _drift(self, stop: int) -> float:
         """Through the grid, in the period that ends at a stop."""
-        growth, quanto, variance = (each[stop] - each[stop - 1] for each in (self.path.growth, self.path.quanto, self.path.variance))
+        growth, quanto, variance = (
+            each[stop] - each[stop - 1] for each in (self.path.growth, self.path.quanto, self.path.variance)
+        )
         return growth * (not self.moving) - quanto - variance / 2
 
 
@@ -165,13 +180,17 @@ class Layout:
         maturity, watch = deal.maturity, deal.watch
         times = {*map(rounded, model.changes()), *deal.dates, *watch.dates, watch.walls_from}
         if deal.american_from < maturity:
-            times |= {t for share in (_AMERICAN_ZOOM, _AMERICAN_LATE) if (t := rounded(share * maturity)) > deal.american_from}
+            times |= {
+                t for share in (_AMERICAN_ZOOM, _AMERICAN_LATE) if (t := rounded(share * maturity)) > deal.american_from
+            }
         self._american_from = deal.american_from
         self.times = [0.0, *sorted(t for t in times if 0 < t < maturity), maturity]
         self.axes = [AxisLayout(deal, model, k, self.times, points, tol) for k in range(len(model.assets))]
         self.stops = [self._stop(stop) for stop in range(1, len(self.times))]
         self.steps, self.slots = sum(stop.steps for stop in self.stops), deal.slots
-        self._meshes = [{mesh[3:6]: mesh for mesh in (*axis.zooms.values(), *axis.regrids.values())} for axis in self.axes]
+        self._meshes = [
+            {mesh[3:6]: mesh for mesh in (*axis.zooms.values(), *axis.regrids.values())} for axis in self.axes
+        ]
 
     def points(self, level: float) -> list[int]:
         """The most that any mesh of each axis has."""

@@ -58,13 +58,23 @@ class Reach(NamedTuple):
 
     @classmethod
     def of(
-        cls, asset: Asset, path: Path, times: Sequence[float], end: int, moving: bool, spots: tuple[float, float], tol: float
+        cls,
+        asset: Asset,
+        path: Path,
+        times: Sequence[float],
+        end: int,
+        moving: bool,
+        spots: tuple[float, float],
+        tol: float,
     ) -> "Reach":
         """`spots` are the lowest and highest that are read today."""
         variance, radius = path.variance[end], math.sqrt(2 * math.log(1.5 / tol))
         wings = [variance, variance]
         if asset.local.slices:
-            parts = [(asset.local.after((a + b) / 2).highest, w - v) for a, b, v, w in zip(times[:end], times[1:], path.variance, path.variance[1:], strict=False)]
+            parts = [
+                (asset.local.after((a + b) / 2).highest, w - v)
+                for a, b, v, w in zip(times[:end], times[1:], path.variance, path.variance[1:], strict=False)
+            ]
             wings = [sum(highest[side] ** 2 * part for highest, part in parts) for side in (0, 1)]
         down, up = (min(v / 2 + radius * max(math.sqrt(v), LEAST_DEVIATION), _FARTHEST) for v in wings)
         centres, lows, highs, kept, cash = [0.0], [spots[0] - down], [spots[1] + up], 0.0, 0.0
@@ -80,7 +90,13 @@ class Reach(NamedTuple):
                 lows.append(uncut + _less(spots[0] - down, cash, tol / 20))
                 highs.append(uncut + _less(spots[1] + up, cash, tol / 20))
         low, high = min(centres) + spots[0], max(centres) + spots[1]
-        return cls(min(lows), max(highs), (low + high) / 2, (high - low + variance) / 2, max(math.sqrt(variance), LEAST_DEVIATION))
+        return cls(
+            min(lows),
+            max(highs),
+            (low + high) / 2,
+            (high - low + variance) / 2,
+            max(math.sqrt(variance), LEAST_DEVIATION),
+        )
 
 
 def _less(log: float, cash: float, least: float) -> float:

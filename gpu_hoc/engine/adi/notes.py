@@ -14,11 +14,13 @@ from copy import copy
 from itertools import pairwise
 from typing import NamedTuple
 
+import numpy as np
+
 from ...checks import Array
 from ...declarations import Keep, Numbers, Redeem, Settle
 from ...markets.model import Model
 from ...scheme.payoff import MIN
-from ...terms import CONTINUOUS, NoteTerms
+from ...terms import CONTINUOUS, DAYS_WATCHED, NoteTerms
 from .deal import CLAIM, TWIN, Deal, Writer
 from .options import log_levels
 from .watch import Watch, rounded
@@ -40,7 +42,7 @@ def knocked_in_today(note: NoteTerms, model: Model, points: Array) -> Array:
     watched = times == CONTINUOUS or (not isinstance(times, str) and rounded(times[0]) == 0)
     levels = log_levels(tuple(note.knock_in * initial for initial in note.initial), model)
     past = (points <= levels) if times == CONTINUOUS else (points < levels)
-    return note.knocked_in | (past.any(axis=1) & watched)
+    return np.asarray(note.knocked_in | (past.any(axis=1) & watched))
 
 
 class NoteDeal(Deal):
@@ -53,7 +55,7 @@ class NoteDeal(Deal):
         self.choice_dates = self.dates - {self.maturity} if note.issuer_call else frozenset()
         self.watch = Watch.never(len(note.initial))
         if note.knock_in and not note.knocked_in:
-            daily = max(math.sqrt(max(asset.local.reference.rates) / 252) for asset in model.assets)
+            daily = max(math.sqrt(max(asset.local.reference.rates) / DAYS_WATCHED) for asset in model.assets)
             clear = min(note.call_level) > note.knock_in * math.exp(_CLEAR_OF_CALLS * daily)
             stake = abs(1 + note.final_coupon - min(note.knock_in / note.put_strike, 1)) if clear else math.inf
             watch = self.watch._replace(lower=self._at(note.knock_in))
@@ -69,12 +71,6 @@ class NoteDeal(Deal):
         deal._bonus = bonus
         return deal
 
-    def with_terms(self, note: NoteTerms) -> "NoteDeal":
-        """With other coupons."""
-        deal = copy(self)
-        deal._note = note
-        return deal
-
     def levels(self, t: float) -> Iterator[tuple[int, float]]:
         yield from super().levels(t)
         if (n := self._numbers.get(t)) is not None:
@@ -82,7 +78,7 @@ class NoteDeal(Deal):
                 yield from enumerate(self._at(level))
 
     def at_maturity(self, writer: Writer) -> None:
-        note, last = self._note, len(self._note.times) - 1
+        last = len(self._note.times) - 1
         pairs = last + 1 if self._by_first_unpaid else 1
         writer.emit(Keep(2 if self._remembers and pairs == 1 else pairs, pairs * self._has_claim))
         self._settle(writer)
@@ -183,9 +179,13 @@ class NoteDeal(Deal):
         if self._has_claim:
             self._piecewise(writer, CLAIM, breaks, [paid(False, w) for w in within], less_twin=True)
 
-    def _piecewise(self, writer: Writer, slot: int, breaks: list[float], lines: list[tuple[float, float]], less_twin: bool = False) -> None:
+    def _piecewise(
+        self, writer: Writer, slot: int, breaks: list[float], lines: list[tuple[float, float]], less_twin: bool = False
+    ) -> None:
         constant = lines[-1][0]
-        performances = tuple(a.carry.spot / initial for a, initial in zip(self._model.assets, self._note.initial, strict=True))
+        performances = tuple(
+            a.carry.spot / initial for a, initial in zip(self._model.assets, self._note.initial, strict=True)
+        )
         for level, (below, above) in zip(breaks, pairwise(lines), strict=True):
             kink = above[1] - below[1]
             jump = above[0] - below[0] + kink * level
@@ -197,7 +197,15 @@ class NoteDeal(Deal):
         writer.pay(slot, constant, TWIN, -less_twin)
 
     def _band(
-        self, writer: Writer, to: int, low: float, high: float, amount: float = 0, source: int = 0, factor: float = 0, keep: float = 1
+        self,
+        writer: Writer,
+        to: int,
+        low: float,
+        high: float,
+        amount: float = 0,
+        source: int = 0,
+        factor: float = 0,
+        keep: float = 1,
     ) -> None:
         """Pays where low ≤ W < high."""
         if low >= high:

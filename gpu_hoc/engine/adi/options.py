@@ -49,7 +49,7 @@ def knocked_today(barrier: Barrier, maturity: float, model: Model, points: Array
     else:
         watched = rounded(barrier.times[0]) == 0
     past = (points <= log_levels(barrier.lower, model)) | (points >= log_levels(barrier.upper, model))
-    return past.any(axis=1) & watched
+    return np.asarray(past.any(axis=1) & watched)
 
 
 class OptionDeal(Deal):
@@ -171,4 +171,6 @@ def _stake(option: Vanilla, barrier: Barrier, model: Model) -> float:
     """Roughly the most that the option is worth beside a level."""
     spots = [asset.carry.spot for asset in model.assets]
     highest = max([1, *(level / spot for level, spot in zip(barrier.upper, spots, strict=True) if level < math.inf)])
-    return max(abs(option.strike), highest * float(option.underlying.scale(np.abs(option.holdings)))) / 2 + barrier.rebate
+    return (
+        max(abs(option.strike), highest * float(option.underlying.scale(np.abs(option.holdings)))) / 2 + barrier.rebate
+    )

@@ -5,9 +5,9 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from ...batch import DIGITAL, NOTE, Batch
+from ...batch import DIGITAL, NOTE, Batch, split_by
 from ...checks import Array
-from ...markets.model import MarketQuotes, Model
+from ...markets.model import LEAST_SPOT, MarketQuotes, Model
 from ...result import GREEKS
 from ...terms import OptionTerms
 from ..solve import Engine
@@ -19,7 +19,6 @@ from .notes import NoteDeal, knocked_in_today
 from .options import DigitalDeal, OptionDeal, Vanilla, knocked_today
 from .valuation import Asked, Columns, Valuation
 from .watch import rounded
-
 
 
 def price_rows(batch: Batch, index: Array, asked: Asked, engine: Engine, columns: Columns) -> int:
@@ -37,6 +36,28 @@ def price_rows(batch: Batch, index: Array, asked: Asked, engine: Engine, columns
     return len(index)
 
 
+def price_spots(one: Batch, batch: Batch, asked: Asked, engine: Engine) -> Columns:
+    """One contract at each of a batch's spots, under the local volatility of its own.
+
+    Those that have knocked share their marches, and so do the others. Any that this leaves short are priced singly.
+    """
+    row, allowed, scale = Row(one, 0, asked, engine, {}), batch.allowed(asked.tol), batch.scale
+    points = np.log(np.maximum(batch.spot, LEAST_SPOT) / np.maximum(one.spot, LEAST_SPOT))
+    knocked, columns = row.knocked(points), Columns()
+
+    def fill(index: Array) -> None:
+        (found,) = together([row.priced(points[index], allowed[index], scale[index])], points[index], engine)
+        for name, values in found.items():
+            columns.setdefault(name, np.zeros((len(batch), *values.shape[1:]), values.dtype))[index] = values
+
+    # A zero spot is far from all others.
+    for index in split_by(knocked, *(batch.spot == 0).T):
+        fill(index)
+    for place in np.flatnonzero(~columns["converged"]):
+        fill(np.array([place]))
+    return columns
+
+
 class Row:
     """Rows that differ in their correlations alone find their case in `cases`."""
 
@@ -45,13 +66,15 @@ class Row:
         self._quotes: MarketQuotes = batch.market(row)
         self._model: Model = self._quotes.model()
         self._correlation, self._face = batch.correlation[row], 1.0 if batch.face is None else batch.face[row].item()
-        self._terms = OptionTerms() if batch.terms is None else batch.terms[row]
+        self._terms: Any = OptionTerms() if batch.terms is None else batch.terms[row]
         life = batch.maturity[row].item()
         dates = (min(event.time * (1 if batch.times_in_years else life), life) for event in batch.events)
         self._option = Vanilla(
             batch.payoff.on(batch.assets).underlying,
             batch.sign[row].item(),
-            tuple(w * asset.carry.spot for w, asset in zip(batch.weight[row].tolist(), self._model.assets, strict=True)),
+            tuple(
+                w * asset.carry.spot for w, asset in zip(batch.weight[row].tolist(), self._model.assets, strict=True)
+            ),
             batch.strike[row].item(),
             rounded(life),
             rounded(min(self._terms.start, life)) if batch.american else math.inf,
@@ -76,7 +99,9 @@ class Row:
                 deal = self._deal(points, knocked, allowed.min() / unit)
                 self._cases[key] = Case(deal, self._quotes, self._model, points, self._asked.tol)
             how = self._batch.greek_leeway, self._asked, self._engine
-            columns = yield from Valuation(self._cases[key], self._correlation, allowed / unit, scale / unit, *how).columns()
+            columns = yield from Valuation(
+                self._cases[key], self._correlation, allowed / unit, scale / unit, *how
+            ).columns()
         for name in columns.keys() & {"price", "error", *GREEKS, *(f"{greek}_error" for greek in GREEKS)}:
             columns[name] = columns[name] * (unit if name.endswith("error") else self._face)
         return columns | {"converged": (columns["error"] <= allowed) & np.isfinite(columns["price"])}

@@ -16,6 +16,9 @@ from .in_spots import InSpots, allowance
 from .marching import Work
 
 Columns = dict[str, Array]
+# By American exercise and the number of assets: the refinements of the first grid. Coarser ones can agree by chance,
+# so they are left out where that costs little.
+_FIRST_GRID = ((2, 0, 0), (2, 1, 0))
 # For each of these that the correlations' least eigenvalue is below, the first grid is one level finer.
 _NEARLY_SINGULAR = (0.08, 0.02)
 # A grid that only the Greeks ask for may take this many updates of a node.
@@ -23,6 +26,8 @@ _MOST_FOR_GREEKS = 4e8
 # Every Greek's error includes this share of its allowance, unless someone has a choice.
 _FLOOR = 0.03
 CHANCE_TOLERANCE = 1e-3
+# This share of a surface's spots may be left to marches of their own.
+_PRICED_SINGLY = 0.01
 # An American contract with a time value below this share of the allowed error is exercised.
 _NO_TIME_VALUE = 0.02
 
@@ -62,7 +67,11 @@ class Valuation:
             return {"price": np.nan * self.allowed, "error": np.inf + self.allowed}
         values, errors = self._best()
         exercised = self._exercise_today(values, errors)
-        columns = {"price": np.clip(values[:, 0], *self.case.deal.bounds()), "error": errors[:, 0], "exercised": exercised}
+        columns = {
+            "price": np.clip(values[:, 0], *self.case.deal.bounds()),
+            "error": errors[:, 0],
+            "exercised": exercised,
+        }
         if self._in_spots:
             errors = errors + self._floor(values)
             columns |= self._in_spots.greeks(values)
@@ -77,8 +86,11 @@ class Valuation:
         if self._fixed:
             yield from self._march([self._fixed_grid()])
             return
-        least = np.linalg.eigvalsh(self.correlation)[0] if any(self._pairs) else 1
-        first = sum(least < limit for limit in _NEARLY_SINGULAR)
+        assets, deal = len(self.correlation), self.case.deal
+        least = np.linalg.eigvalsh(self.correlation)[0] if assets > 2 else 1 - abs(self._pairs[0])
+        first = _FIRST_GRID[deal.american_from < deal.maturity][assets - 1] + sum(
+            least < each for each in _NEARLY_SINGULAR
+        )
         while first >= 0 and not self._affords(first + 2):
             first -= 1
         if first < 0:
@@ -89,7 +101,8 @@ class Valuation:
             values, errors = self._best()
             if not np.isfinite(values[:, 0]).all():
                 return
-            if (errors[:, 0] <= self.allowed).all():
+            missed = np.count_nonzero(errors[:, 0] > self.allowed)
+            if missed <= _PRICED_SINGLY * len(self.allowed):
                 self._exercise_today(values, errors)
                 settled = not (errors > GREEK_TARGET * allowance(values, self.scale, self.leeway))[:, 1:].any()
                 if settled or extra == EXTRA_GRIDS or not self._affords(refinements, _MOST_FOR_GREEKS):
@@ -122,7 +135,9 @@ class Valuation:
         if self._fixed:
             return self._history[0].copy(), np.nan * self._history[0]
         values, errors = extrapolated(self._history, self.case.deal.ratio)
-        errors[:, 0] += TRUNCATION_SHARE * self.allowed + self.case.deal.watch.residual + ROUNDING * np.abs(values[:, 0])
+        errors[:, 0] += (
+            TRUNCATION_SHARE * self.allowed + self.case.deal.watch.residual + ROUNDING * np.abs(values[:, 0])
+        )
         return values, errors
 
     def _exercise_today(self, values: Array, errors: Array) -> Array:
@@ -148,7 +163,7 @@ class Valuation:
         n, pairs = len(self.correlation), list(combinations(range(len(self.correlation)), 2))
         moves = [*(Move("vega", k) for k in range(n)), *(Move("cega", k) for k in range(len(pairs))), Move("rho")]
         slopes, errors = np.zeros((2, 1, len(moves))) if exercised.all() else (yield from self._slopes(moves))
-        columns = {}
+        columns = Columns()
         for ending, found in (("", slopes), ("_error", errors + self._floor(slopes))):
             cega = np.zeros((len(found), n, n))
             for number, (i, j) in enumerate(pairs):
@@ -183,12 +198,19 @@ class Valuation:
                 histories[number].append(change / step_of(moves[number], self._pairs))
             for number in open_moves:
                 history = histories[number]
-                slopes[:, number], errors[:, number] = (history[0], np.nan) if self._fixed else extrapolated(history, self.case.deal.ratio)
+                slopes[:, number], errors[:, number] = (
+                    (history[0], np.nan) if self._fixed else extrapolated(history, self.case.deal.ratio)
+                )
             limit = GREEK_TARGET * (allowed or allowance(slopes, self.scale, self.leeway))
-            open_moves, wanted = np.flatnonzero((errors > limit).any(axis=0)).tolist(), range(wanted.stop, wanted.stop + 1)
+            open_moves, wanted = (
+                np.flatnonzero((errors > limit).any(axis=0)).tolist(),
+                range(wanted.stop, wanted.stop + 1),
+            )
             if open_moves and wanted.start == len(self._grids):
                 refinements = round(np.log2(self._grids[-1].steps)) + 1
-                if wanted.start >= count + EXTRA_GRIDS or not self._affords(refinements, _MOST_FOR_GREEKS / len(open_moves)):
+                if wanted.start >= count + EXTRA_GRIDS or not self._affords(
+                    refinements, _MOST_FOR_GREEKS / len(open_moves)
+                ):
                     break
                 yield from self._march([Grid.after(refinements)])
         return slopes, errors

@@ -6,6 +6,7 @@ an event. So are the first few days when a spot is near its level.
 """
 
 import math
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -41,7 +42,9 @@ class Watch(NamedTuple):
     def never(cls, assets: int) -> "Watch":
         return cls((-math.inf,) * assets, (math.inf,) * assets)
 
-    def at(self, times: str | Numbers, maturity: float, model: Model, points: Array, stake: float, allowed: float) -> "Watch":
+    def at(
+        self, times: str | Numbers, maturity: float, model: Model, points: Array, stake: float, allowed: float
+    ) -> "Watch":
         """These levels at these times. `stake` bounds what a knock can take; infinite, it makes each day an event."""
         if not isinstance(times, str):
             return self._replace(dates=frozenset(min(rounded(t), maturity) for t in times) - {0.0})
@@ -86,7 +89,9 @@ class Watch(NamedTuple):
             moved = math.log(asset.carry.forward(t) / asset.carry.spot)
             deviation = math.sqrt(asset.local.reference.total(t)) * max(asset.local.highest, 1) + 1e-300
             below = points[:, axis].min() + min(moved, 0) - self.lower[axis]
-            least = min(least, below / deviation, (self.upper[axis] - points[:, axis].max() - max(moved, 0)) / deviation)
+            least = min(
+                least, below / deviation, (self.upper[axis] - points[:, axis].max() - max(moved, 0)) / deviation
+            )
         return least
 
     def _residual(self, model: Model, maturity: float, points: Array) -> float:
@@ -98,7 +103,7 @@ class Watch(NamedTuple):
             daily = [max(self.deviations(asset, axis, t)) for t in starts]
             if not min(daily) > 0:
                 return math.inf
-            changes = sum(abs(math.log(b / a)) for a, b in zip(daily, daily[1:], strict=False))
+            changes = sum(abs(math.log(b / a)) for a, b in pairwise(daily))
             drops = [drop for drop in asset.carry.drops if drop.time <= maturity]
             # A drift that is not small beside a day's deviation spoils the shift.
             drift = abs(asset.carry.growth(maturity)) / days / min(daily)

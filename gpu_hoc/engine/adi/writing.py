@@ -21,7 +21,9 @@ class Program:
 
     def __init__(self, deal: Deal, layout: Layout, model: Model, bumped: bool) -> None:
         self._deal, self._layout, self._model, self.discount = deal, layout, model, model.discount
-        self._paths = [Path.of(a, layout.times) if bumped else axis.path for a, axis in zip(model.assets, layout.axes, strict=True)]
+        self._paths = [
+            Path.of(a, layout.times) if bumped else axis.path for a, axis in zip(model.assets, layout.axes, strict=True)
+        ]
         self._numbers: list[float] = []
         self._assets, self._walled = len(model.assets), [False] * len(model.assets)
         for self._stop in range(len(layout.stops), 0, -1):
@@ -112,7 +114,9 @@ class Program:
     def _moments(self) -> Numbers:
         """A jump on a wall at maturity is watched once, at the level itself."""
         watch, middle = self._deal.watch, (self.time + self._start) / 2
-        return tuple(s * s / 8 for k, asset in enumerate(self._model.assets) for s in watch.deviations(asset, k, middle))
+        return tuple(
+            s * s / 8 for k, asset in enumerate(self._model.assets) for s in watch.deviations(asset, k, middle)
+        )
 
     def _framed(self, levels: Numbers | None, none: float) -> list[float]:
         if levels is None:

@@ -66,9 +66,16 @@ class March(States):
 
     def to_today(self, table: Array) -> "March":
         actions: dict[type, Callable[[Any], None]] = {
-            **{Mesh: self.regrid, Keep: self.keep, Motion: self._set_motion, Terms: self.set_terms},
-            **{Period: self._march, Pay: self.pay, Settle: self.settle, Exercise: self.exercise},
-            **{Redeem: self.redeem, Knock: self.knock},
+            Mesh: self.regrid,
+            Keep: self.keep,
+            Motion: self._set_motion,
+            Terms: self.set_terms,
+            Period: self._march,
+            Pay: self.pay,
+            Settle: self.settle,
+            Exercise: self.exercise,
+            Redeem: self.redeem,
+            Knock: self.knock,
         }
         for instruction in decoded(table, self._run):
             actions[type(instruction)](instruction)
@@ -121,7 +128,10 @@ class March(States):
         if now.has_ridge:
             arrays, kink = self.grid.arrays, now.kink_before(share)
             on_host = arrays.to_host(waiting), arrays.to_host(kink + step.change(step.explicit_change(kink), damped))
-            amounts, variances = [*now.amounts[:-1], now.amounts[-1] - now.rebate], [m.variance for m in self._motions.values()]
+            amounts, variances = (
+                [*now.amounts[:-1], now.amounts[-1] - now.rebate],
+                [m.variance for m in self._motions.values()],
+            )
             waiting = waiting + arrays.to_device(ridge_lift(self.grid.axes, kind, amounts, variances, *on_host))
         return now.exercised(waiting, share)
 

@@ -15,8 +15,10 @@ from ...declarations import RIDGE_CELLS
 from .axis import Axis, lagrange
 
 
-def ridge_lift(axes: list[Axis], kind: int, amounts: list[float], variances: list[float], waiting: Array, kink: Array) -> Array:
-    """`amounts` are the signed holdings at y = 0, then the rest of the excess. `kink` is their least, after the step."""
+def ridge_lift(
+    axes: list[Axis], kind: int, amounts: list[float], variances: list[float], waiting: Array, kink: Array
+) -> Array:
+    """`amounts` are the signed holdings at y = 0, then the rest of the excess. `kink` is their least, stepped."""
     count, lift = len(axes), np.zeros_like(waiting)
     for pair in combinations(range(count), 2):
         along, other = pair if variances[pair[0]] >= variances[pair[1]] else pair[::-1]

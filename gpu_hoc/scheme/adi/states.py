@@ -101,9 +101,14 @@ class States:
         degrees = np.vstack([0 * unit[0], unit, unit[pairs[0]] + unit[pairs[1]]])
         results = np.zeros((count, len(degrees)))
         for kind in (kind for kind in (WHOLE, CLAIM) if self.counts[kind]):
-            starts, weights = zip(*(a.reading(y, kind) for a, y in zip(self.grid.axes, points.T, strict=True)), strict=True)
+            starts, weights = zip(
+                *(a.reading(y, kind) for a, y in zip(self.grid.axes, points.T, strict=True)), strict=True
+            )
             window = np.arange(weights[0].shape[-1])
-            index = [(s[:, None] + window).reshape(count, *(1,) * (assets - 1 - k), -1, *(1,) * k) for k, s in enumerate(starts)]
+            index = [
+                (s[:, None] + window).reshape(count, *(1,) * (assets - 1 - k), -1, *(1,) * k)
+                for k, s in enumerate(starts)
+            ]
             nearby = self.grid.arrays.to_host(self[kind])[tuple(index[::-1])]
             for column, degree in enumerate(degrees):
                 values = nearby

@@ -76,9 +76,11 @@ class TermsNow:
         return not self._basket and self._side < 0
 
     def kink_before(self, share: float) -> Any:
-        """The least signed holding, each grown so that a step of this share of the period brings it to its value now."""
+        """The least signed holding, each such that a step of this share of the period brings it to its value now."""
         each = zip(self._holdings, self._forgone, self._rises, strict=False)
-        return reduce(self.xp.minimum, (holding * math.exp(share * (forgone - rise)) for holding, forgone, rise in each))
+        return reduce(
+            self.xp.minimum, (holding * math.exp(share * (forgone - rise)) for holding, forgone, rise in each)
+        )
 
     def on_wall(self) -> Any:
         """What a claim that may be exercised is worth on a wall: the holder acts just before the knock."""

@@ -1,0 +1,40 @@
+"""One contract out of a book, for a sweep or a surface."""
+
+from typing import Any
+
+from ..batch import Batch
+from ..errors import InputError
+from .cells import CellReader
+from .market_lines import asset_key
+from .names import normalise
+from .pricing import Reading, opened
+from .rows import read_batches
+from .sheet import Chunk
+
+
+def read_row(
+    book: Any, reading: Reading, market: Any, row: int | None, name: str | None, any_correlation: bool
+) -> Batch:
+    """The row of that number, or the one whose id is `name`, or else the book's only contract."""
+    with opened(book, reading, market) as (sheet, survey, conventions, file):
+        ids = [number for number, column in enumerate(sheet.header) if normalise(column) == "id"]
+        if name is not None and not ids:
+            raise InputError("the book has no column id: choose the contract with --row")
+        found: list[Chunk] = []
+        for chunk in sheet.chunks():
+            remarks = set(survey.remarks(chunk))
+            for at, number in enumerate(chunk.rows):
+                named = name is None or asset_key(chunk.columns[ids[0]][at]) == asset_key(name)
+                if named and row in (None, number) and at not in remarks and len(found) < 2:
+                    faults = {0: chunk.faults[at]} if at in chunk.faults else {}
+                    found.append(Chunk([number], [[cells[at]] for cells in chunk.columns], faults))
+        if len(found) != 1:
+            which = f" with id {name!r}" * (name is not None) + f" in row {row}" * (row is not None)
+            raise InputError(
+                f"the book has {'several contracts' if found else 'no contract'}{which}: choose one with --id, or with "
+                "--row, which counts the header as a spreadsheet does"
+            )
+        reader = CellReader(found[0], conventions)
+        for _, batch in read_batches(reader, file, any_correlation):
+            return batch
+        raise InputError(reader.faults[0])
