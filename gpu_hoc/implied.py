@@ -30,6 +30,7 @@ _REASONS = {
     Outcome.NO_SOLUTION: "no {} gives that price",
     Outcome.SEVERAL: "more than one {} gives that price",
     Outcome.UNDETERMINED: "the price cannot determine the {}, as it hardly depends on it there",
+    Outcome.NEAR_A_TURN: "the price is near its extreme over the {}, so that more than one gives it, or none",
     Outcome.NO_PRICE: "the search for the {} met a contract that cannot be priced",
 }
 
@@ -162,7 +163,7 @@ class _Search:
         return evaluate
 
     def above_floor(self, at: Callable[[Array, Array], Batch], scan: Array, bounds: Array) -> Roots:
-        """For a price that rises from its value at no volatility. The log of that rise is smooth, far from the money too."""
+        """For a price that rises from its value at no volatility. The log of that rise is smooth everywhere."""
         misses, count = self.misses(at), len(scan)
         floor, noise = misses(np.arange(count), np.full(count, -np.inf), False)
         noise = np.maximum(noise, self.batch.allowed(self._settings.tol) / 10)
@@ -184,7 +185,8 @@ class _Search:
         )
         for each, reason in _REASONS.items():
             if (mask := (outcome == each).reshape(self._shape)).any():
-                where = f" for {mask.sum():,} of {mask.size:,} contracts, the first at position {list(checks.first_position(mask))}"
+                first = list(checks.first_position(mask))
+                where = f" for {mask.sum():,} of {mask.size:,} contracts, the first at position {first}"
                 warn_of_input(f"NaN{where * bool(self._shape)}: {reason.format(name)}")
         fields: Any = (
             np.where(outcome == Outcome.FOUND, values, np.nan).reshape(self._shape)[()] for values in roots[:2]

@@ -25,6 +25,7 @@ class Outcome(IntEnum):
     SEVERAL = 2
     UNDETERMINED = 3
     NO_PRICE = 4
+    NEAR_A_TURN = 5
 
 
 class Roots(NamedTuple):
@@ -41,7 +42,7 @@ def find_roots(evaluate: Evaluate, scan: Array, bounds: Array, budget: int) -> R
     with np.errstate(all="ignore"):
         while len(rows):
             points = np.take_along_axis(points, np.argsort(points[0], axis=1)[None], axis=2)
-            state = _State(*points, bounds[rows])
+            state = _State(points, bounds[rows])
             done = state.finished | (points.shape[2] >= budget)
             for whole, part in zip(found, (state.root, state.error, state.outcome), strict=True):
                 whole[rows[done]] = part[done]
@@ -54,7 +55,8 @@ def find_roots(evaluate: Evaluate, scan: Array, bounds: Array, budget: int) -> R
 class _State:
     """What each row's points, in increasing x, show."""
 
-    def __init__(self, x: Array, f: Array, errors: Array, bounds: Array) -> None:
+    def __init__(self, points: Array, bounds: Array) -> None:
+        x, f, errors = points
         self._x, self._f, self._bounds, self._rows = x, f, bounds, np.arange(len(x))
         self._best = best = np.abs(f).argmin(axis=1)
         matches, crossings = np.abs(f) <= errors, (f[:, 1:] > 0) != (f[:, :-1] > 0)
@@ -65,8 +67,10 @@ class _State:
 
         root, slope, doubt = self._interpolate(crossings, bracketed)
         noise = self._at(errors, best) / np.abs(slope)
-        self.root, self.error = root, 1.5 * noise + doubt
         nearest = np.sort(np.abs(x - root[:, None]), axis=1)
+        # The cubic's last term can be small by chance.
+        doubt = doubt + 0.1 * nearest[:, 0] * np.minimum(nearest[:, 1:3], 1).prod(axis=1)
+        self.root, self.error = root, 1.5 * noise + doubt
         settled = (doubt <= noise / 2) & (nearest[:, 1] < 10 * _CLOSE) & (nearest[:, 0] < _CLOSE)
         # A point that matches by chance, far from all others, needs a neighbour to show the slope.
         alone = touches & (nearest[:, 1] > 2 * _APART)
@@ -74,8 +78,9 @@ class _State:
         onward, exhausted = self._onward()
         has_root = bracketed | touches
         self.next_point = np.where(alone, beside, np.where(has_root, root, onward))
-        reasons = [~np.isfinite(f).all(axis=1), plateau, sure.sum(axis=1) > 1, ~has_root]
-        outcomes = [Outcome.NO_PRICE, Outcome.UNDETERMINED, Outcome.SEVERAL, Outcome.NO_SOLUTION]
+        turning = ~bracketed & (best > 0) & (best < x.shape[1] - 1) & (touches | ~exhausted)
+        reasons = [~np.isfinite(f).all(axis=1), plateau, sure.sum(axis=1) > 1, turning, ~has_root]
+        outcomes = [Outcome.NO_PRICE, Outcome.UNDETERMINED, Outcome.SEVERAL, Outcome.NEAR_A_TURN, Outcome.NO_SOLUTION]
         self.outcome = np.select(reasons, outcomes, Outcome.FOUND)
         on_a_point = nearest[:, 0] <= 1e-3 * noise
         self.finished = np.any(reasons[:3], axis=0) | np.where(has_root, (settled | on_a_point) & ~alone, exhausted)
@@ -109,15 +114,19 @@ class _State:
         return np.where(failed, fallback, np.where(np.isnan(root), chord, root)), slope, doubt
 
     def _onward(self) -> tuple[Array, Array]:
-        """Where no root shows yet: past the end that comes nearest, or else to the turn of f. And whether that is futile."""
+        """Where no root shows yet: past the end that comes nearest, or to the turn of f. And whether that is futile."""
         x, f, best, last = self._x, self._f, self._best, self._x.shape[1] - 1
         here, inner = self._at(x, best), np.where(best == 0, 1, best - 1)
         gap = here - self._at(x, inner)
         reach = 1.3 * self._at(f, best) / (self._at(f, inner) - self._at(f, best))
         beyond = np.clip(here + gap * np.nan_to_num(np.maximum(reach, 0.3), nan=np.inf), *self._bounds.T)
-        before, after = np.maximum(best - 1, 0), np.minimum(best + 1, last)
+        _, before, after = np.argsort(np.abs(x - here[:, None]), axis=1)[:, np.minimum([0, 1, 2], last)].T
         rise = [(self._at(f, side) - self._at(f, best)) / (self._at(x, side) - here) for side in (before, after)]
         curve = (rise[1] - rise[0]) / (self._at(x, after) - self._at(x, before))
         slope = rise[0] + curve * (here - self._at(x, before))
-        at_end, turn = (best == 0) | (best == last), here - slope / (2 * curve)
-        return np.where(at_end, beyond, turn), np.where(at_end, beyond == here, ~(np.abs(turn - here) > 1e-3))
+        low, high = (self._at(x, np.clip(best + step, 0, last)) for step in (-1, 1))
+        turn = np.clip(np.nan_to_num(here - slope / (2 * curve)), (here + 2 * low) / 3, (here + 2 * high) / 3)
+        at_end = (best == 0) | (best == last)
+        # A turn that stays far from zero need not be found exactly.
+        futile = (np.abs(turn - here) < 1e-3) | (np.abs(curve) * (high - low) ** 2 < np.abs(self._at(f, best)))
+        return np.where(at_end, beyond, turn), np.where(at_end, beyond == here, futile)

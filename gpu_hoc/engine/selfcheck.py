@@ -6,16 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..autocallable import Autocallable
 from ..backends.interface import Backend
 from ..backends.launch import INSTANCES
 from ..backends.numpy_backend import NumpyBackend
 from ..backends.tasks import EUROPEANS, TRANSPOSED
-from ..batch import Batch, flatten
+from ..batch import Batch, Contract, flatten
 from ..checks import Array
-from ..contracts import Basket, Bermudan, Market, Max, Min, Option
+from ..contracts import American, Basket, Bermudan, Digital, KnockOut, Market, Max, Min, Option
 from ..declarations import Task
+from ..markets.dividends import Dividends
 from ..result import empty_columns
 from . import schedule
+from .adi.rows import price_rows
+from .adi.valuation import Asked
 from .compiled_european import price_compiled
 from .frame import choose_frame, records
 from .greeks.assemble import with_greeks
@@ -44,7 +48,7 @@ def kernels_of(solver: str) -> list[Kernel]:
 def disagreement(backend: Backend, kernels: Iterable[Kernel]) -> float:
     """The largest difference over the scale; NaN if a result is NaN."""
     with np.errstate(all="ignore"):
-        checks = ((_europeans if kernel.task in EUROPEANS else _on_one_grid)(backend, kernel) for kernel in kernels)
+        checks = (_CHECKS.get(kernel.task, _on_one_grid)(backend, kernel) for kernel in kernels)
         return float(np.max([np.abs(found - expected).max() for check in checks for found, expected in check]))
 
 
@@ -89,6 +93,27 @@ def _europeans(backend: Backend, kernel: Kernel) -> Iterator[tuple[Array, Array]
         expected = {"price": solve_to_tolerance(problem, plan, engine, _LOOSE).results[:, 0]}
     for name in expected.keys() & {"price", "vega", "cega", "theta", "rho"}:
         yield np.where(found["converged"].all(), found[name], np.nan), expected[name]
+
+
+def _by_adi(backend: Backend, kernel: Kernel) -> Iterator[tuple[Array, Array]]:
+    """Between them these contracts have every instruction."""
+    n = kernel.assets
+    market = Market(spot=1, vol=[0.25, 0.35, 0.3][:n], rate=0.05, correlation=0.3, discrete_dividends=Dividends([0.6], 0.02))
+    contracts: list[Contract] = [
+        Autocallable([0.5, 1], initial=1, knock_in=0.7, knock_in_times="continuous", coupon=0.04, issuer_call=True),
+        Option(Max(), "put", strike=1, maturity=0.7, exercise=American(0.55), barrier=KnockOut(upper=2, rebate=0.01)),
+        Digital(Basket(np.full(n, 1 / n)), "call", strike=1, maturity=0.5),
+    ]
+    for contract in contracts:
+        found, expected = (empty_columns(1, n, False) for _ in range(2))
+        arguments = flatten(contract, market)[0], np.zeros(1, dtype=int), Asked(0.1, steps=1)
+        with backend.activate():
+            price_rows(*arguments, Engine(backend, "fused", n, False), found)
+        price_rows(*arguments, Engine(NumpyBackend(), "csr", n, False), expected)
+        yield found["price"], expected["price"]
+
+
+_CHECKS = {Task.ADI: _by_adi, **dict.fromkeys(EUROPEANS, _europeans)}
 
 
 def closed_form_error() -> float:

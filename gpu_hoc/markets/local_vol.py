@@ -9,7 +9,7 @@ from bisect import bisect_right
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial.chebyshev import chebvander
+from numpy.polynomial.chebyshev import chebval, chebvander
 
 from ..checks import Array
 from .curves import Accrual
@@ -22,7 +22,8 @@ class Slice(NamedTuple):
     highest: tuple[float, float]
 
     def factor(self, moneyness: Array | float) -> Array:
-        return np.exp(basis(np.atleast_1d(moneyness) / self.width, len(self.series)) @ self.series)
+        z = moneyness / self.width
+        return np.exp(chebval(z / np.sqrt(1 + z * z), self.series))
 
 
 class LocalVol(NamedTuple):

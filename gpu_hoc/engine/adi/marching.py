@@ -19,8 +19,9 @@ from ...scheme.adi.program import Launch
 from ..solve import MEMORY_GATE, Engine
 from .layout import Layout
 
-# Refinement stops short of a march that needs more than this, in bytes and in updates of a node.
-MOST_MEMORY, _MOST_UPDATES = 800_000_000, 3e9
+# Refinement stops short of a march that needs more than this, in bytes and by the number of assets in updates
+# of a node.
+MOST_MEMORY, _MOST_UPDATES = 800_000_000, (3e8, 3e9, 3e9)
 # The "csr" solver needs this many times the memory, and is allowed less work by the second factor.
 _CSR_MEMORY, _CSR_WORK = 4, 8
 Outcome = TypeVar("Outcome")
@@ -42,7 +43,7 @@ class Request(NamedTuple):
 
     def affordable(self, engine: Engine) -> bool:
         fits = self.bytes_needed(engine) <= min(MOST_MEMORY, engine.backend.memory)
-        return fits and self.updates * (1 if engine.solver == "fused" else _CSR_WORK) <= _MOST_UPDATES
+        return fits and self.updates * (1 if engine.solver == "fused" else _CSR_WORK) <= _MOST_UPDATES[engine.dimensions - 1]
 
 
 Work = Generator[list[Request], list[Array], Outcome]

@@ -12,17 +12,20 @@ from typing import NamedTuple
 import numpy as np
 
 from ...checks import Array
+from ...markets.dividends import Drop
 from ...markets.model import Asset, Model
 from ...terms import AT_MATURITY, CONTINUOUS, DAYS_WATCHED, Numbers
 
 SHIFT = 0.5825971579390107  # −ζ(½) / √(2π)
 # Within this many daily deviations of a level, the first days are events. The walls take over half a day after the
 # last of them, where the two agree to second order.
-_NEAR, _FIRST_DAYS = 5.0, 6
-# Fewer days than this are all events, and so are more if the wall would leave this share of the allowed error.
-_FEWEST_DAYS, _MOST_RESIDUAL = 30, 0.3
-# What the wall leaves, over what is at stake on it: times days^-1.5; and for a dividend or a change of volatility.
-_RESIDUAL, _PER_DROP, _PER_CHANGE = 0.08, 0.05, 0.1
+_NEAR, _FIRST_DAYS = 5.0, 12
+# Fewer days than this are all events. So are more if the wall would leave this share of the allowed error, by the
+# number of assets.
+_FEWEST_DAYS, _MOST_RESIDUAL = 30, (0.3, 0.4, 0.7)
+# Factors on the terms of what the wall leaves. tests/test_barriers.py holds them to marches with every day an event.
+_OF_SHIFT, _OF_DROP, _OF_CHANGE, _OF_HAND_OVER = 0.08, 0.02, 0.06, 8e-4
+_UNDER_A_SMILE = 3
 
 
 def rounded(t: float) -> float:
@@ -57,13 +60,14 @@ class Watch(NamedTuple):
             return walls
         days = max(round(DAYS_WATCHED * maturity), 1)
         walls = walls._replace(day=maturity / days)
-        residual = stake * walls._residual(model, maturity, points)
-        if days < _FEWEST_DAYS or last or not residual <= _MOST_RESIDUAL * allowed:
-            return self._replace(dates=frozenset([maturity, *(rounded(n * walls.day) for n in range(1, days))]))
+        residual = walls._residual(model, maturity)
         if walls._clearance(model, points, walls.day) < _NEAR:
             first = frozenset(rounded(n * walls.day) for n in range(1, _FIRST_DAYS + 1))
             walls = walls._replace(dates=first, walls_from=rounded((_FIRST_DAYS + 0.5) * walls.day))
-        return walls._replace(residual=residual)
+            residual += _OF_HAND_OVER / math.sqrt(days)
+        if days < _FEWEST_DAYS or last or not stake * residual <= _MOST_RESIDUAL[len(model.assets) - 1] * allowed:
+            return self._replace(dates=frozenset([maturity, *(rounded(n * walls.day) for n in range(1, days))]))
+        return walls._replace(residual=stake * residual)
 
     def watches(self, axis: int) -> bool:
         return math.isfinite(self.lower[axis]) or math.isfinite(self.upper[axis])
@@ -76,11 +80,25 @@ class Watch(NamedTuple):
         return self.lower[axis] - SHIFT * below, self.upper[axis] + SHIFT * above
 
     def deviations(self, asset: Asset, axis: int, t: float) -> list[float]:
-        """Over one day, at the lower level and at the upper."""
-        return [
-            float(np.sum(asset.vol(t, level))) * math.sqrt(self.day) if self.day and math.isfinite(level) else 0.0
-            for level in (self.lower[axis], self.upper[axis])
-        ]
+        """Over one day, at the lower level and at the upper. Under a smile, halfway from there to the wall."""
+        deviations = [0.0, 0.0]
+        for side, level in enumerate((self.lower[axis], self.upper[axis]) if self.day else ()):
+            for _ in range((1 + bool(asset.local.slices)) * math.isfinite(level)):
+                halfway = level + (side - 0.5) * SHIFT * deviations[side]
+                deviations[side] = float(asset.vol(t, halfway)) * math.sqrt(self.day)
+        return deviations
+
+    def layers(self, asset: Asset, axis: int, drop: Drop) -> tuple[float, float]:
+        """Beside a level that is watched daily, the value has a thin layer that a wall leaves out, and so has the
+        density. This is their area for a slope of one, where a drop exposes it.
+
+        It rises by half a day's variance between watches. Over a drop of no size it averages to nothing.
+        """
+        days = drop.time / self.day
+        until_watched = 0.0 if abs(days - round(days)) < 1e-9 else -days % 1
+        sides = zip(self.deviations(asset, axis, drop.time), self._drop_sizes(asset, axis, drop), (until_watched, 1 - until_watched), strict=True)
+        lower, upper = (s * s * (share / 2 - 1 / 8 - math.exp(-1.1 * size) / 8) for s, size, share in sides)
+        return lower, upper
 
     def _clearance(self, model: Model, points: Array, t: float) -> float:
         """From the nearest spot to its level, in deviations to time t. It is negative for a spot past its level."""
@@ -94,18 +112,30 @@ class Watch(NamedTuple):
             )
         return least
 
-    def _residual(self, model: Model, maturity: float, points: Array) -> float:
-        days, total = maturity / self.day, 0.0
-        for axis, asset in enumerate(model.assets):
-            if not self.watches(axis):
-                continue
-            starts = [t for t in asset.local.reference.starts if t < maturity]
-            daily = [max(self.deviations(asset, axis, t)) for t in starts]
-            if not min(daily) > 0:
-                return math.inf
-            changes = sum(abs(math.log(b / a)) for a, b in pairwise(daily))
-            drops = [drop for drop in asset.carry.drops if drop.time <= maturity]
-            # A drift that is not small beside a day's deviation spoils the shift.
-            drift = abs(asset.carry.growth(maturity)) / days / min(daily)
-            total += _RESIDUAL * days**-1.5 + (_PER_DROP * len(drops) + _PER_CHANGE * changes) / days + drift**3
-        return total
+    def _residual(self, model: Model, maturity: float) -> float:
+        """Over what is at stake. Only the first asset to knock takes that, so the assets' own do not add up."""
+        watched = [axis for axis in range(len(model.assets)) if self.watches(axis)]
+        worst = max((self._own_residual(model.assets[axis], axis, maturity) for axis in watched), default=0)
+        return worst * (3 + len(watched)) / 4
+
+    def _own_residual(self, asset: Asset, axis: int, maturity: float) -> float:
+        days, starts = maturity / self.day, [t for t in asset.local.reference.starts if t < maturity]
+        daily = [max(self.deviations(asset, axis, t)) for t in starts]
+        if not min(daily) > 0:
+            return math.inf
+
+        def steepness(t: float) -> float:
+            """The value is steepest beside a wall near maturity, and the density near today."""
+            return math.sqrt(maturity / (min(t, maturity - t) + self.day))
+
+        total = _OF_SHIFT * (_UNDER_A_SMILE if asset.local.slices else 1)
+        total += _OF_CHANGE * sum(abs(math.log(b / a)) * steepness(t) for t, (a, b) in zip(starts[1:], pairwise(daily), strict=True))
+        for drop in (drop for drop in asset.carry.drops if drop.time < maturity):
+            total += _OF_DROP * max(self._drop_sizes(asset, axis, drop)) * steepness(drop.time)
+        # A drift that is not small beside a day's deviation spoils the shift.
+        return total * days**-1.5 + (abs(asset.carry.growth(maturity)) / days / min(daily)) ** 3
+
+    def _drop_sizes(self, asset: Asset, axis: int, drop: Drop) -> list[float]:
+        """At the lower level and at the upper, in daily deviations."""
+        each = zip((self.lower[axis], self.upper[axis]), self.deviations(asset, axis, drop.time), strict=True)
+        return [s and math.log((1 + drop.cash / asset.carry.spot * math.exp(-y)) / drop.keep) / s for y, s in each]

@@ -79,7 +79,7 @@ class Program:
         self.emit(*map(self._motion, range(self._assets)))
         american, rebate = deal.in_period(self, self._start)
         if any(self._walled):
-            self.emit(Knock(deal.exercisable_on_walls(self._start), self._moments() if last else (0, 0) * self._assets))
+            self.emit(Knock(deal.exercisable_on_walls(self._start), self._moments(last)))
         self.emit(Period(stop.steps, stop.damped, american, rebate))
 
     def _mesh(self, mesh: Mesh, period: int) -> None:
@@ -97,10 +97,7 @@ class Program:
         if not (drop := axis.path.drops.get(self._stop)):
             return mesh
         before, after = (axis.moving * logs[self._stop] for logs in (axis.path.before, axis.path.after))
-        layer = 0.0
-        if watch.day and self.time > watch.walls_from:
-            until_watched = -self.time / watch.day % 1 if abs(math.remainder(self.time / watch.day, 1)) > 1e-9 else 0
-            layer = watch.deviations(asset, mesh.axis, self.time)[0] ** 2 * (until_watched / 2 - 1 / 4)
+        layer = watch.layers(asset, mesh.axis, drop)[0] if watch.day and self.time > watch.walls_from else 0.0
         cash = drop.cash / asset.carry.spot * math.exp(-after)
         return mesh._replace(shift=before - after + math.log(drop.keep), cash=cash, layer=layer)
 
@@ -111,12 +108,16 @@ class Program:
         shape = (self._frames[k] - path.before[n], growth, own.width, own.series) if own else (0, 0, 1, ())
         return Motion(k, max(_change(path.variance, n), 0), growth, _change(path.quanto, n), *shape)
 
-    def _moments(self) -> Numbers:
-        """A jump on a wall at maturity is watched once, at the level itself."""
-        watch, middle = self._deal.watch, (self.time + self._start) / 2
-        return tuple(
-            s * s / 8 for k, asset in enumerate(self._model.assets) for s in watch.deviations(asset, k, middle)
-        )
+    def _moments(self, at_maturity: bool) -> Numbers:
+        """What daily watching takes from a jump on each wall. Maturity leaves one, and on an upper wall so does a drop."""
+        watch, moments = self._deal.watch, list[float]()
+        for k, (asset, path) in enumerate(zip(self._model.assets, self._paths, strict=True)):
+            if at_maturity:
+                moments += (s * s / 8 for s in watch.deviations(asset, k, (self.time + self._start) / 2))
+            else:
+                drop = watch.day and path.drops.get(self._stop)
+                moments += 0, -watch.layers(asset, k, drop)[1] if drop else 0
+        return tuple(moments)
 
     def _framed(self, levels: Numbers | None, none: float) -> list[float]:
         if levels is None:
