@@ -8,6 +8,8 @@ from pathlib import Path
 
 PARTS = {
     "peers": ("compare", "run"),
+    "markets": ("markets", "run"),
+    "notes": ("notes", "run"),
     "costs": ("costs", "run"),
     "threads": ("threads", "run"),
     "curves": ("curves", "run"),

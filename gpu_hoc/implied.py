@@ -72,7 +72,7 @@ def implied_vol(
     highest = np.minimum(_VOL_BOUNDS[1], checks.MAX_DEVIATION / np.sqrt(np.maximum(batch.maturity, 1e-300)))
     bounds = np.log(np.column_stack([0 * highest + _VOL_BOUNDS[0], highest]))
     if _rises_with_vol(batch, k):
-        roots = search.above_floor(at, np.log(np.clip(batch.vol[:, k, None], 0.1, 0.6) * [0.7, 1.4]), bounds)
+        roots = search.above_floor(at, np.log(np.clip(batch.vol[:, k, None], 0.15, 0.5) * [0.8, 2.4]), bounds)
     else:
         scan = np.log(_VOL_SCAN) + np.minimum(bounds[:, 1:] - np.log(_VOL_SCAN[-1]), 0)
         roots = find_roots(search.misses(at, _SCAN_LOOSER), scan, bounds, MOST_PRICES)
@@ -163,7 +163,10 @@ class _Search:
         return evaluate
 
     def above_floor(self, at: Callable[[Array, Array], Batch], scan: Array, bounds: Array) -> Roots:
-        """For a price that rises from its value at no volatility. The log of that rise is smooth everywhere."""
+        """For a price that rises from its value at no volatility.
+
+        Out of the money that rise is about exp(-1 / vol²), so it is straightened by taking logs twice.
+        """
         misses, count = self.misses(at), len(scan)
         floor, noise = misses(np.arange(count), np.full(count, -np.inf), False)
         noise = np.maximum(noise, self.batch.allowed(self._settings.tol) / 10)
@@ -171,9 +174,13 @@ class _Search:
         roots, rising = Roots(np.full(count, np.nan), np.full(count, np.nan), outcome), np.flatnonzero(outcome == 0)
 
         def in_logs(rows: Array, x: Array, scanning: bool) -> tuple[Array, Array]:
-            miss, error = misses(rising[rows], x, scanning)
-            rise = np.maximum(miss - floor[rising[rows]], noise[rising[rows]] / 10)
-            return np.log(rise / -floor[rising[rows]]), error / np.maximum(rise, -floor[rising[rows]])
+            own, (miss, error) = rising[rows], misses(rising[rows], x, scanning)
+            # A rise that is lost in the noise still counts as rising.
+            rise = np.maximum(miss - floor[own], noise[own] / 100 * np.exp(x))
+            wanted, size = -floor[own], self.batch.scale[own] + np.abs(self.batch.strike[own])
+            found, target = (-np.log(np.log1p(size / each)) for each in (rise, wanted))
+            larger = np.maximum(rise, wanted)
+            return found - target, error * size / (larger * (larger + size) * np.log1p(size / larger))
 
         for whole, part in zip(roots, find_roots(in_logs, scan[rising], bounds[rising], MOST_PRICES - 1), strict=True):
             whole[rising] = part

@@ -80,8 +80,9 @@ class _State:
         self.next_point = np.where(alone, beside, np.where(has_root, root, onward))
         turning = ~bracketed & (best > 0) & (best < x.shape[1] - 1) & (touches | ~exhausted)
         reasons = [~np.isfinite(f).all(axis=1), plateau, sure.sum(axis=1) > 1, turning, ~has_root]
-        outcomes = [Outcome.NO_PRICE, Outcome.UNDETERMINED, Outcome.SEVERAL, Outcome.NEAR_A_TURN, Outcome.NO_SOLUTION]
-        self.outcome = np.select(reasons, outcomes, Outcome.FOUND)
+        outcomes = [Outcome.NO_PRICE, Outcome.UNDETERMINED, Outcome.SEVERAL, Outcome.NEAR_A_TURN]
+        # A search that is still creeping along a flat tail has ruled nothing out.
+        self.outcome = np.select(reasons, [*outcomes, np.where(exhausted, Outcome.NO_SOLUTION, Outcome.UNDETERMINED)])
         on_a_point = nearest[:, 0] <= 1e-3 * noise
         self.finished = np.any(reasons[:3], axis=0) | np.where(has_root, (settled | on_a_point) & ~alone, exhausted)
 

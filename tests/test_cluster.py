@@ -35,6 +35,21 @@ def test_the_command_gives_the_local_prices(client):
     assert (remote.status, remote.out) == (0, price(BOOK, "--tol", 1e-3, "--greeks").out)
 
 
+def test_a_market_file_is_sent_once(client, monkeypatch):
+    book, market = ROOT / "tests/data/book-v2.csv", ROOT / "tests/data/market-v1.csv"
+    how, submit, sent = {"market": market, "valuation_date": "2026-01-01", "tol": 1e-3}, client.submit, []
+
+    def recording(function, *arguments, **keywords):
+        sent.extend(b"Smile" in each for each in arguments if isinstance(each, bytes))
+        return submit(function, *arguments, **keywords)
+
+    monkeypatch.setattr(client, "submit", recording)
+    remote = hoc.price_book(book, client=client, chances=True, **how)
+    assert sum(sent) == 1 and len(sent) > 5
+    for name, column in hoc.price_book(book, chances=True, **how).items():
+        np.testing.assert_array_equal(remote[name], column)
+
+
 def test_a_small_book_keeps_every_worker_busy(client, tmp_path):
     path, before = write_book(tmp_path / "b.csv", range(120), "american"), finished(client)
     remote = hoc.price_book(path, client=client)

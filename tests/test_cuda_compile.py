@@ -13,10 +13,11 @@ import pytest
 import nvrtc
 from emulation import standin as imitation
 from gpu_hoc.backends import launch
-from gpu_hoc.backends.tasks import EUROPEANS, TRANSPOSED, Marches, workspace
-from gpu_hoc.declarations import Stage, Task
+from gpu_hoc.backends.tasks import EUROPEANS, TRANSPOSED, Marches, adi_workspace, workspace
+from gpu_hoc.declarations import Run, Stage, Task
 from gpu_hoc.engine import choose
 from gpu_hoc.engine.selfcheck import Kernel, disagreement
+from gpu_hoc.scheme.adi.program import Launch
 from grids import MARCHES
 
 pytestmark = pytest.mark.kernels
@@ -118,16 +119,21 @@ def test_launch_shapes_fit_and_fill_the_device(architecture):
             shape = launch.europeans_shape(dimensions, task == EUROPEANS[1], count, limits)[0]
             assert shape.threads % 32 == 0 and 8 * shape.teams * shape.work_size <= limits.work_bytes
             continue
-        stages = [Stage(points, 0.1, 1, 0.1, 1)]
-        shape = launch.launch_shape(task, dimensions, [Marches(range(count), stages)], limits)
-        needed = workspace(task, dimensions, stages, shape.blocks * shape.threads)
+        if task == Task.ADI:
+            run = Run(0, 0, 5, 1, 2, *[points] * dimensions, *[1] * (3 - dimensions), 0, 0, 0)
+            shape = launch.adi_shape(Launch(dimensions, [run] * min(count, 2000), None, 1, []), limits)
+            needed = adi_workspace(dimensions, run)
+        else:
+            stages = [Stage(points, 0.1, 1, 0.1, 1)]
+            shape = launch.launch_shape(task, dimensions, [Marches(range(count), stages)], limits)
+            needed = workspace(task, dimensions, stages, shape.blocks * shape.threads)
         assert shape.threads <= launch.THREADS and shape.threads % 32 == 0
         assert shape.shared_bytes <= limits.shared_bytes
         assert shape.shared_bytes // 8 + shape.work_size == needed
         assert shape.teams == 1 or 8 * shape.teams * shape.work_size <= limits.work_bytes
         if shape.blocks > 1:
             assert shape.teams * shape.blocks <= limits.processors and shape.shared_bytes == 0
-        if task not in TRANSPOSED and points**dimensions > 100_000:
+        if task not in (*TRANSPOSED, Task.ADI) and points**dimensions > 100_000:
             assert shape.teams * shape.blocks > limits.processors / 2
 
 

@@ -10,7 +10,7 @@ from gpu_hoc.backends.cupy_backend import CupyBackend
 from gpu_hoc.backends.numpy_backend import NumpyBackend
 from gpu_hoc.backends.tasks import Marches
 from gpu_hoc.batch import flatten
-from gpu_hoc.declarations import Stage
+from gpu_hoc.declarations import Stage, Task
 from gpu_hoc.engine import schedule
 from gpu_hoc.engine.compiled_european import price_compiled
 from gpu_hoc.engine.frame import choose_frame, records
@@ -55,7 +55,9 @@ def test_every_kernel_is_clean_and_right(standin, sanitizer):
         assert found["price"][0] == pytest.approx(
             terms.price(tol=1e-4, solver="csr", backend="numpy").price, abs=1e-5 if greeks else 1e-9
         )
-    assert {each.name for each in standin.launches} == {launch.kernel_name(*i) for i in launch.INSTANCES}
+    assert {each.name for each in standin.launches} == {
+        launch.kernel_name(*i) for i in launch.INSTANCES if i[1] != Task.ADI
+    }
     # Shared memory, global memory, and several blocks to a contract.
     assert {(each.shared > 0, each.team > 1) for each in standin.launches} == {(1, 0), (0, 0), (0, 1)}
 

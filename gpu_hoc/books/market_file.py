@@ -138,7 +138,7 @@ def _quotes(field: str, lines: list[Line]) -> float | Curve | Smile:
             raise _fault(line, f"it gives {field} as {form}, and row {lines[0].row} as {forms[0]}; keep one form")
     if lines[0].time is None:
         return lines[0].value
-    lines = sorted(lines, key=lambda line: line.time or 0)
+    lines = sorted(lines, key=lambda line: (line.time or 0, line.strike or 0))
     times, strikes, values = (np.array([getattr(line, name) for line in lines]) for name in ("time", "strike", "value"))
     try:
         if lines[0].strike is not None:

@@ -98,7 +98,9 @@ def _europeans(backend: Backend, kernel: Kernel) -> Iterator[tuple[Array, Array]
 def _by_adi(backend: Backend, kernel: Kernel) -> Iterator[tuple[Array, Array]]:
     """Between them these contracts have every instruction."""
     n = kernel.assets
-    market = Market(spot=1, vol=[0.25, 0.35, 0.3][:n], rate=0.05, correlation=0.3, discrete_dividends=Dividends([0.6], 0.02))
+    market = Market(
+        spot=1, vol=[0.25, 0.35, 0.3][:n], rate=0.05, correlation=0.3, discrete_dividends=Dividends([0.6], 0.02)
+    )
     contracts: list[Contract] = [
         Autocallable([0.5, 1], initial=1, knock_in=0.7, knock_in_times="continuous", coupon=0.04, issuer_call=True),
         Option(Max(), "put", strike=1, maturity=0.7, exercise=American(0.55), barrier=KnockOut(upper=2, rebate=0.01)),

@@ -140,7 +140,9 @@ struct AdiMarch : AdiGrids<D> {
     if (!claims) return;
     const bool exercisable = period.american && !wholes;
     step_with_moving_walls(now, exercisable, now.rebate - TermsNow<D>(*terms, axes, passed).rebate, lift, damped);
-    if (exercisable) exercise_now(now, share, 1, damped, nullptr);
+    if (!exercisable) return;
+    exercise_now(now, share, 1, damped, nullptr);
+    this->each_on_walls([&](int place, const int* node) { slot(1)[place] = now.on_wall(node); });
   }
 
   HOC_APART void march(const Period& period) {

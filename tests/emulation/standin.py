@@ -15,7 +15,7 @@ from gpu_hoc.backends import cupy_backend
 from . import emulator
 from .arrays import DeviceArray, calls, events, record, unwrap
 
-_FUNCTIONS = "abs ascontiguousarray concatenate exp full maximum minimum ones sqrt take where zeros zeros_like"
+_FUNCTIONS = "abs ascontiguousarray concatenate exp full maximum minimum moveaxis ones sqrt take where zeros zeros_like"
 _C_TYPES = {"const double*": "f8", "double*": "f8", "unsigned*": "u4", "int": np.int32, "long long": np.int64}
 ERRORS = {
     "cupy.cuda.compiler.CompileException": Exception,
@@ -102,6 +102,7 @@ def install(monkeypatch):
         "cupyx.scipy.sparse.csr_matrix": _Matrix,
         "cupyx.scipy.sparse.linalg.bicgstab": lambda *a, **k: _bicgstab(machine, *a, **k),
         "cupyx.scipy.sparse.linalg.cg": _cg,
+        "cupyx.scipy.sparse.linalg.splu": _splu,
     }
     modules = {}
 
@@ -167,7 +168,7 @@ class _Kernel:
         assert len(grid) == len(block) == 1 and all(type(n) is int for n in (*grid, *block, shared_mem))
         assert block[0] <= int(re.search(r"__launch_bounds__\((\d+)", self.code)[1])
         assert shared_mem <= self.max_dynamic_shared_size_bytes <= max(card["sharedMemPerBlockOptin"], 48 << 10)
-        declared = re.search(r"\brun\((.*?)\)", self.code, re.DOTALL)[1].split(",")
+        declared = re.search(r"\brun\((const double\*.*?)\)", self.code, re.DOTALL)[1].split(",")
         for argument, declaration in zip(arguments, declared, strict=True):
             wanted = _C_TYPES[" ".join(declaration.split()[:-1])]
             if "*" in declaration:
@@ -198,7 +199,12 @@ class _Kernel:
 
 
 class _Matrix:
-    def __init__(self, parts, shape):
+    def __init__(self, parts, shape=None):
+        if scipy.sparse.issparse(parts):
+            assert parts.dtype == np.float64 and parts.has_canonical_format
+            self.matrix = parts.tocsr()
+            events["upload"] += 3
+            return
         data, indices, indptr = unwrap(parts)
         assert (data.dtype, indices.dtype, indptr.dtype) == (np.float64, np.int32, np.int32)
         self.matrix = scipy.sparse.csr_matrix((data, indices, indptr), shape=shape)
@@ -207,7 +213,7 @@ class _Matrix:
         events["synchronise"] += 1
 
     def __matmul__(self, vector):
-        assert vector.ndim == 1
+        assert vector.ndim in (1, 2)
         return DeviceArray(self.matrix @ vector.device_data)
 
 
@@ -220,6 +226,11 @@ def _bicgstab(machine, matrix, rhs, *, rtol, maxiter):
     rtol = max(rtol, 1e-4) if machine.solver_fault == "boast" else rtol
     count = lambda x: events.update({"synchronise": 5})  # noqa: E731
     return DeviceArray(scipy.sparse.linalg.bicgstab(matrix.matrix, b, rtol=rtol, maxiter=maxiter, callback=count)[0]), 0
+
+
+def _splu(matrix, *, permc_spec):
+    factors = scipy.sparse.linalg.splu(matrix.matrix.tocsc(), permc_spec=permc_spec)
+    return SimpleNamespace(solve=lambda rhs: DeviceArray(factors.solve(rhs.device_data)))
 
 
 def _cg(matrix, rhs, x0=None, *, rtol, maxiter):

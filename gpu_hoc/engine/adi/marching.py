@@ -14,7 +14,6 @@ from ...backends.tasks import adi_workspace
 from ...checks import Array
 from ...declarations import Run
 from ...errors import BackendError
-from ...scheme.adi.march import march
 from ...scheme.adi.program import Launch
 from ..solve import MEMORY_GATE, Engine
 from .layout import Layout
@@ -43,7 +42,10 @@ class Request(NamedTuple):
 
     def affordable(self, engine: Engine) -> bool:
         fits = self.bytes_needed(engine) <= min(MOST_MEMORY, engine.backend.memory)
-        return fits and self.updates * (1 if engine.solver == "fused" else _CSR_WORK) <= _MOST_UPDATES[engine.dimensions - 1]
+        return (
+            fits
+            and self.updates * (1 if engine.solver == "fused" else _CSR_WORK) <= _MOST_UPDATES[engine.dimensions - 1]
+        )
 
 
 Work = Generator[list[Request], list[Array], Outcome]
@@ -81,6 +83,8 @@ def perform(requests: Sequence[Request], points: Array, engine: Engine) -> Array
         with MEMORY_GATE.holding(needed, engine.backend.memory):
             if engine.solver == "fused":
                 return engine.backend.adi(launch, engine.budget)
+            from ...scheme.adi.march import march  # SciPy takes longer to load than most prices take
+
             return march(engine.backend, launch, engine.budget)
     except MemoryError:
         if len(requests) == 1:

@@ -9,8 +9,6 @@ import math
 from itertools import pairwise
 from typing import NamedTuple
 
-import numpy as np
-
 from ...checks import Array
 from ...markets.dividends import Drop
 from ...markets.model import Asset, Model
@@ -96,7 +94,12 @@ class Watch(NamedTuple):
         """
         days = drop.time / self.day
         until_watched = 0.0 if abs(days - round(days)) < 1e-9 else -days % 1
-        sides = zip(self.deviations(asset, axis, drop.time), self._drop_sizes(asset, axis, drop), (until_watched, 1 - until_watched), strict=True)
+        sides = zip(
+            self.deviations(asset, axis, drop.time),
+            self._drop_sizes(asset, axis, drop),
+            (until_watched, 1 - until_watched),
+            strict=True,
+        )
         lower, upper = (s * s * (share / 2 - 1 / 8 - math.exp(-1.1 * size) / 8) for s, size, share in sides)
         return lower, upper
 
@@ -129,7 +132,9 @@ class Watch(NamedTuple):
             return math.sqrt(maturity / (min(t, maturity - t) + self.day))
 
         total = _OF_SHIFT * (_UNDER_A_SMILE if asset.local.slices else 1)
-        total += _OF_CHANGE * sum(abs(math.log(b / a)) * steepness(t) for t, (a, b) in zip(starts[1:], pairwise(daily), strict=True))
+        total += _OF_CHANGE * sum(
+            abs(math.log(b / a)) * steepness(t) for t, (a, b) in zip(starts[1:], pairwise(daily), strict=True)
+        )
         for drop in (drop for drop in asset.carry.drops if drop.time < maturity):
             total += _OF_DROP * max(self._drop_sizes(asset, axis, drop)) * steepness(drop.time)
         # A drift that is not small beside a day's deviation spoils the shift.

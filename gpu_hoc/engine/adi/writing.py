@@ -109,7 +109,7 @@ class Program:
         return Motion(k, max(_change(path.variance, n), 0), growth, _change(path.quanto, n), *shape)
 
     def _moments(self, at_maturity: bool) -> Numbers:
-        """What daily watching takes from a jump on each wall. Maturity leaves one, and on an upper wall so does a drop."""
+        """What daily watching takes from a jump on each wall. Maturity leaves one, as does a drop on an upper wall."""
         watch, moments = self._deal.watch, list[float]()
         for k, (asset, path) in enumerate(zip(self._model.assets, self._paths, strict=True)):
             if at_maturity:

@@ -122,7 +122,9 @@ class March(States):
         there = now.on_wall() if exercisable else 0.0
         explicit = steps[CLAIM].explicit_change(u) * (1 - on_walls) + (there + rise - u) * (1 + damped) * on_walls
         u = (u + steps[CLAIM].change(explicit, damped) - rise) * (1 - on_walls) + there * on_walls
-        self[CLAIM] = self._exercised(u, now, steps[CLAIM], CLAIM, share, damped) if exercisable else u
+        if exercisable:
+            u = self._exercised(u, now, steps[CLAIM], CLAIM, share, damped) * (1 - on_walls) + there * on_walls
+        self[CLAIM] = u
 
     def _exercised(self, waiting: Any, now: TermsNow, step: Step, kind: int, share: float, damped: bool) -> Any:
         if now.has_ridge:

@@ -1,0 +1,127 @@
+"""Local volatility and cash dividends beside QuantLib, and what curves, a fit and implied values cost."""
+
+import itertools
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import QuantLib as ql
+
+import gpu_hoc as hoc
+from compare import POINTS, STEPS
+from gpu_hoc.markets.smile_fit import SmileFit
+from peers import DAYS, TODAY
+from references import Terms, european
+from smiles import shifted_smile
+from workloads import best_time, duration, table
+
+TOL, ONE_CORE = 1e-5, {"backend": "numpy", "threads": 1}
+HEADER = ("Workload", "Peer", "Its settings", "Its error", "Its time", "Our error", "Our time", "Ratio")
+
+
+def process(rate, vol, *local):
+    rates = (ql.YieldTermStructureHandle(ql.FlatForward(TODAY, each, DAYS)) for each in (0.0, rate))
+    black = ql.BlackVolTermStructureHandle(ql.BlackConstantVol(TODAY, ql.NullCalendar(), vol, DAYS))
+    return ql.GeneralizedBlackScholesProcess(ql.QuoteHandle(ql.SimpleQuote(100.0)), *rates, black, *local)
+
+
+def compared(name, peer, engine, grids, exact, ours):
+    """`engine` prices one contract on a grid. The peer gets the first grid that reaches the target on all of them."""
+    order = list(range(len(exact)))
+    for points, steps in grids:
+        errors = []
+        for n in list(order):
+            errors.append(abs(engine(n, points, steps) - exact[n]) / 100)
+            if errors[-1] > TOL:
+                order.insert(0, order.pop(order.index(n)))
+                break
+        else:
+            *theirs, own = best_time(*(partial(engine, n, points, steps) for n in order), ours, repeats=2)
+            theirs, own = np.mean(theirs), min(own, *best_time(ours)) / len(exact)
+            our_error = np.abs(ours().price - exact).max() / 100
+            return [
+                name, peer, f"{points} points, {steps} steps", f"{max(errors):.1e}", duration(theirs),
+                f"{our_error:.1e}", duration(own), f"{theirs / own:,.0f}",
+            ]  # fmt: skip
+    return [name, peer, "no grid reached the error", *[""] * 5]
+
+
+def local_volatility():
+    """Each asset is lognormal once shifted, so the price is known. QuantLib gets the exact local volatility."""
+    shifts, vols, correlations, spots = (50, 30), (0.18, 0.24), [-0.5, 0.2, 0.7], np.geomspace(2, 2000, 600)
+    lognormal = Terms(spot=(150, 130), vol=vols, dividend=(0, 0), weights=(0.5, 0.5), strike=140, rate=0, maturity=1)
+    exact = np.array([european(lognormal.but(correlation=(rho,))) for rho in correlations])
+    processes = []
+    for shift, vol in zip(shifts, vols, strict=True):
+        local = ql.FixedLocalVolSurface(
+            TODAY, [1e-6, 1.0], spots.tolist(), ql.Matrix(np.outer(vol * (1 + shift / spots), [1, 1]).tolist()), DAYS
+        )
+        local.enableExtrapolation()
+        processes.append(process(0.0, vol * (1 + shift / 100), ql.LocalVolTermStructureHandle(local)))
+    payoff = ql.AverageBasketPayoff(ql.PlainVanillaPayoff(ql.Option.Put, 100), ql.Array([0.5, 0.5]))
+    option = ql.BasketOption(payoff, ql.EuropeanExercise(TODAY + 365))
+
+    def engine(n, points, steps):
+        how = points, points, steps, 0, ql.FdmSchemeDesc.Hundsdorfer(), True
+        option.setPricingEngine(ql.Fd2dBlackScholesVanillaEngine(*processes, correlations[n], *how))
+        return option.NPV()
+
+    smiles = [shifted_smile(100, shift, vol, count=13) for shift, vol in zip(shifts, vols, strict=True)]
+    put, market = (
+        hoc.Option(hoc.Basket([0.5, 0.5]), "put", strike=100, maturity=1),
+        hoc.Market(spot=100, vol=smiles, correlation=correlations),
+    )
+    grids = sorted(
+        ((p, s) for p, s in itertools.product(POINTS, STEPS) if p / 8 <= s <= p / 3), key=lambda g: g[0] ** 2 * g[1]
+    )
+    return compared(
+        "A basket put under two smiles", "Fd2d", engine, grids, exact, partial(hoc.price, put, market, **ONE_CORE)
+    )
+
+
+def cash_dividends():
+    """The reference is the peer's own limit, from two very fine grids."""
+    days, strikes, flat = [60, 151, 242, 333], np.linspace(80, 120, 9), process(0.04, 0.3)
+    dividends = ql.DividendVector([TODAY + day for day in days], [1.0] * len(days))
+
+    def engine(n, points, steps):
+        option = ql.VanillaOption(
+            ql.PlainVanillaPayoff(ql.Option.Put, strikes[n]), ql.AmericanExercise(TODAY, TODAY + 365)
+        )
+        option.setPricingEngine(ql.FdBlackScholesVanillaEngine(flat, dividends, steps, points))
+        return option.NPV()
+
+    exact = np.array([2 * engine(n, 3000, 8000) - engine(n, 3000, 4000) for n in range(len(strikes))])
+    put = hoc.Option(hoc.Basket([1]), "put", strike=strikes, maturity=1, exercise="american")
+    market = hoc.Market(spot=100, vol=0.3, rate=0.04, discrete_dividends=hoc.Dividends(np.divide(days, 365), 1.0))
+    grids = sorted(
+        ((p, s) for p, s in itertools.product([*POINTS, 760, 905], STEPS) if p / 2 <= s <= 20 * p), key=np.prod
+    )
+    ours = partial(hoc.price, put, market, **ONE_CORE)
+    return compared("American puts with four cash dividends", "FdBlackScholesVanilla", engine, grids, exact, ours)
+
+
+def costs():
+    put = hoc.Option(hoc.Basket([0.35, 0.65]), "put", strike=10, maturity=1)
+    flat = hoc.Market(spot=10, vol=[0.25, 0.35], rate=0.05, correlation=np.linspace(-0.9, 0.9, 1000))
+    vols = [hoc.Curve([0.25, 0.5, 2], [0.3, 0.27, 0.24]), hoc.Curve([0.4, 1.5], [0.3, 0.36])]
+    curves = replace(flat, vol=vols, rate=hoc.Curve([0.5, 2], [0.04, 0.05]), quanto=[None, hoc.Quanto(0.01, 0.1, -0.3)])
+    prices = hoc.price(put, flat).price
+    calls = [partial(hoc.price, put, market, **ONE_CORE) for market in (flat, curves)]
+    calls += [partial(solve, put, flat, prices, **ONE_CORE) for solve in (hoc.implied_vol, hoc.implied_correlation)]
+    plain, *others = best_time(*calls)
+    for name, seconds in zip(("Curves and a quanto", "implied_vol", "implied_correlation"), others, strict=True):
+        yield f"{name}, on 1,000 correlations", f"{seconds / plain:.1f} flat sweeps"
+    smile = shifted_smile(expiries=np.geomspace(0.1, 3, 10), count=15)
+    noisy = smile.vols + np.random.default_rng(0).normal(0, 1e-3, 150)
+    yield (
+        "A fit to 150 noisy quotes",
+        duration(best_time(partial(SmileFit.of, smile.times, smile.strikes, noisy, smile.fit(100).carry))[0]),
+    )
+
+
+def run():
+    table(
+        "In real markets, a price to 1e-5, on one core", HEADER, (each() for each in (cash_dividends, local_volatility))
+    )
+    table("What markets cost", ("What", "Time"), costs())

@@ -1,0 +1,74 @@
+"""The ADI kernel against its readable twin, on each back end."""
+
+import numpy as np
+import pytest
+
+import gpu_hoc as hoc
+from gpu_hoc.backends import launch
+from gpu_hoc.declarations import Task
+from gpu_hoc.engine import choose
+
+SMILE = hoc.Smile([0.5, 0.5, 0.5], [80, 100, 120], [0.3, 0.26, 0.24])
+NOTE = {"times": [0.2, 0.4], "initial": 100, "knock_in": 0.8, "coupon": 0.03, "coupon_level": 0.9, "memory": True}
+PUT = {"kind": "put", "strike": 100, "maturity": 0.4}
+CONTRACTS = {
+    "digital": lambda n: hoc.Digital(hoc.Basket([1.5, -0.3, -0.2][:n]), **PUT),
+    "phoenix": lambda n: hoc.Autocallable(**NOTE, knock_in_times="daily", call_level=1),
+    "callable": lambda n: hoc.Autocallable(**NOTE, knock_in_times=[0.1, 0.4], issuer_call=True),
+    "ridge": lambda n: hoc.Option(hoc.Max(), **PUT, exercise=hoc.American(0.3), barrier=hoc.KnockIn(upper=125)),
+    "rebate": lambda n: hoc.Option(
+        hoc.Min(), **PUT, exercise=hoc.American(0.2), barrier=hoc.KnockOut(70, 130, rebate=1)
+    ),
+    "bermudan": lambda n: hoc.Option(
+        hoc.Basket([1 / n] * n), **PUT, exercise=hoc.Bermudan([0.2]), barrier=hoc.KnockOut(upper=130, times="maturity")
+    ),
+}
+
+
+def results(name, assets, greeks=False, **how):
+    market = hoc.Market(
+        spot=[100, 97, 102][:assets],
+        vol=[SMILE, hoc.Curve([0.15, 1], [0.2, 0.25]), 0.3][:assets],
+        rate=0.04,
+        correlation=0.4,
+        discrete_dividends=[hoc.Dividends([0.33], 1, 0.01), None, None][:assets],
+        quanto=[hoc.Quanto(0.01, 0.1, 0.3), None, None][:assets],
+    )
+    found = hoc.price(CONTRACTS[name](assets), market, steps=1, tol=0.01, greeks=greeks, threads=1, **how)
+    return np.hstack([found.price, *((found.delta, 100 * found.gamma.ravel()) if greeks else ())])
+
+
+@pytest.mark.parametrize("name", CONTRACTS)
+@pytest.mark.parametrize("assets", [1, 2, 3])
+def test_the_twin_agrees(backend, name, assets):
+    greeks = backend == "numpy" and assets < 3
+    expected = results(name, assets, greeks, backend="numpy", solver="fused")
+    np.testing.assert_allclose(
+        results(name, assets, greeks, backend=backend, solver="csr"), expected, rtol=0, atol=1e-9
+    )
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("backend", ["cupy"], indirect=True)
+@pytest.mark.parametrize("name", CONTRACTS)
+def test_the_kernel_agrees_on_a_gpu(backend, name):
+    for assets in (1, 2, 3):
+        np.testing.assert_allclose(
+            results(name, assets, True, backend=backend),
+            results(name, assets, True, backend="numpy"),
+            rtol=0,
+            atol=1e-9,
+        )
+
+
+@pytest.mark.kernels
+@pytest.mark.parametrize("sanitizer", ["address,undefined", "thread"])
+def test_the_kernel_is_clean_and_right_in_the_emulator(standin, sanitizer, monkeypatch):
+    monkeypatch.setattr(choose, "_check", choose.functools.cache(lambda device, kernel: None))
+    standin.sanitizer, device = sanitizer, choose.choose_backend("cupy")
+    device.limits = device.limits._replace(threads=32)
+    for name, assets in [*((name, n) for name in CONTRACTS for n in (1, 2)), ("digital", 3), ("ridge", 3)]:
+        expected = results(name, assets, backend="numpy")
+        np.testing.assert_allclose(results(name, assets, backend="cupy"), expected, rtol=0, atol=1e-9, err_msg=name)
+    assert {each.name for each in standin.launches} == {launch.kernel_name(n, Task.ADI) for n in (1, 2, 3)}
+    assert {(each.shared > 0, each.team > 1) for each in standin.launches} >= {(1, 0), (0, 1)}
