@@ -125,6 +125,7 @@ class ShapeKind(IntEnum):
 class EventKind(IntEnum):
     NONE = 0
     EXERCISE = 1
+    DIVIDEND = 2
 
 
 class Task(IntEnum):
@@ -155,6 +156,10 @@ class Contract(ctypes.Structure):
         ("shape", c_double),
         ("sign", c_double),  # +1 for a call, -1 for a put
         ("spacing", c_double * 2),  # widest gap between quadrature lines on axes 1 and 2; 0 turns smoothing off
+        (
+            "drop",
+            c_double * 2,
+        ),  # of a dividend at the period's start: the share kept, and the cash over the spot at x = 0
         ("correlation", c_double),  # what is left in x; asset axes only, like the next two
         ("drift", c_double * 2),
         ("compact", c_double),  # 1 for the compact scheme, 0 for the standard one

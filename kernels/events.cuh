@@ -81,11 +81,34 @@ HOC_APART void exercise_on_ridge(Team& team, const Contract& contract, const Gri
   team.sync();
 }
 
+// On one asset: each node takes the value at the spot that it drops to.
+HOC_APART void before_dividend(Team& team, const Contract& contract, const Grid<1>& grid, const double* spots,
+                               const double* u, double* to) {
+  const double per_cell = 1 / (contract.loadings[0][0] * grid.h);
+  team.each(grid.pitch, [&](int i) {
+    if (i >= grid.points) return (void)(to[i] = 0);
+    const double left = max_of(contract.drop[0] * spots[i] - contract.drop[1], 1e-300);
+    const double position = max_of(0, min_of(log(left) * per_cell + grid.points / 2, grid.points - 1));
+    const int start = clamped((int)position - 2, 0, grid.points - 6);
+    const SixPoints weights(position - start);
+    double sum = 0;
+    HOC_UNROLL
+    for (int k = 0; k < 6; ++k) sum += weights.of[k] * u[start + k];
+    to[i] = sum;
+  });
+  team.sync();
+}
+
 // Returns false for an event that it does not know.
 template <int D>
 HOC bool apply_event(int kind, Team& team, const Contract& contract, const Grid<D>& grid, const Obstacle<D>& obstacle,
-                     bool oblique, States& states, double* spare) {
-  if (kind != EventKind::EXERCISE) return false;
+                     bool oblique, States& states, double*& spare) {
+  if (kind != EventKind::EXERCISE && (D > 1 || kind != EventKind::DIVIDEND)) return false;
+  if constexpr (D == 1)
+    if (kind == EventKind::DIVIDEND) {
+      before_dividend(team, contract, grid, obstacle.table, states.grid[0], spare);
+      swap_grids(states.grid[0], spare);
+    }
   const double width = oblique ? OBLIQUE_WIDTH : 1;
   if (D > 1 && Payoff(contract).has_ridge())
     exercise_on_ridge(team, contract, grid, obstacle, width, states.grid[0], spare);

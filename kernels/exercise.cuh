@@ -21,7 +21,8 @@ template <int D>
 HOC Pack exercise_or_wait(Pack exercise, Pack waiting, Pack half) {
   const Pack gain = waiting - exercise + half, rest = 2 * (D == 1 ? LINE_BAND : BAND_WIDTH) * half - gain;
   // The operand order keeps a NaN in the solution visible.
-  const Pack plain = larger(exercise, waiting);
+  Pack plain = larger(exercise, waiting);
+  if constexpr (D == 1) plain = half > Pack{} ? plain : waiting;
   if (!any_lane_has_no_minus(gain, rest)) return plain;
   const auto near = smaller(gain, rest) > Pack{};
   const Pack cost = 2 * half;

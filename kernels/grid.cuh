@@ -51,6 +51,20 @@ HOC void swap_grids(double*& a, double*& b) {
   b = old;
 }
 
+HOC int clamped(int value, int least, int most) { return value < least ? least : value > most ? most : value; }
+
+// The weights of the nodes 0 to 5 in the interpolant at t.
+struct SixPoints {
+  double of[6];
+
+  HOC SixPoints(double t) {
+    const double low = t * (t - 1), middle = (t - 2) * (t - 3), high = (t - 4) * (t - 5);
+    of[0] = (t - 1) * (middle * high) * (-1. / 120), of[1] = t * (middle * high) * (1. / 24);
+    of[2] = (t - 3) * (low * high) * (-1. / 12), of[3] = (t - 2) * (low * high) * (1. / 12);
+    of[4] = (t - 5) * (low * middle) * (-1. / 24), of[5] = (t - 4) * (low * middle) * (1. / 120);
+  }
+};
+
 HOC double positive(double value) { return value > 0 ? value : 0; }
 
 template <int D>

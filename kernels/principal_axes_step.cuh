@@ -3,7 +3,7 @@
 
 HOC_CONSTANT int NO_EXERCISE = -1;
 // Steps taken in one pass over the grid. Their amounts fill 32 doubles at most.
-HOC constexpr int tile_steps(int dimensions) { return dimensions == 3 ? 4 : 8; }
+HOC constexpr int tile_steps(int dimensions) { return dimensions == 3 ? 4 : dimensions == 2 ? 8 : 16; }
 
 // taps[0][i] weighs the neighbours of node i along axis 0, and taps[1][i] the node itself.
 // Both carry the 1/6 of every other axis.
@@ -43,8 +43,11 @@ HOC_APART void filter_steps(Team& team, const Contract& contract, const Grid<D> 
   double* amounts = taps + 3 * grid.pitch;
   [[maybe_unused]] const Yields<D> yields(contract, dt);
   if (Kind != NO_EXERCISE) {
-    team.each(steps * (D + 1), [&](int entry) {
-      amounts[entry] = signed_amount(contract, entry % (D + 1), t - (entry / (D + 1) + 1) * dt);
+    team.each(D + 1, [&](int k) {
+      const double each_step = exp(-contract.growth[k] * dt);
+      double amount = signed_amount(contract, k, t);
+      HOC_ROLLED
+      for (int step = 0; step < steps; ++step) amounts[step * (D + 1) + k] = amount *= each_step;
     });
     team.sync();
   }

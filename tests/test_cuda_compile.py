@@ -169,8 +169,9 @@ def test_every_name_and_keyword_exists_in_the_real_cupy():
             # It cannot be imported without cuBLAS and cuSPARSE, so its source speaks for it.
             folder = import_module("cupyx.scipy.sparse").__path__[0] + "/linalg"
             word = name.rpartition(".")[2]
-            with open(f"{folder}/__init__.py") as exports, open(f"{folder}/_iterative.py") as code:
-                assert f"import {word}" in exports.read()
+            with open(f"{folder}/__init__.py") as exports:
+                module = re.search(rf"(\w+) import {word}\b", exports.read())[1]
+            with open(f"{folder}/{module}.py") as code:
                 scope = {}
                 exec(re.search(rf"^def {word}\(.*?\):", code.read(), re.DOTALL | re.MULTILINE)[0] + " pass", scope)
                 return scope[word]

@@ -13,6 +13,7 @@ from ..backends import host
 from ..backends.calls import HostCall
 from ..checks import Array
 from ..declarations import CROWDED, SLOPES, TRUNCATION_SHARE, FrameCall
+from ..scheme.events import DividendDate
 from ..scheme.records import CONTRACT
 from .crossing import best_direction, kink_normals, least_cosine, line_spacing, normal_at_spot, unit
 from .problem import Problem
@@ -130,6 +131,10 @@ def records(problem: Problem, frame: Frame) -> Array:
         period["loadings"][:, :n, :n], period["spacing"], period["sign"] = frame.loadings, frame.spacing, problem.sign
         if frame.rotation is None:
             period["correlation"] = pair_correlation(problem)
+    for event in problem.events:
+        if isinstance(event, DividendDate):
+            drop = out["drop"][:, market.changes.index(event.time) + 1]
+            drop[:, 0], drop[:, 1] = event.keep, event.cash / market.median(event.time)[:, 0]
     out["underlying"], out["shape"], out["compact"] = problem.payoff.underlying.kind, problem.payoff.shape.kind, 1
     return out
 

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -35,6 +36,8 @@ class GridSequence:
     def for_problem(problem: Problem, asset_axes: bool) -> "GridSequence":
         if problem.ridged:
             return _RIDGED_IN_ASSET_AXES if asset_axes else _RIDGED
+        if problem.american and problem.assets == 1:
+            return _ONE_AMERICAN
         if problem.american:
             return _RIDGED if asset_axes else _AMERICAN
         return _BERMUDAN if problem.early or asset_axes else EUROPEAN
@@ -47,7 +50,9 @@ class GridSequence:
             # The band that is exercised along a ridge is too narrow for the coarsest grids.
             rainbow = not problem.payoff.underlying.curved and problem.assets == 2
             least = max(least, 4 if rainbow else 3, min(gap**-0.5, (64, 12, 4)[problem.assets - 1]))
-        if problem.early and problem.assets == 1:
+        if problem.american and problem.assets == 1:
+            least = max(least, 4, 2 * min(b - a for a, b in pairwise((0, *problem.market.changes, 1))) ** -0.5)
+        elif problem.early and problem.assets == 1:
             least = max(least, 24)
         resolution = np.maximum(2 * problem.widest, least)
         if asset_axes:
@@ -97,6 +102,8 @@ EUROPEAN = GridSequence(_RESOLUTIONS[:-3], 4, 1.0, 1.0, 2)
 _BERMUDAN = GridSequence(_RESOLUTIONS[:-3], 4, 2.0, 2.5, 0)
 # The order is fitted: the error goes as h³ times a power of log h, from the time just before maturity.
 _AMERICAN = GridSequence(_RESOLUTIONS, 2.6, 1.5, 0.15, 0, shallow=0.1)
+# On one asset the boundary is one point, so nothing averages what its place between two nodes does to the error.
+_ONE_AMERICAN = GridSequence(_RESOLUTIONS, 2.6, 1.5, 0.7, 0, shallow=0.2)
 # A ridge, or a boundary that follows the grid lines, leaves a larger and less regular h³ term.
 _RIDGED = GridSequence(_RIDGE_RESOLUTIONS, 2, 1.5, 8.0, 1, shallow=0.75)
 # An implicit step reaches past the nodes that a ridge lifts, which leaves some error of first order.
@@ -114,10 +121,10 @@ def truncation_error(problem: Problem, tol: float) -> Array:
 
 def local_refinements(problem: Problem, tol: float) -> Array:
     """How often the spacing halves on the way to today."""
-    if problem.american:
-        # Next to the boundary the last grid errs by h² times the cost of carry.
-        return np.minimum(np.ceil(np.log2(np.maximum(problem.carry / (64 * problem.allowed(tol)), 16)) / 2), 12).astype(
-            int
-        )
     first = next(iter(problem.dates), 1.0)
-    return np.full(len(problem), min(max(math.floor(math.log(FIRST_REFINEMENT / first, 4)) + 1, 0), 24))
+    for_date = min(max(math.floor(math.log(FIRST_REFINEMENT / first, 4)) + 1, 0), 24)
+    if not problem.american:
+        return np.full(len(problem), for_date)
+    # Next to the boundary the last grid errs by h² times the cost of carry.
+    for_boundary = np.ceil(np.log2(np.maximum(problem.carry / (64 * problem.allowed(tol)), 16)) / 2)
+    return np.clip(for_boundary, for_date, 12).astype(int)

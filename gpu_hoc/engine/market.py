@@ -1,6 +1,6 @@
 """The market as the engine sees it. Time is the fraction of each contract's life that has passed.
 
-Nothing else in the engine knows how rates, dividends and volatilities depend on time.
+The explicit marches know no more than this of how rates, dividends and volatilities depend on time.
 """
 
 from abc import ABC, abstractmethod
@@ -28,7 +28,6 @@ class Coefficients(ABC):
 
     # The times between today and maturity at which a coefficient changes. They bound its periods.
     changes: tuple[float, ...] = ()
-    correlation: Array  # (count, assets, assets), which is constant
 
     @abstractmethod
     def interest(self, start: Time, end: Time) -> Array:
@@ -43,19 +42,12 @@ class Coefficients(ABC):
         """Of the moves in the log spots: (count, assets, assets)."""
 
     @abstractmethod
-    def today(self) -> Today: ...
-
-    @abstractmethod
-    def moves(self) -> tuple[Array, Array, Array]:
-        """What a unit of each quote adds over the whole life: of a volatility to its deviation, of a correlation to
-        its covariance, and of the rate to the interest."""
-
-    @abstractmethod
     def take(self, index: Array) -> "Coefficients": ...
 
-    @abstractmethod
-    def bumped(self, interest: Array, covariance: Array) -> "Coefficients":
-        """The market that is spread over time like this one, with these integrals over the whole life."""
+    def median(self, t: float) -> Array:
+        """Of each spot over today's, apart from discrete dividends: (count, assets)."""
+        variance = self.covariance(0.0, t).diagonal(axis1=1, axis2=2)
+        return np.exp(self.interest(0.0, t)[:, None] - self.payout(0.0, t) - variance / 2)
 
 
 @dataclass(frozen=True)
@@ -92,6 +84,8 @@ class Flat(Coefficients):
         return Today(self.rate, self.dividend, self.vol[:, :, None] * self.vol[:, None, :] * self.correlation)
 
     def moves(self) -> tuple[Array, Array, Array]:
+        """What a unit of each quote adds over the whole life: of a volatility to its deviation, of a correlation to
+        its covariance, and of the rate to the interest."""
         vols = self.vol[:, :, None] * self.vol[:, None, :]
         return np.sqrt(self.years)[:, None], vols * self.years[:, None, None], self.years
 
@@ -99,4 +93,5 @@ class Flat(Coefficients):
         return replace(self, **{name: values[index] for name, values in vars(self).items()})
 
     def bumped(self, interest: Array, covariance: Array) -> "Flat":
+        """With these integrals over the whole life."""
         return replace(self, life_interest=interest, life_covariance=covariance)

@@ -1,7 +1,8 @@
 """Contracts without units: money over the scale, and time over the option's life."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
+from itertools import pairwise
 
 import numpy as np
 
@@ -23,6 +24,7 @@ class Problem:
     spot: Array  # |weight| * spot
     strike: Array
     market: Coefficients
+    reach: float = 0  # how many deviations wider the events need the domain
 
     @classmethod
     def of(cls, batch: Batch) -> tuple["Problem", Array]:
@@ -56,6 +58,12 @@ class Problem:
     @property
     def assets(self) -> int:
         return self.spot.shape[1]
+
+    @property
+    def flat(self) -> Flat:
+        """Greeks are for such a market alone."""
+        assert isinstance(self.market, Flat)
+        return self.market
 
     @cached_property
     def dates(self) -> tuple[float, ...]:
@@ -126,10 +134,15 @@ class Problem:
     def holdings(self) -> Array:
         return self.side * self.spot
 
-    @property
+    @cached_property
     def carry(self) -> Array:
-        """The interest and dividends at stake over the life, which are what early exercise gains or loses."""
-        return np.abs(self.interest * self.strike) + (np.abs(self.payout) * np.minimum(self.spot, 1)).sum(axis=1)
+        """The most interest and dividends at stake, over a whole life. They are what early exercise gains or loses."""
+        market, held = self.market, np.minimum(self.spot, 1)
+        each = (
+            (np.abs(market.interest(a, b) * self.strike) + (np.abs(market.payout(a, b)) * held).sum(axis=1)) / (b - a)
+            for a, b in pairwise((0.0, *market.changes, 1.0))
+        )
+        return reduce(np.maximum, each)
 
     @property
     def deterministic(self) -> Array:

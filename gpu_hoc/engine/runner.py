@@ -21,8 +21,10 @@ from .settings import Settings
 from .solve import MAX_NODES, Engine
 from .tolerance import solve_to_tolerance
 from .totals import Totals
+from .variance_clock import chains, on_variance_clock
 
 _LARGEST_CHUNK = 1 << 18
+_ONE_ASSET_ROWS = 512  # of Americans in a chunk
 _ADI_ROWS = (64, 16, 1)  # in a chunk, by the number of assets
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -51,7 +53,8 @@ def price_batch(
             _check_fixed_grid(batch.take(index), settings, engine)
 
     def work(index: Array) -> int:
-        for name, values in _price_chunk(batch.take(index), settings, engine).items():
+        part = batch.take(index)
+        for name, values in _price_problem(*Problem.of(part), part, settings, engine).items():
             columns[name][index] = values
         return len(index)
 
@@ -63,7 +66,7 @@ def price_batch(
 def _price_by_adi(
     batch: Batch, settings: Settings, engine: Engine, advance: Callable[[int], object]
 ) -> dict[str, Array]:
-    """Rows that do not need that march take their own route."""
+    """Rows that do not need that march take their own route. So may the prices of one-asset Americans."""
     needs = batch.needs_adi
     columns = empty_columns(len(batch), batch.assets, settings.greeks)
     if chances := settings.chances and batch.product == NOTE:
@@ -73,12 +76,29 @@ def _price_by_adi(
         for name, values in price_batch(part, settings, *settings.route_for(part), advance).items():
             columns[name][others] = values
     asked = Asked(_tol(batch, settings), settings.greeks, chances, settings.points, settings.steps)
-    threads, rows = _threads(settings, engine), np.flatnonzero(needs)
+    threads = _threads(settings, engine)
+    if not (settings.greeks or settings.fixed):
+
+        def work(index: Array) -> int:
+            if not (found := on_variance_clock(chain := batch.take(index), asked.tol)):
+                return 0
+            for name, values in _price_problem(*found, chain, settings, engine).items():
+                columns[name][index] = values
+            return int(np.count_nonzero(columns["converged"][index]))
+
+        size = _ONE_ASSET_ROWS * engine.backend.breadth
+        for done in in_threads(work, [part for rows in chains(batch) for part in _cut(rows, size)], engine, threads):
+            advance(done)
+    rows = np.flatnonzero(needs & ~columns["converged"])
     size = max(min(_ADI_ROWS[batch.assets - 1] * engine.backend.breadth, len(rows) // threads), 1)
-    chunks = [rows[first : first + size] for first in range(0, len(rows), size)]
+    chunks = _cut(rows, size)
     for done in in_threads(lambda index: price_rows(batch, index, asked, engine, columns), chunks, engine, threads):
         advance(done)
     return columns
+
+
+def _cut(rows: Array, size: int) -> list[Array]:
+    return [rows[first : first + size] for first in range(0, len(rows), size)]
 
 
 def _threads(settings: Settings, engine: Engine) -> int:
@@ -122,7 +142,9 @@ def _chunks(batch: Batch, index: Array, engine: Engine, threads: int) -> Iterato
 
     Towards the end the chunks shrink, so that the threads finish together even if their cores differ in speed.
     """
-    if not _is_cheap(batch, engine):
+    if batch.american and batch.assets == 1 and engine.solver == "fused":
+        most = _ONE_ASSET_ROWS
+    elif not _is_cheap(batch, engine):
         most = 1 if batch.assets == 3 else 25 if engine.solver == "fused" and not engine.asset_axes else 4
     else:
         most = 64 if batch.assets == 3 else 4096
@@ -166,8 +188,7 @@ def _check_fixed_grid(batch: Batch, settings: Settings, engine: Engine) -> None:
             )
 
 
-def _price_chunk(batch: Batch, settings: Settings, engine: Engine) -> dict[str, Array]:
-    problem, unit = Problem.of(batch)
+def _price_problem(problem: Problem, unit: Array, batch: Batch, settings: Settings, engine: Engine) -> dict[str, Array]:
     tol = _tol(batch, settings)
     plan = _first_plan(problem, settings, engine, tol)
     if settings.greeks:

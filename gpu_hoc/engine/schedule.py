@@ -29,6 +29,7 @@ class Timeline(NamedTuple):
     american: bool
     states: int
     head_start: bool  # whether smoothing the payoff should stand for the first step
+    reach: float = 0  # how many deviations wider the grid is until the earliest event
 
     @classmethod
     def of(cls, problem: Problem, asset_axes: bool = False) -> "Timeline":
@@ -38,7 +39,7 @@ class Timeline(NamedTuple):
         marks.sort(key=lambda mark: mark[0])
         stops = tuple(Stop(t, kind, sum(change <= t for change in changes)) for t, kind in reversed(marks))
         states = max((event.states for event in problem.events), default=1)
-        return cls(stops, problem.american, states, problem.american and not asset_axes)
+        return cls(stops, problem.american, states, problem.american and not asset_axes, problem.reach)
 
     def stage(self, points: int, h: float, steps: int, dt: float, start: float, to: Stop, lands: bool) -> Stage:
         event = to.event if lands else EventKind.NONE
@@ -52,7 +53,7 @@ def adaptive(timeline: Timeline, resolution: int, radius: float, refinements: in
     spot. `reach` widens every grid, for read-outs away from the spot.
     """
     h = 1 / resolution
-    half = math.ceil((radius + reach) * resolution - _SLACK)
+    half = math.ceil((radius + reach + timeline.reach) * resolution - _SLACK)
     if not timeline.american and len(timeline.stops) == 1:
         return [timeline.stage(2 * half + 1, h, 3 * resolution**2, h * h / 3, 1.0, timeline.stops[0], True)]
     changes = [(t, False) for t in _CROPS] + [(FIRST_REFINEMENT / 4**k, True) for k in range(refinements)]
@@ -63,7 +64,8 @@ def adaptive(timeline: Timeline, resolution: int, radius: float, refinements: in
         while changes and t <= changes[0][0] * (1 + _SLACK):
             if changes.pop(0)[1]:
                 h, half = h / 2, 2 * half - 4
-            half = min(half, math.ceil((radius * math.sqrt(t) + reach) / h) + 2)
+            wider = reach + (timeline.reach and timeline.reach * any(stop.event for stop in stops))
+            half = min(half, math.ceil((radius * math.sqrt(t) + wider) / h) + 2)
         dt, stop = h * h / 3, stops[-1]
         left = (t - stop.time) / dt
         steps = math.floor(left + _SLACK * 1e3)

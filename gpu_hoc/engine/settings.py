@@ -77,7 +77,7 @@ class Settings:
 
     def _tasks(self, batch: Batch, route: Route) -> list[Task]:
         if route is ADI:
-            return [Task.ADI]
+            return [Task.ADI] + [Task.MARCH_PRINCIPAL_AXES] * (batch.american and batch.assets == 1)
         tasks = [EUROPEANS[bool(self.greeks)]] * (route is COMPILED_EUROPEAN)
         # Without dates between today and maturity, or with a life of zero, a Bermudan is marched as a European.
         if not batch.american:

@@ -46,6 +46,19 @@ class ExerciseDate(Event):
         return [waiting + gain, *states[1:]]
 
 
+@dataclass(frozen=True)
+class DividendDate(Event):
+    """Of the one asset of an American option. The holder may exercise just before it."""
+
+    keep: float  # the share of the spot that the proportional part leaves
+    cash: float  # over today's spot
+    kind, name = EventKind.DIVIDEND, "discrete dividends"
+
+    @staticmethod
+    def apply(states: list[Any], obstacle: Obstacle, t: float, oblique: bool) -> list[Any]:
+        return ExerciseDate.apply([obstacle.before_dividend(states[0]), *states[1:]], obstacle, t, oblique)
+
+
 def _changes(xp: Any, values: Any) -> list[Any]:
     """Over a cell along each grid axis, by central differences; zero across an edge."""
     changes = []
@@ -78,4 +91,4 @@ def _gain_on_ridge(obstacle: Obstacle, waiting: Any, t: float, width: float) -> 
     return xp.where(apart * apart < RIDGE_REACH**2 * across, xp.where(exercised, band, beside), edge_a)
 
 
-EVENTS: dict[EventKind, type[Event]] = {event.kind: event for event in (ExerciseDate,)}
+EVENTS: dict[EventKind, type[Event]] = {event.kind: event for event in (ExerciseDate, DividendDate)}

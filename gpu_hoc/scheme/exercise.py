@@ -67,6 +67,19 @@ class Obstacle:
             lift_ridges(self._arrays, self._contracts[row], stage, t, u[row])
         return u
 
+    def before_dividend(self, u: Any) -> Any:
+        """On one asset: each node takes the value at the spot that it drops to, from six nodes, or else the edge's."""
+        points, (keep, cash) = u.shape[1], self._contracts["drop"].T[..., None]
+        cell, middle = self._contracts["loadings"][:, 0, :1] * self._h, points // 2
+        left = np.maximum(keep * np.exp(cell * (np.arange(points) - middle)) - cash, 1e-300)
+        position = np.clip(np.log(left) / cell + middle, 0, points - 1)
+        start = np.clip(position.astype(int) - 2, 0, points - 6)
+        places, values = start + points * np.arange(len(start))[:, None], 0 * u
+        for k in range(6):
+            weight = np.prod([(position - start - j) / (k - j) for j in range(6) if j != k], axis=0)
+            values = values + self._arrays.to_device(weight) * u.reshape(-1)[self._arrays.to_device(places + k)]
+        return values
+
     def _at(self, t: float) -> list[Any]:
         return [term * self.xp.exp(growth * t) for term, growth in zip(self._terms, self._growth, strict=True)]
 
@@ -81,7 +94,10 @@ def exercise_or_wait(xp: Any, exercise: Any, waiting: Any, cost: Any) -> Any:
     On one asset Z has three values, and this is exact. On more it depends on the boundary's direction. The
     formula there fits a normal Z, whose moments up to the fourth are those of every direction.
     """
-    return exercise_near_boundary(xp, exercise, waiting, cost, three_values=waiting.ndim == 2)
+    if waiting.ndim > 2:
+        return exercise_near_boundary(xp, exercise, waiting, cost)
+    # Where waiting costs nothing, a value below the payoff is the lobe of a dividend's smoothed kink.
+    return xp.where(cost > 0, exercise_near_boundary(xp, exercise, waiting, cost, three_values=True), waiting)
 
 
 def exercise_near_boundary(xp: Any, exercise: Any, waiting: Any, cost: Any, three_values: bool = False) -> Any:

@@ -11,7 +11,6 @@ HOC int list_length(const Record& record) {
   return (int)((const double*)&record)[-1] - (int)(sizeof(Record) / sizeof(double));
 }
 
-HOC int clamped(int value, int least, int most) { return value < least ? least : value > most ? most : value; }
 HOC int round_up(int count) { return (count + 7) / 8 * 8; }
 
 // The integral of Phi4 up to u.
@@ -168,9 +167,11 @@ struct Axis : Nodes {
       const int side = 2 * position > from.first + from.last;
       const bool walled = claim && old.walled(side), lost = walled && fabs(position - inside) > 1e-9;
       const double kink = walled ? kink_at_wall(old, side, i, source, position) : 0;
+      const SixPoints weights(inside - start);
       row(SCRATCH)[i] = start;
+      HOC_UNROLL
       for (int k = 0; k < 6; ++k) {
-        const double weight = lost ? 0 : Lagrange(6, k, inside - start).value;
+        const double weight = lost ? 0 : weights.of[k];
         const double slope = kink == 0 ? 0 : side ? -Lagrange(6, k, 5).first : Lagrange(6, k, 0).first;
         row(SCRATCH + 1 + k)[i] = ranges[claim].holds(i) ? weight + kink * slope : 0;
       }

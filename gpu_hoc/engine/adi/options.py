@@ -17,6 +17,8 @@ from ...terms import AT_MATURITY, CONTINUOUS, DAILY, Barrier
 from .deal import CLAIM, TWIN, Deal, Writer
 from .watch import Watch, rounded
 
+_OF_CARRY = 0.25
+
 
 class Vanilla(NamedTuple):
     """A call or put, without its barrier."""
@@ -65,6 +67,10 @@ class OptionDeal(Deal):
         if american:
             ridged = bool(option.underlying.has_ridge(option.sign))
             self.ratio, self.slots = 2.0 if ridged else 2**1.5, self.slots + ridged
+        if american and len(model.assets) == 1:
+            interest = model.rate.total(self.maturity)
+            payout = interest - model.assets[0].carry.growth(self.maturity)
+            self.hidden = _OF_CARRY * (abs(interest * option.strike) + abs(payout * option.holdings[0]))
         if barrier:
             stake = math.inf if american or option.exercise_dates else _stake(option, barrier, model)
             watch = Watch(log_levels(barrier.lower, model), log_levels(barrier.upper, model))

@@ -134,10 +134,10 @@ class Valuation:
     def _best(self) -> tuple[Array, Array]:
         if self._fixed:
             return self._history[0].copy(), np.nan * self._history[0]
-        values, errors = extrapolated(self._history, self.case.deal.ratio)
-        errors[:, 0] += (
-            TRUNCATION_SHARE * self.allowed + self.case.deal.watch.residual + ROUNDING * np.abs(values[:, 0])
-        )
+        deal = self.case.deal
+        values, errors = extrapolated(self._history, deal.ratio)
+        errors[:, 0] = np.maximum(errors[:, 0], deal.hidden / self._grids[-1].level ** 3)
+        errors[:, 0] += TRUNCATION_SHARE * self.allowed + deal.watch.residual + ROUNDING * np.abs(values[:, 0])
         return values, errors
 
     def _exercise_today(self, values: Array, errors: Array) -> Array:

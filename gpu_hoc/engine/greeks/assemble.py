@@ -58,7 +58,7 @@ def _priced(problem: Problem, plan: Plan, engine: Engine, tol: float, on_grid: b
 
 def _exercised(problem: Problem, solution: Solution) -> Array:
     """At expiry an American is not counted, as its theta is that of the moment before."""
-    alive = (problem.market.moves()[2] > 0) | (not problem.american)
+    alive = (problem.flat.moves()[2] > 0) | (not problem.american)
     return alive & (problem.floor > 0) & (solution.history[:, -1, 0] <= problem.floor * (1 + 1e-13) + 1e-13)
 
 

@@ -38,7 +38,7 @@ def hold_to_shape(problem: Problem, greeks: Greeks, errors: Greeks) -> None:
 def spread_kinks(problem: Problem, greeks: Greeks) -> None:
     """A price that has a kink in a spot has one in its volatility too. An asset that is not held has no Greeks."""
     kinked = np.isnan(greeks["gamma"]) & (problem.spot[:, :, None] * problem.spot[:, None, :] > 0)
-    (per_vol, per_correlation, _), unused = problem.market.moves(), problem.side == 0
+    (per_vol, per_correlation, _), unused = problem.flat.moves(), problem.side == 0
     greeks["vega"][kinked.diagonal(axis1=1, axis2=2) & (per_vol > 0)] = np.nan
     greeks["cega"][kinked & (per_correlation * (1 - np.eye(problem.assets)) > 0)] = np.nan
     greeks["vega"][unused] = greeks["cega"][unused] = greeks["cega"].swapaxes(1, 2)[unused] = 0

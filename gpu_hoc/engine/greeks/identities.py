@@ -57,12 +57,12 @@ def by_identities(problem: Problem, derivatives: Derivatives) -> tuple[Greeks, G
     second = np.where(used[:, :, None] & used[:, None, :], derivatives.second, 0)
     cash_delta = product(problem.spot, first)
     cash_gamma = product(problem.spot[:, :, None] * problem.spot[:, None, :], second)
-    today = problem.market.today()
+    today = problem.flat.today()
     theta = today.rate * value - product(today.rate[:, None] - today.dividend, cash_delta).sum(axis=-1)
     theta -= product(today.covariance, cash_gamma).sum(axis=(-1, -2)) / 2
     modes = {"delta": first, "gamma": second, "theta": theta}
     if not problem.early:
-        by_deviation = product(problem.market.correlation * problem.deviation[:, None, :], cash_gamma).sum(axis=-1)
+        by_deviation = product(problem.flat.correlation * problem.deviation[:, None, :], cash_gamma).sum(axis=-1)
         # A price that has a kink in a spot has one in its volatility too.
         by_deviation[np.isnan(cash_gamma.diagonal(axis1=-1, axis2=-2))] = np.nan
         modes |= by_quotes(problem, by_deviation, cash_gamma, cash_delta.sum(axis=-1) - value)
@@ -71,7 +71,7 @@ def by_identities(problem: Problem, derivatives: Derivatives) -> tuple[Greeks, G
 
 def by_quotes(problem: Problem, by_deviation: Array, by_pair: Array, by_interest: Array) -> Greeks:
     """Vega, cega and rho, from derivatives in the market's totals."""
-    per_vol, per_correlation, per_rate = problem.market.moves()
+    per_vol, per_correlation, per_rate = problem.flat.moves()
     return {
         "vega": product(per_vol, by_deviation),
         "cega": product(per_correlation * (1 - np.eye(problem.assets)), by_pair),

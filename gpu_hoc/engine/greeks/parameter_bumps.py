@@ -116,7 +116,7 @@ def _bumped(problem: Problem, rule: _Rule) -> tuple[Problem, Array]:
     bumps = np.multiply.outer(rule.multiples, sizes)
     deviation = problem.deviation + bumps[:, :n, :, None] * axis[:, None]
     covariance = np.tile(problem.covariance, (*bumps.shape[:2], 1, 1, 1))
-    covariance[:, :n] = problem.market.correlation * deviation[..., None] * deviation[..., None, :]
+    covariance[:, :n] = problem.flat.correlation * deviation[..., None] * deviation[..., None, :]
     covariance[:, n:] += bumps[:, n:, :, None, None] * directions[:, None]
     weights = np.multiply.outer(rule.weights, np.where(sizes > 0, 1 / sizes, 0)[..., None] * to_slopes[:, None])
 
@@ -127,7 +127,7 @@ def _bumped(problem: Problem, rule: _Rule) -> tuple[Problem, Array]:
     interest[-count:] += bump
     weights[-1, :, -1] = 1 / bump
     bumped = problem.take(np.tile(np.arange(count), len(weights)))
-    return replace(bumped, market=bumped.market.bumped(interest, covariance)), weights
+    return replace(bumped, market=bumped.flat.bumped(interest, covariance)), weights
 
 
 def _interest_bump(problem: Problem) -> Array:
