@@ -108,6 +108,7 @@ HOC bool apply_event(int kind, Team& team, const Contract& contract, const Grid<
     if (kind == EventKind::DIVIDEND) {
       before_dividend(team, contract, grid, obstacle.table, states.grid[0], spare);
       swap_grids(states.grid[0], spare);
+      if (obstacle.amount[0] < 0) return true;
     }
   const double width = oblique ? OBLIQUE_WIDTH : 1;
   if (D > 1 && Payoff(contract).has_ridge())

@@ -27,8 +27,9 @@ HOC Pack exercise_or_wait(Pack exercise, Pack waiting, Pack half) {
   const auto near = smaller(gain, rest) > Pack{};
   const Pack cost = 2 * half;
   if constexpr (D == 1) {
-    const Pack distance = (root_of(3 + 30 * gain / cost) - sqrt(3.0)) * 0.2;
-    return near ? exercise + cost * distance * distance : plain;
+    // The twin's square, multiplied out so that the next step need not wait for a division.
+    const Pack lift = 0.24 * cost + 1.2 * gain - 0.24 * root_of(cost * (cost + 10 * gain));
+    return near ? exercise + lift : plain;
   } else {
     const Pack lift = rest * rest / (2 * BAND_WIDTH * BAND_WIDTH * (cost + (2 - 2 / BAND_WIDTH) * gain));
     return near ? waiting + lift : plain;

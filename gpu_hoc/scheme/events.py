@@ -48,7 +48,7 @@ class ExerciseDate(Event):
 
 @dataclass(frozen=True)
 class DividendDate(Event):
-    """Of the one asset of an American option. The holder may exercise just before it."""
+    """Of the one asset of an American option. The holder may exercise just before it, unless the drop is a gain."""
 
     keep: float  # the share of the spot that the proportional part leaves
     cash: float  # over today's spot
@@ -56,7 +56,9 @@ class DividendDate(Event):
 
     @staticmethod
     def apply(states: list[Any], obstacle: Obstacle, t: float, oblique: bool) -> list[Any]:
-        return ExerciseDate.apply([obstacle.before_dividend(states[0]), *states[1:]], obstacle, t, oblique)
+        waiting = obstacle.before_dividend(states[0])
+        chosen = ExerciseDate.apply([waiting], obstacle, t, oblique)[0]
+        return [obstacle.xp.where(obstacle.is_short, waiting, chosen), *states[1:]]
 
 
 def _changes(xp: Any, values: Any) -> list[Any]:

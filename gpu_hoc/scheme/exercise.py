@@ -49,6 +49,11 @@ class Obstacle:
         """For each contract, on the host."""
         return self.payoff.underlying.has_ridge(self._contracts["sign"])
 
+    @property
+    def is_short(self) -> Any:
+        """Of the first asset."""
+        return self._sign * self._terms[0] < 0
+
     def either_side(self, t: float) -> list[tuple[Any, list[Any]]]:
         """The excess as the two leading holdings give it, each with its change over a cell along each axis."""
         assert isinstance(self.payoff.underlying, Extreme)

@@ -95,7 +95,9 @@ class OptionDeal(Deal):
         self._knock(writer)
 
     def before_drop(self, writer: Writer) -> None:
-        if writer.time >= self.american_from or writer.time in self.choice_dates:
+        # Exercise cannot pay before a drop that is a sure gain, and smoothing its kink would only add an error.
+        may_lose = self._knocks_out or any(self._option.sign * holding > 0 for holding in self._option.holdings)
+        if may_lose and (writer.time >= self.american_from or writer.time in self.choice_dates):
             self._exercise(writer)
 
     def in_period(self, writer: Writer, start: float) -> tuple[bool, bool]:
