@@ -8,11 +8,17 @@ import numpy as np
 import peers
 from workloads import AMERICAN, PUT, THREE_ASSETS, UNRELATED, best_time, duration, table
 
-POINTS = np.unique(np.round(10 * 2 ** np.arange(0, 6.1, 0.25))).astype(int).tolist()
-STEPS = np.unique(np.round(4 * 2 ** np.arange(0, 10.1, 0.5))).astype(int).tolist()
+POINTS = np.unique(np.round(10 * 2 ** np.arange(0, 6.1, 0.125))).astype(int).tolist()
+STEPS = np.unique(np.round(4 * 2 ** np.arange(0, 10.1, 0.25))).astype(int).tolist()
 FINENESS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 LONGEST = 30.0  # seconds that a peer may take for one price
 HEADER = ("Workload", "Peer", "Its settings", "Its error", "Its time", "Our error", "Our time", "Ratio", "On all cores")
+
+
+def grids(assets, least, most):
+    """In order of their work, with steps over points within those bounds."""
+    every = (grid for grid in itertools.product(POINTS, STEPS) if least <= grid[1] / grid[0] <= most)
+    return sorted(every, key=lambda grid: grid[0] ** assets * grid[1])
 
 
 def cheapest_grid(workload, engine, sample, longest):
@@ -23,8 +29,7 @@ def cheapest_grid(workload, engine, sample, longest):
     first, order, too_slow = workload.contracts[0], list(sample), 0
     # Steps over points. The peer's American error is of first order in time, so it needs many more steps.
     least, most = (5, 30) if first.exercise == "american" else (1 / 8, 1)
-    grids = [grid for grid in itertools.product(POINTS, STEPS) if least <= grid[1] / grid[0] <= most]
-    for points, steps in sorted(grids, key=lambda grid: grid[0] ** len(first.spot) * grid[1]):
+    for points, steps in grids(len(first.spot), least, most):
         errors, start = [], time.perf_counter()
         for row in list(order):
             errors.append(workload.errors(engine(workload.contracts[row], points, steps)(), row))

@@ -1,6 +1,5 @@
 """Local volatility and cash dividends beside QuantLib, and what curves, a fit and implied values cost."""
 
-import itertools
 from dataclasses import replace
 from functools import partial
 
@@ -8,7 +7,7 @@ import numpy as np
 import QuantLib as ql
 
 import gpu_hoc as hoc
-from compare import POINTS, STEPS
+from compare import POINTS, grids
 from gpu_hoc.markets.smile_fit import SmileFit
 from peers import DAYS, TODAY
 from references import Terms, european
@@ -16,7 +15,7 @@ from smiles import shifted_smile
 from workloads import best_time, duration, table
 
 TOL, ONE_CORE = 1e-5, {"backend": "numpy", "threads": 1}
-HEADER = ("Workload", "Peer", "Its settings", "Its error", "Its time", "Our error", "Our time", "Ratio")
+HEADER = ("Workload", "Pricer and settings", "Error", "A price", "Ratio")
 
 
 def process(rate, vol, *local):
@@ -25,32 +24,44 @@ def process(rate, vol, *local):
     return ql.GeneralizedBlackScholesProcess(ql.QuoteHandle(ql.SimpleQuote(100.0)), *rates, black, *local)
 
 
-def compared(name, peer, engine, grids, exact, ours):
-    """`engine` prices one contract on a grid. The peer gets the first grid that reaches the target on all of them."""
-    order = list(range(len(exact)))
-    for points, steps in grids:
+def cheapest(price, settings, exact):
+    """The first setting at which `price(row, setting)` reaches the target on the whole sample, and its error."""
+    order = list(exact)
+    for setting in settings:
         errors = []
         for n in list(order):
-            errors.append(abs(engine(n, points, steps) - exact[n]) / 100)
+            errors.append(abs(price(n, setting) - exact[n]) / 100)
             if errors[-1] > TOL:
                 order.insert(0, order.pop(order.index(n)))
                 break
         else:
-            *theirs, own = best_time(*(partial(engine, n, points, steps) for n in order), ours, repeats=2)
-            theirs, own = np.mean(theirs), min(own, *best_time(ours)) / len(exact)
-            our_error = np.abs(ours().price - exact).max() / 100
-            return [
-                name, peer, f"{points} points, {steps} steps", f"{max(errors):.1e}", duration(theirs),
-                f"{our_error:.1e}", duration(own), f"{theirs / own:,.0f}",
-            ]  # fmt: skip
-    return [name, peer, "no grid reached the error", *[""] * 5]
+            return setting, max(errors)
+    raise RuntimeError("no setting reached the error")
+
+
+def compared(name, peer, engine, grids, exact, ours, settings):
+    """`exact` maps a sample of the batch's rows to their prices. `engine` prices one row on a grid, and `ours` any."""
+    grid, their_error = cheapest(lambda n, grid: engine(n, *grid), grids, exact)
+    tuned = cheapest(lambda n, setting: ours(n, **setting).price, settings, exact)[0]
+    own = {
+        "By default": ours,
+        ", ".join(f"{name}={value:g}" for name, value in tuned.items()): partial(ours, **tuned),
+        "By default, one alone": partial(ours, sorted(exact)[len(exact) // 2]),
+    }
+    times = best_time(*(partial(engine, n, *grid) for n in exact), *own.values(), repeats=10)
+    theirs = times[: len(exact)].mean()
+    yield name, f"{peer}, {grid[0]} points, {grid[1]} steps", f"{their_error:.1e}", duration(theirs), ""
+    for (label, call), seconds in zip(own.items(), times[len(exact) :], strict=True):
+        prices = call().price
+        error = f"{max(abs(prices[n] - exact[n]) for n in exact) / 100:.1e}" if prices.shape else ""
+        yield "", label, error, duration(seconds / prices.size), f"{theirs * prices.size / seconds:,.1f}"
 
 
 def local_volatility():
     """Each asset is lognormal once shifted, so the price is known. QuantLib gets the exact local volatility."""
-    shifts, vols, correlations, spots = (50, 30), (0.18, 0.24), [-0.5, 0.2, 0.7], np.geomspace(2, 2000, 600)
+    shifts, vols, correlations, spots = (50, 30), (0.18, 0.24), np.linspace(-0.9, 0.9, 100), np.geomspace(2, 2000, 600)
     lognormal = Terms(spot=(150, 130), vol=vols, dividend=(0, 0), weights=(0.5, 0.5), strike=140, rate=0, maturity=1)
-    exact = np.array([european(lognormal.but(correlation=(rho,))) for rho in correlations])
+    exact = {n: european(lognormal.but(correlation=(correlations[n],))) for n in range(0, 100, 11)}
     processes = []
     for shift, vol in zip(shifts, vols, strict=True):
         local = ql.FixedLocalVolSurface(
@@ -67,21 +78,18 @@ def local_volatility():
         return option.NPV()
 
     smiles = [shifted_smile(100, shift, vol, count=13) for shift, vol in zip(shifts, vols, strict=True)]
-    put, market = (
-        hoc.Option(hoc.Basket([0.5, 0.5]), "put", strike=100, maturity=1),
-        hoc.Market(spot=100, vol=smiles, correlation=correlations),
-    )
-    grids = sorted(
-        ((p, s) for p, s in itertools.product(POINTS, STEPS) if p / 8 <= s <= p / 3), key=lambda g: g[0] ** 2 * g[1]
-    )
-    return compared(
-        "A basket put under two smiles", "Fd2d", engine, grids, exact, partial(hoc.price, put, market, **ONE_CORE)
-    )
+    put = hoc.Option(hoc.Basket([0.5, 0.5]), "put", strike=100, maturity=1)
+
+    def ours(rows=slice(None), **setting):
+        return hoc.price(put, hoc.Market(spot=100, vol=smiles, correlation=correlations[rows]), **ONE_CORE, **setting)
+
+    name, settings = "A basket put under two smiles, 100 correlations", ({"points": n} for n in POINTS if n > 25)
+    return compared(name, "Fd2d", engine, grids(2, 1 / 8, 1 / 2), exact, ours, settings)
 
 
 def cash_dividends():
     """The reference is the peer's own limit, from two very fine grids."""
-    days, strikes, flat = [60, 151, 242, 333], np.linspace(80, 120, 9), process(0.04, 0.3)
+    days, strikes, flat = [60, 151, 242, 333], np.linspace(80, 120, 100), process(0.04, 0.3)
     dividends = ql.DividendVector([TODAY + day for day in days], [1.0] * len(days))
 
     def engine(n, points, steps):
@@ -91,19 +99,21 @@ def cash_dividends():
         option.setPricingEngine(ql.FdBlackScholesVanillaEngine(flat, dividends, steps, points))
         return option.NPV()
 
-    exact = np.array([2 * engine(n, 3000, 8000) - engine(n, 3000, 4000) for n in range(len(strikes))])
-    put = hoc.Option(hoc.Basket([1]), "put", strike=strikes, maturity=1, exercise="american")
+    exact = {n: 2 * engine(n, 3000, 8000) - engine(n, 3000, 4000) for n in range(0, 100, 11)}
     market = hoc.Market(spot=100, vol=0.3, rate=0.04, discrete_dividends=hoc.Dividends(np.divide(days, 365), 1.0))
-    grids = sorted(
-        ((p, s) for p, s in itertools.product([*POINTS, 760, 905], STEPS) if p / 2 <= s <= 20 * p), key=np.prod
-    )
-    ours = partial(hoc.price, put, market, **ONE_CORE)
-    return compared("American puts with four cash dividends", "FdBlackScholesVanilla", engine, grids, exact, ours)
+
+    def ours(rows=slice(None), **setting):
+        put = hoc.Option(hoc.Basket([1]), "put", strike=strikes[rows], maturity=1, exercise="american")
+        return hoc.price(put, market, **ONE_CORE, **setting)
+
+    settings = ({"tol": tol} for tol in (1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, TOL))
+    name = "An American put with four cash dividends, 100 strikes"
+    return compared(name, "FdBlackScholesVanilla", engine, grids(1, 1 / 4, 20), exact, ours, settings)
 
 
 def costs():
     put = hoc.Option(hoc.Basket([0.35, 0.65]), "put", strike=10, maturity=1)
-    flat = hoc.Market(spot=10, vol=[0.25, 0.35], rate=0.05, correlation=np.linspace(-0.9, 0.9, 1000))
+    flat = hoc.Market(spot=10, vol=[0.25, 0.35], rate=0.05, correlation=np.linspace(0, 0.9, 1000))
     vols = [hoc.Curve([0.25, 0.5, 2], [0.3, 0.27, 0.24]), hoc.Curve([0.4, 1.5], [0.3, 0.36])]
     curves = replace(flat, vol=vols, rate=hoc.Curve([0.5, 2], [0.04, 0.05]), quanto=[None, hoc.Quanto(0.01, 0.1, -0.3)])
     prices = hoc.price(put, flat).price
@@ -122,6 +132,8 @@ def costs():
 
 def run():
     table(
-        "In real markets, a price to 1e-5, on one core", HEADER, (each() for each in (cash_dividends, local_volatility))
+        "In real markets, a price to 1e-5, on one core",
+        HEADER,
+        (row for each in (cash_dividends, local_volatility) for row in each()),
     )
     table("What markets cost", ("What", "Time"), costs())

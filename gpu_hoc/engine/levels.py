@@ -51,7 +51,9 @@ class GridSequence:
             rainbow = not problem.payoff.underlying.curved and problem.assets == 2
             least = max(least, 4 if rainbow else 3, min(gap**-0.5, (64, 12, 4)[problem.assets - 1]))
         if problem.american and problem.assets == 1:
-            least = max(least, 4, 1.5 * min(b - a for a, b in pairwise((0, *problem.market.changes, 1))) ** -0.5)
+            # A period must take a few steps.
+            gap = min(b - a for a, b in pairwise((0, *problem.market.changes, 1)))
+            least *= max(2, 0.75 / math.sqrt(gap))
         elif problem.early and problem.assets == 1:
             least = max(least, 24)
         resolution = np.maximum(2 * problem.widest, least)

@@ -25,7 +25,7 @@ from .variance_clock import chains, on_variance_clock
 
 _LARGEST_CHUNK = 1 << 18
 _ONE_ASSET_ROWS = 512  # of Americans in a chunk
-_ADI_ROWS = (64, 16, 1)  # in a chunk, by the number of assets
+_ADI_ROWS = (64, 32, 1)  # in a chunk, by the number of assets
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 

@@ -20,6 +20,7 @@ class Slice(NamedTuple):
     series: tuple[float, ...]
     # The largest factor on the reference volatility below the forward, and above it.
     highest: tuple[float, float]
+    bend: float  # the largest second derivative of the factor's log, in deviations, within three of the forward
 
     def factor(self, moneyness: Array | float) -> Array:
         z = moneyness / self.width

@@ -110,8 +110,10 @@ class Residuals:
         series = x.reshape(self.shape)
         u = np.linspace(0, 0.97, 12)
         highest = np.exp(chebyshev.chebval(np.stack([-u, u]), series.T).max(axis=-1))
-        slices = zip(self.widths.tolist(), map(tuple, series.tolist()), map(tuple, highest.tolist()), strict=True)
-        return LocalVol(self.reference, tuple(Slice(*each) for each in slices))
+        deviations, step = np.linspace(-3, 3, 61, retstep=True)
+        bends = np.abs(np.diff(series @ basis(deviations / _WIDTH, TERMS).T, 2)).max(axis=1) / step**2
+        fields = self.widths.tolist(), map(tuple, series.tolist()), map(tuple, highest.tolist()), bends.tolist()
+        return LocalVol(self.reference, tuple(map(Slice, *fields)))
 
     def _prices(self, x: Array, slopes: bool) -> Array:
         # The optimiser may try a wild step, which it then takes back.

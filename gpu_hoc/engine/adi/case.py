@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...checks import Array
+from ...declarations import Run
 from ...errors import InputError
 from ...markets.model import MarketQuotes, Model
 from .deal import Deal
@@ -41,6 +42,7 @@ class Case:
         self.deal, self.model, self.points, self._quotes = deal, model, points, quotes
         self.layout = Layout(deal, model, points, tol)
         self._programs: dict[Move | None, Array] = {None: Program(deal, self.layout, model, bumped=False).table}
+        self._on_grid: dict[Grid, Request] = {}
 
     def request(self, grid: Grid, pairs: tuple[float, ...], move: Move | None = None) -> Request:
         """`pairs` are the correlations 01, 02 and 12."""
@@ -50,7 +52,10 @@ class Case:
         if move not in self._programs:
             assert move
             self._programs[move] = self._moved(move)
-        return Request.of(self._programs[move], self.layout, *grid, pairs)
+        if grid not in self._on_grid:
+            self._on_grid[grid] = Request.of(self._programs[None], self.layout, *grid)
+        _, run, updates = self._on_grid[grid]
+        return Request(self._programs[move], Run._make((*run[:-3], *pairs)), updates)
 
     def fixed_grid(self, points: int | None, steps: int | None) -> Grid:
         """With about that many points on the longest axis, and steps in all."""

@@ -32,9 +32,10 @@ class Request(NamedTuple):
     updates: float
 
     @classmethod
-    def of(cls, program: Array, layout: Layout, level: float, steps: float, pairs: Sequence[float]) -> "Request":
+    def of(cls, program: Array, layout: Layout, level: float, steps: float) -> "Request":
+        """At correlations of zero."""
         points = [*layout.points(level), 1, 1][:3]
-        run = Run._make((0, 0, level, steps, layout.slots, *points, *pairs))
+        run = Run._make((0, 0, level, steps, layout.slots, *points, 0, 0, 0))
         return cls(program, run, layout.steps * steps * layout.slots * math.prod(points))
 
     def bytes_needed(self, engine: Engine) -> int:
@@ -76,9 +77,9 @@ def perform(requests: Sequence[Request], points: Array, engine: Engine) -> Array
         if id(program) not in places:
             tables.append(program)
             places[id(program)], size = size, size + len(program)
-        runs.append(run._replace(first=places[id(program)], end=places[id(program)] + len(program)))
+        runs.append(Run(places[id(program)], places[id(program)] + len(program), *run[2:]))
     launch = Launch(engine.dimensions, runs, np.concatenate(tables), len(points), [each.updates for each in requests])
-    needed = max(request.bytes_needed(engine) for request in requests)
+    needed = max(request.bytes_needed(engine) for request in {each.run[4:8]: each for each in requests}.values())
     try:
         with MEMORY_GATE.holding(needed, engine.backend.memory):
             if engine.solver == "fused":

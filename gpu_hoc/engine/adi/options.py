@@ -62,6 +62,7 @@ class OptionDeal(Deal):
         self.choice_dates = option.exercise_dates
         self.dates = option.exercise_dates | ({self.american_from} - {math.inf})
         american = self.american_from < self.maturity
+        self.is_plain = not (barrier or american or option.exercise_dates)
         self.watch, self.slots = Watch.never(len(model.assets)), 1 + bool(barrier) + (self._knocks_in and american)
         self.needs_twin, self.offset = not self._knocks_out, self._rebate * self._knocks_out
         if american:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,9 +24,9 @@ from .watch import rounded
 
 def price_rows(batch: Batch, index: Array, asked: Asked, engine: Engine, columns: Columns) -> int:
     """Fills those rows of the columns, and returns how many they are."""
-    part, cases, today = batch.take(index), dict[Hashable, Case](), np.zeros((1, batch.assets))
+    part, shared, today = batch.take(index), Shared({}, {}), np.zeros((1, batch.assets))
     allowed, scale = part.allowed(asked.tol), part.scale
-    rows = [Row(part, n, asked, engine, cases) for n in range(len(part))]
+    rows = [Row(part, n, asked, engine, shared) for n in range(len(part))]
     works = [row.priced(today, allowed[n : n + 1], scale[n : n + 1]) for n, row in enumerate(rows)]
     for place, found in zip(index.tolist(), together(works, today, engine), strict=True):
         for name, column in columns.items():
@@ -42,7 +42,7 @@ def price_spots(one: Batch, batch: Batch, asked: Asked, engine: Engine) -> Colum
 
     Those that have knocked share their marches, and so do the others. Any that this leaves short are priced singly.
     """
-    row, allowed, scale = Row(one, 0, asked, engine, {}), batch.allowed(asked.tol), batch.scale
+    row, allowed, scale = Row(one, 0, asked, engine, Shared({}, {})), batch.allowed(asked.tol), batch.scale
     points = np.log(np.maximum(batch.spot, LEAST_SPOT) / np.maximum(one.spot, LEAST_SPOT))
     knocked, columns = row.knocked(points), Columns()
 
@@ -59,13 +59,20 @@ def price_spots(one: Batch, batch: Batch, asked: Asked, engine: Engine) -> Colum
     return columns
 
 
-class Row:
-    """Rows that differ in their correlations alone find their case in `cases`."""
+class Shared(NamedTuple):
+    """What rows that differ in their correlations alone need not work out again."""
 
-    def __init__(self, batch: Batch, row: int, asked: Asked, engine: Engine, cases: dict[Hashable, Case]) -> None:
-        self._batch, self._asked, self._engine, self._cases = batch, asked, engine, cases
+    models: dict[MarketQuotes, Model]
+    cases: dict[Hashable, Case]
+
+
+class Row:
+    def __init__(self, batch: Batch, row: int, asked: Asked, engine: Engine, shared: Shared) -> None:
+        self._batch, self._asked, self._engine, self._cases = batch, asked, engine, shared.cases
         self._quotes: MarketQuotes = batch.market(row)
-        self._model: Model = self._quotes.model()
+        if self._quotes not in shared.models:
+            shared.models[self._quotes] = self._quotes.model()
+        self._model = shared.models[self._quotes]
         self._correlation, self._face = batch.correlation[row], 1.0 if batch.face is None else batch.face[row].item()
         self._terms: Any = OptionTerms() if batch.terms is None else batch.terms[row]
         life = batch.maturity[row].item()

@@ -65,8 +65,7 @@ class Valuation:
         yield from self._refine()
         if not self._history:
             return {"price": np.nan * self.allowed, "error": np.inf + self.allowed}
-        values, errors = self._best()
-        exercised = self._exercise_today(values, errors)
+        values, errors, exercised = self._best
         columns = {
             "price": np.clip(values[:, 0], *self.case.deal.bounds()),
             "error": errors[:, 0],
@@ -98,12 +97,13 @@ class Valuation:
         yield from self._march([Grid.after(first + n) for n in range(3)])
         extra = 0
         while self._affords(refinements := first + len(self._grids)):
-            values, errors = self._best()
+            values, errors, _ = self._best
             if not np.isfinite(values[:, 0]).all():
                 return
             missed = np.count_nonzero(errors[:, 0] > self.allowed)
             if missed <= _PRICED_SINGLY * len(self.allowed):
-                self._exercise_today(values, errors)
+                if not self._in_spots:
+                    return
                 settled = not (errors > GREEK_TARGET * allowance(values, self.scale, self.leeway))[:, 1:].any()
                 if settled or extra == EXTRA_GRIDS or not self._affords(refinements, _MOST_FOR_GREEKS):
                     return
@@ -115,6 +115,8 @@ class Valuation:
         for results in (yield [self.case.request(grid, self._pairs) for grid in grids]):
             results[:, 0] += self.case.deal.offset
             self._history.append(self._in_spots.entries(results) if self._in_spots else results[:, :1])
+        values, errors = self._extrapolated()
+        self._best = values, errors, self._exercise_today(values, errors)
 
     def _affords(self, refinements: int, most_updates: float = np.inf) -> bool:
         request = self.case.request(Grid.after(refinements), self._pairs)
@@ -131,7 +133,7 @@ class Valuation:
             )
         return grid
 
-    def _best(self) -> tuple[Array, Array]:
+    def _extrapolated(self) -> tuple[Array, Array]:
         if self._fixed:
             return self._history[0].copy(), np.nan * self._history[0]
         deal = self.case.deal
