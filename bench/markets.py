@@ -7,7 +7,7 @@ import numpy as np
 import QuantLib as ql
 
 import gpu_hoc as hoc
-from compare import POINTS, grids
+from compare import grids
 from gpu_hoc.markets.smile_fit import SmileFit
 from peers import DAYS, TODAY
 from references import Terms, european
@@ -15,6 +15,7 @@ from smiles import shifted_smile
 from workloads import best_time, duration, table
 
 TOL, ONE_CORE = 1e-5, {"backend": "numpy", "threads": 1}
+LOOSER = (1e-3, 5e-4, 3e-4, 2e-4, 1e-4, 5e-5, 3e-5, 2e-5, TOL)
 HEADER = ("Workload", "Pricer and settings", "Error", "A price", "Ratio")
 
 
@@ -39,13 +40,13 @@ def cheapest(price, settings, exact):
     raise RuntimeError("no setting reached the error")
 
 
-def compared(name, peer, engine, grids, exact, ours, settings):
+def compared(name, peer, engine, grids, exact, ours):
     """`exact` maps a sample of the batch's rows to their prices. `engine` prices one row on a grid, and `ours` any."""
     grid, their_error = cheapest(lambda n, grid: engine(n, *grid), grids, exact)
-    tuned = cheapest(lambda n, setting: ours(n, **setting).price, settings, exact)[0]
+    tol = cheapest(lambda n, tol: ours(n, tol=tol).price, LOOSER, exact)[0]
     own = {
         "By default": ours,
-        ", ".join(f"{name}={value:g}" for name, value in tuned.items()): partial(ours, **tuned),
+        f"tol={tol:g}": partial(ours, tol=tol),
         "By default, one alone": partial(ours, sorted(exact)[len(exact) // 2]),
     }
     times = best_time(*(partial(engine, n, *grid) for n in exact), *own.values(), repeats=10)
@@ -83,8 +84,8 @@ def local_volatility():
     def ours(rows=slice(None), **setting):
         return hoc.price(put, hoc.Market(spot=100, vol=smiles, correlation=correlations[rows]), **ONE_CORE, **setting)
 
-    name, settings = "A basket put under two smiles, 100 correlations", ({"points": n} for n in POINTS if n > 25)
-    return compared(name, "Fd2d", engine, grids(2, 1 / 8, 1 / 2), exact, ours, settings)
+    name = "A basket put under two smiles, 100 correlations"
+    return compared(name, "Fd2d", engine, grids(2, 1 / 8, 1 / 2), exact, ours)
 
 
 def cash_dividends():
@@ -106,9 +107,8 @@ def cash_dividends():
         put = hoc.Option(hoc.Basket([1]), "put", strike=strikes[rows], maturity=1, exercise="american")
         return hoc.price(put, market, **ONE_CORE, **setting)
 
-    settings = ({"tol": tol} for tol in (1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, TOL))
     name = "An American put with four cash dividends, 100 strikes"
-    return compared(name, "FdBlackScholesVanilla", engine, grids(1, 1 / 4, 20), exact, ours, settings)
+    return compared(name, "FdBlackScholesVanilla", engine, grids(1, 1 / 4, 20), exact, ours)
 
 
 def costs():

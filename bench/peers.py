@@ -34,6 +34,8 @@ def _quantlib(terms, engine):
     end = TODAY + 365
     exercise = ql.AmericanExercise(TODAY, end) if terms.exercise == "american" else ql.EuropeanExercise(end)
     option = ql.BasketOption(ql.AverageBasketPayoff(plain, ql.Array(list(terms.weights))), exercise)
+    if len(processes) == 1:
+        option = ql.VanillaOption(plain, exercise)
     matrix = ql.Matrix(terms.matrix.tolist())
 
     def price():
@@ -59,6 +61,15 @@ def fdndim_even(terms, points, steps):
 
 def choi(terms, fineness):
     return _quantlib(terms, lambda p, c: ql.ChoiBasketEngine(p, c, fineness))
+
+
+def qdfp(terms):
+    """One asset, American, by the fast scheme."""
+
+    def engine(processes, _):
+        return ql.QdFpAmericanEngine(processes[0], ql.QdFpAmericanEngine.fastScheme())
+
+    return _quantlib(terms, engine)
 
 
 def pyfeng_choi(terms, fineness):

@@ -10,6 +10,7 @@ PARTS = {
     "peers": ("compare", "run"),
     "markets": ("markets", "run"),
     "notes": ("notes", "run"),
+    "corners": ("corners", "run"),
     "costs": ("costs", "run"),
     "threads": ("threads", "run"),
     "curves": ("curves", "run"),
