@@ -1,4 +1,4 @@
-"""The commands, the example scripts and the README's example."""
+"""The commands, the example scripts and the examples in the docs."""
 
 import contextlib
 import os
@@ -128,10 +128,10 @@ def test_examples(script, expected, tmp_path):
         assert len(rows) == 3 and all(abs(price - published) < 0.003 for _, price, _, published in rows)
 
 
-def test_the_readme_shows_its_real_output():
-    code, shown = re.search(
-        r"```python\n(.*?)```\s+```text\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL
-    ).groups()
+@pytest.mark.parametrize("page", ["README.md", "docs/markets.md", "docs/notes.md"])
+def test_a_page_shows_its_real_output(page):
+    text = (ROOT / page).read_text("utf-8")
+    code, shown = re.search(r"```python\n(.*?)```\s+```text\n(.*?)```", text, re.DOTALL).groups()
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == shown
 
 
