@@ -1,5 +1,7 @@
 """Chooses how each contract gets its derivatives, and turns them into Greeks with their errors."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ...checks import Array
@@ -15,9 +17,14 @@ from .parameter_bumps import parameter_bumps
 from .second_frame import second_frame
 from .spot_bumps import LEAST_ROUNDS, affordable_rounds, spot_bumps
 
+# On coarser grids, the slopes of a lone exercise point agree too often by chance.
+_ONE_AMERICAN_RESOLUTION = 8
+
 
 def with_greeks(problem: Problem, plan: Plan, engine: Engine, tol: float, in_spots_only: bool) -> Greeks:
     """The price, every Greek, and the error of each, all in the problem's units."""
+    if problem.american and problem.assets == 1:
+        plan = replace(plan, level=np.maximum(plan.level, plan.sequence.level_of(np.array(_ONE_AMERICAN_RESOLUTION))))
     readable, columns = grid_holds_derivatives(problem, engine.asset_axes), Greeks()
     for on_grid in (True, False):
         if len(rows := np.flatnonzero(readable == on_grid)):
