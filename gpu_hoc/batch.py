@@ -94,6 +94,19 @@ class Batch:
     def needs_adi(self) -> Array:
         return np.any([np.zeros(len(self), dtype=bool), *self.beyond_flat.values()], axis=0)
 
+    @property
+    def market_keys(self) -> Array:
+        """A row of numbers for each contract, which is the same where market() is."""
+        quoted = list(vars(self.quoted).values())[1:] if self.quoted else []
+        keys = np.column_stack([self.rate, self.spot, self.vol, self.dividend, *quoted])
+        return np.where(np.isnan(keys), np.finfo(float).max, keys)
+
+    def markets(self) -> list[MarketQuotes]:
+        """Of each row. Equal ones are one object."""
+        keys = list(map(tuple, self.market_keys.tolist()))
+        distinct = {key: self.market(row) for key, row in {key: row for row, key in enumerate(keys)}.items()}
+        return [distinct[key] for key in keys]
+
     def market(self, row: int) -> MarketQuotes:
         numbers = zip(*(values[row].tolist() for values in (self.spot, self.vol, self.dividend)), strict=True)
         assets, rate = [AssetQuotes(*each) for each in numbers], self.rate[row].item()

@@ -41,7 +41,7 @@ def missed_quotes(batch: Batch, names: Any = None) -> Iterator[str]:
     if "smiles" not in batch.beyond_flat:
         return
     reported = set()
-    for market in dict.fromkeys(map(batch.market, np.flatnonzero(batch.beyond_flat["smiles"]).tolist())):
+    for market in dict.fromkeys(batch.take(batch.beyond_flat["smiles"]).markets()):
         for k, asset in enumerate(market.assets):
             if isinstance(smile := asset.vol, Smile):
                 report = smile.fitted(asset.carry(interest(market.rate))).report()

@@ -85,10 +85,12 @@ HOC_APART void exercise_on_ridge(Team& team, const Contract& contract, const Gri
 HOC_APART void before_dividend(Team& team, const Contract& contract, const Grid<1>& grid, const double* spots,
                                const double* u, double* to) {
   const double per_cell = 1 / (contract.loadings[0][0] * grid.h);
+  // The logarithms have a pass to themselves, in which they overlap.
   team.each(grid.pitch, [&](int i) {
-    if (i >= grid.points) return (void)(to[i] = 0);
-    const double left = max_of(contract.drop[0] * spots[i] - contract.drop[1], 1e-300);
-    const double position = max_of(0, min_of(log(left) * per_cell + grid.points / 2, grid.points - 1));
+    to[i] = i < grid.points ? log(max_of(contract.drop[0] * spots[i] - contract.drop[1], 1e-300)) : 0;
+  });
+  team.each(grid.points, [&](int i) {
+    const double position = max_of(0, min_of(to[i] * per_cell + grid.points / 2, grid.points - 1));
     const int start = clamped((int)position - 2, 0, grid.points - 6);
     const SixPoints weights(position - start);
     double sum = 0;

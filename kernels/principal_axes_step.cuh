@@ -88,7 +88,10 @@ HOC_APART void tridiagonal_step(Team& team, const Grid<D>& grid, double dt, doub
   team.each(1, [&](int) {
     pivots[0] = 0;
     HOC_ROLLED
-    for (int i = 1; i < n - 1; ++i) pivots[i] = 1 / (1 - 2 * left - left * left * pivots[i - 1]);
+    for (int i = 1, settled = 0; i < n - 1; ++i) {
+      pivots[i] = settled ? pivots[i - 1] : 1 / (1 - 2 * left - left * left * pivots[i - 1]);
+      settled = settled || pivots[i] == pivots[i - 1];
+    }
   });
   team.sync();
   HOC_ROLLED

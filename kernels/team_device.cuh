@@ -102,6 +102,16 @@ struct Team {
     for (int i = first + rank % lanes; i < last; i += lanes) body(i);
   }
 
+  // Inside rows(): calls emit(i, span) for the nodes first to last, where span[k] = row[i + k + 1] - row[i - k - 1] for
+  // k below 3. It may read four nodes past each end of the Packs that hold them.
+  template <class Emit>
+  HOC void spans(const double* row, int first, int last, Emit emit) const {
+    along(first, last + 1, [&](int i) {
+      const Pack span[3] = {row[i + 1] - row[i - 1], row[i + 2] - row[i - 2], row[i + 3] - row[i - 3]};
+      emit(i, span);
+    });
+  }
+
   // Inside rows(): calls emit(i, what both neighbours give, its own part, end) along the rows; both are [Rows].
   // `end` is true where the Pack holds an end of the row, at which the sum is finite but meaningless.
   template <int Rows, class Value, class Emit>

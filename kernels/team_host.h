@@ -194,6 +194,28 @@ struct Team {
     for (int i = first; i < last; ++i) body(i);
   }
 
+  template <class Emit>
+  HOC void spans(const double* row, int first, int last, Emit emit) const {
+    long i = first / PACK * PACK;
+#if HOC_WIDTH == 4
+    // What lies ahead of one Pack lies behind the next, and shifts are quicker than unaligned loads.
+    Pack here = load(row + i), behind[3] = {load(row + i - 1), load(row + i - 2), load(row + i - 3)};
+    for (; i <= last; i += PACK) {
+      const Pack next = load(row + i + PACK), two = window<2>(here, next);
+      const Pack one = _mm256_shuffle_pd(here, two, 5), three = _mm256_shuffle_pd(two, next, 5);
+      const Pack span[3] = {one - behind[0], two - behind[1], three - behind[2]};
+      emit(i, span);
+      here = next, behind[0] = three, behind[1] = two, behind[2] = one;
+    }
+#else
+    for (; i <= last; i += PACK) {
+      const auto across = [&](int k) HOC_LAMBDA { return load(row + i + k) - load(row + i - k); };
+      const Pack span[3] = {across(1), across(2), across(3)};
+      emit(i, span);
+    }
+#endif
+  }
+
   // Each column is computed once and shifted in registers. Runs on into the row's padding.
   template <int Rows, class Value, class Emit>
   HOC void neighbours(int count, Value value, Emit emit) const {

@@ -47,15 +47,13 @@ class Stepwise(Coefficients):
 
 def chains(batch: Batch) -> list[Array]:
     """The plain one-asset Americans among the rows that need more than a flat market, by market and maturity."""
-    if not (batch.american and batch.assets == 1 and (quoted := batch.quoted)):
+    if not (batch.american and batch.assets == 1 and batch.quoted):
         return []
     others = [batch.beyond_flat.get(name, False) for name in ("barriers", "exercise windows", "smiles")]
     rows = np.flatnonzero(batch.needs_adi & (sum(others) == 0) & (batch.scale > 0))
     if len(rows) < 2:
         return [rows] * len(rows)
-    market = batch.maturity, batch.rate, batch.spot, batch.vol, batch.dividend, *list(vars(quoted).values())[1:]
-    keys = np.nan_to_num(np.column_stack(market)[rows], nan=1e9)
-    return [rows[members] for members in split_by(*keys.T)]
+    return [rows[members] for members in split_by(batch.maturity[rows], *batch.market_keys[rows].T)]
 
 
 def on_variance_clock(chain: Batch, tol: float) -> tuple[Problem, Array] | None:

@@ -24,7 +24,7 @@ struct Box {
   // Inside each_row: calls body(i) for the first node of each Pack.
   template <class Body>
   HOC void each_pack(const Team& team, Body body) const {
-    team.along(start() / PACK, end() / PACK, [&](int pack) HOC_LAMBDA { body(pack * PACK); });
+    team.along(range[0].first / PACK, range[0].last / PACK + 1, [&](int pack) HOC_LAMBDA { body(pack * PACK); });
   }
 
   // Calls body(place, node), where node[axis] is the index along each axis.
@@ -88,6 +88,7 @@ HOC_APART void solve_rows(Team& team, const Box<D>& box, const double* table, co
                           double* tile) {
   const int across = box.range[1].count(), rows = across * box.range[2].count();
   const auto place = [&](int row) {
+    if (D < 3) return box.offset(box.range[1].first + row, 0);
     return box.offset(box.range[1].first + row % across, box.range[2].first + row / across);
   };
   if constexpr (D == 1 || PACK == 1) {
@@ -169,13 +170,11 @@ HOC_APART void add_mixed(Team& team, const Box<D>& box, const Axis* axes, int cl
   box.each_row(team, [&](int j, int l) HOC_LAMBDA {
     const int row = box.offset(j, l);
     const Across across(box, axes, 1, claim, j, correlation[2]);
-    box.each_pack(team, [&](int i) HOC_LAMBDA {
-      const double* at = u + row + i;
-      const Pack change = load(weights + i) * (load(at + 1) - load(at - 1)) +
-                          load(weights + pitch + i) * (load(at + 2) - load(at - 2)) +
-                          load(weights + 2 * pitch + i) * (load(at + 3) - load(at - 3));
+    team.spans(u + row, box.range[0].first, box.range[0].last, [&](int i, const Pack* span) HOC_LAMBDA {
+      const Pack change =
+          load(weights + i) * span[0] + load(weights + pitch + i) * span[1] + load(weights + 2 * pitch + i) * span[2];
       store(along_rows + row + i, change);
-      if constexpr (D == 3) store(in_planes + row + i, rho02 * change + across.of(at));
+      if constexpr (D == 3) store(in_planes + row + i, rho02 * change + across.of(u + row + i));
     });
   });
   team.sync();

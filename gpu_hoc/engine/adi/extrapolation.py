@@ -19,11 +19,12 @@ _TWO_LEVEL_SAFETY = 2.0
 
 def extrapolated(history: Sequence[Array], ratio: float) -> tuple[Array, Array]:
     """`history` has at least two levels, the coarsest first. The error is never below that of the finest level."""
-    changes = np.diff(history[-4:], axis=0) / (ratio - 1)
+    last = np.array(history[-4:])
+    changes = (last[1:] - last[:-1]) / (ratio - 1)
     best, sizes = history[-1] + changes[-1], np.abs(changes)
     if len(changes) == 1:
         return best, _TWO_LEVEL_SAFETY * sizes[0]
     gaps = np.abs(ratio * changes[1:] - changes[:-1])
-    factor = np.clip(1.3 * sizes[-1] / np.maximum(sizes[-2] - sizes[-1], 1e-300), 1, _MOST_FACTOR)
+    factor = (1.3 * sizes[-1] / np.maximum(sizes[-2] - sizes[-1], 1e-300)).clip(1, _MOST_FACTOR)
     error = np.maximum(factor * gaps[-1], np.maximum(sizes[-1], sizes[-2] / ratio))
     return best, np.maximum(error, _OF_EARLIER_GAP * gaps[0]) if len(gaps) > 1 else error

@@ -24,8 +24,8 @@ from .watch import rounded
 
 def price_rows(batch: Batch, index: Array, asked: Asked, engine: Engine, columns: Columns) -> int:
     """Fills those rows of the columns, and returns how many they are."""
-    part, shared, today = batch.take(index), Shared({}, {}), np.zeros((1, batch.assets))
-    allowed, scale = part.allowed(asked.tol), part.scale
+    part, today = batch.take(index), np.zeros((1, batch.assets))
+    shared, allowed, scale = Shared.of(part), part.allowed(asked.tol), part.scale
     rows = [Row(part, n, asked, engine, shared) for n in range(len(part))]
     works = [row.priced(today, allowed[n : n + 1], scale[n : n + 1]) for n, row in enumerate(rows)]
     for place, found in zip(index.tolist(), together(works, today, engine), strict=True):
@@ -42,7 +42,7 @@ def price_spots(one: Batch, batch: Batch, asked: Asked, engine: Engine) -> Colum
 
     Those that have knocked share their marches, and so do the others. Any that this leaves short are priced singly.
     """
-    row, allowed, scale = Row(one, 0, asked, engine, Shared({}, {})), batch.allowed(asked.tol), batch.scale
+    row, allowed, scale = Row(one, 0, asked, engine, Shared.of(one)), batch.allowed(asked.tol), batch.scale
     points = np.log(np.maximum(batch.spot, LEAST_SPOT) / np.maximum(one.spot, LEAST_SPOT))
     knocked, columns = row.knocked(points), Columns()
 
@@ -62,17 +62,20 @@ def price_spots(one: Batch, batch: Batch, asked: Asked, engine: Engine) -> Colum
 class Shared(NamedTuple):
     """What rows that differ in their correlations alone need not work out again."""
 
-    models: dict[MarketQuotes, Model]
+    markets: list[tuple[MarketQuotes, Model]]  # of each row
     cases: dict[Hashable, Case]
+
+    @classmethod
+    def of(cls, batch: Batch) -> "Shared":
+        markets = batch.markets()
+        models = {quotes: quotes.model() for quotes in set(markets)}
+        return cls([(quotes, models[quotes]) for quotes in markets], {})
 
 
 class Row:
     def __init__(self, batch: Batch, row: int, asked: Asked, engine: Engine, shared: Shared) -> None:
         self._batch, self._asked, self._engine, self._cases = batch, asked, engine, shared.cases
-        self._quotes: MarketQuotes = batch.market(row)
-        if self._quotes not in shared.models:
-            shared.models[self._quotes] = self._quotes.model()
-        self._model = shared.models[self._quotes]
+        self._quotes, self._model = shared.markets[row]
         self._correlation, self._face = batch.correlation[row], 1.0 if batch.face is None else batch.face[row].item()
         self._terms: Any = OptionTerms() if batch.terms is None else batch.terms[row]
         life = batch.maturity[row].item()

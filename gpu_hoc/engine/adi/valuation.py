@@ -96,8 +96,8 @@ class Valuation:
             return
         yield from self._march([Grid.after(first + n) for n in range(3)])
         extra = 0
-        while self._affords(refinements := first + len(self._grids)):
-            values, errors, _ = self._best
+        while True:
+            (values, errors, _), refinements = self._best, first + len(self._grids)
             if not np.isfinite(values[:, 0]).all():
                 return
             missed = np.count_nonzero(errors[:, 0] > self.allowed)
@@ -108,6 +108,8 @@ class Valuation:
                 if settled or extra == EXTRA_GRIDS or not self._affords(refinements, _MOST_FOR_GREEKS):
                     return
                 extra += 1
+            if not self._affords(refinements):
+                return
             yield from self._march([Grid.after(refinements)])
 
     def _march(self, grids: list[Grid]) -> Work[None]:
