@@ -53,8 +53,7 @@ def price_batch(
             _check_fixed_grid(batch.take(index), settings, engine)
 
     def work(index: Array) -> int:
-        part = batch.take(index)
-        for name, values in _price_problem(*Problem.of(part), part, settings, engine).items():
+        for name, values in _price_chunk(batch.take(index), settings, engine).items():
             columns[name][index] = values
         return len(index)
 
@@ -78,23 +77,29 @@ def _price_by_adi(
     asked = Asked(_tol(batch, settings), settings.greeks, chances, settings.points, settings.steps)
     threads = _threads(settings, engine)
     if not (settings.greeks or settings.fixed):
-
-        def work(index: Array) -> int:
-            if not (found := on_variance_clock(chain := batch.take(index), asked.tol)):
-                return 0
-            for name, values in _price_problem(*found, chain, settings, engine).items():
-                columns[name][index] = values
-            return int(np.count_nonzero(columns["converged"][index]))
-
-        size = _ONE_ASSET_ROWS * engine.backend.breadth
-        for done in in_threads(work, [part for rows in chains(batch) for part in _cut(rows, size)], engine, threads):
-            advance(done)
+        _price_chains(batch, settings, engine, columns, advance)
     rows = np.flatnonzero(needs & ~columns["converged"])
     size = max(min(_ADI_ROWS[batch.assets - 1] * engine.backend.breadth, len(rows) // threads), 1)
     chunks = _cut(rows, size)
     for done in in_threads(lambda index: price_rows(batch, index, asked, engine, columns), chunks, engine, threads):
         advance(done)
     return columns
+
+
+def _price_chains(
+    batch: Batch, settings: Settings, engine: Engine, columns: dict[str, Array], advance: Callable[[int], object]
+) -> None:
+    """Fills the rows that the explicit march can price on a variance clock, and marks them as converged."""
+
+    def work(index: Array) -> int:
+        if found := on_variance_clock(chain := batch.take(index), _tol(batch, settings)):
+            for name, values in _price_problem(*found, chain, settings, engine).items():
+                columns[name][index] = values
+        return int(np.count_nonzero(columns["converged"][index]))
+
+    parts = [part for rows in chains(batch) for part in _cut(rows, _ONE_ASSET_ROWS * engine.backend.breadth)]
+    for done in in_threads(work, parts, engine, _threads(settings, engine)):
+        advance(done)
 
 
 def _cut(rows: Array, size: int) -> list[Array]:
@@ -186,6 +191,10 @@ def _check_fixed_grid(batch: Batch, settings: Settings, engine: Engine) -> None:
                 f"of memory, and the limits are {MAX_NODES:,} nodes and {engine.backend.memory / 1e9:.1f} GB; "
                 f"use fewer {field}"
             )
+
+
+def _price_chunk(batch: Batch, settings: Settings, engine: Engine) -> dict[str, Array]:
+    return _price_problem(*Problem.of(batch), batch, settings, engine)
 
 
 def _price_problem(problem: Problem, unit: Array, batch: Batch, settings: Settings, engine: Engine) -> dict[str, Array]:
