@@ -8,19 +8,23 @@ import gpu_hoc as hoc
 import peers
 from compare import FINENESS
 from references import Terms, american, european
-from workloads import Workload, best_time, duration, table
+from workloads import Workload, best_time, duration, one_asset_puts, table
 
 ONE_CORE = {"backend": "numpy", "threads": 1}
 
 
-def one_asset_puts(count=300):
-    rows = np.random.default_rng(0).uniform([80, 0.1, 0, 0.1, 0], [120, 3, 0.08, 0.5, 0.04], (count, 5)).tolist()
-    puts = [Terms("basket", "put", *row[:3], (100.0,), (row[3],), (row[4],), (1,), (), "american") for row in rows]
-    exact = np.array([american("put", 100, strike, vol, rate, q, years) for strike, years, rate, vol, q in rows])
+def one_asset_americans():
+    puts = one_asset_puts()
+    exact = np.array([american("put", 100, t.strike, t.vol[0], t.rate, t.dividend[0], t.maturity) for t in puts])
     calls = list(map(peers.qdfp, puts))
     ours, theirs = Workload("", puts, 1e-5).call(), lambda: [call() for call in calls]
     errors = (f"{np.abs(prices - exact).max() / 100:.1e}" for prices in (ours().price, theirs()))
-    return f"{count} one-asset American puts, over QdFp's fast scheme; errors {' and '.join(errors)}", ours, theirs, 10
+    return (
+        f"{len(puts)} one-asset American puts, over QdFp's fast scheme; errors {' and '.join(errors)}",
+        ours,
+        theirs,
+        10,
+    )
 
 
 def one_european():
@@ -39,7 +43,7 @@ def put_on_the_maximum():
 
 def run():
     def rows():
-        for name, ours, other, repeats in (each() for each in (one_asset_puts, one_european, put_on_the_maximum)):
+        for name, ours, other, repeats in (each() for each in (one_asset_americans, one_european, put_on_the_maximum)):
             own, theirs = best_time(ours, other, repeats=repeats)
             yield name, duration(own), duration(theirs), f"{own / theirs:.1f}"
 

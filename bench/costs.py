@@ -1,25 +1,47 @@
 """gpu-hoc against itself: solvers, Greeks, latency, the core's peak, batch sizes and a GPU."""
 
+import math
 import os
 import subprocess
 import sys
 import tempfile
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
 import gpu_hoc as hoc
+import notes
 from gpu_hoc.backends import host
 from gpu_hoc.batch import flatten
+from gpu_hoc.declarations import Keep, Mesh, Period
 from gpu_hoc.engine import frame, schedule
 from gpu_hoc.engine.problem import Problem
 from gpu_hoc.engine.settings import Settings
+from gpu_hoc.scheme.adi.axis import Axis
+from gpu_hoc.scheme.adi.program import decoded
 from references import Terms
-from workloads import AMERICAN, PUT, THREE, THREE_ASSETS, UNRELATED, Workload, best_time, duration, table, timings
+from smiles import shifted_smile
+from workloads import (
+    AMERICAN,
+    PUT,
+    THREE,
+    THREE_ASSETS,
+    UNRELATED,
+    Workload,
+    best_time,
+    duration,
+    one_asset_puts,
+    table,
+    timings,
+)
 
 # An American node of two assets: 3 for the filter on one axis, 4 on the other, 13 for the exercise.
 FLOPS_A_NODE = 20
+# By the number of assets: 9 for each tridiagonal solve, 2 for each sum of two, and the rest for the mixed terms.
+ADI_FLOPS = {2: 6 * 9 + 2 * 2 + 34, 3: 9 * 9 + 3 * 2 + 72}
 PEAK_MEMORY = "int(re.search(r'VmHWM:\\s*(\\d+)', open('/proc/self/status').read())[1]) / 1024"
 
 
@@ -35,6 +57,7 @@ def _greeks_workloads():
     yield "Three-asset sweep", THREE_ASSETS, 15
     yield "American sweep", AMERICAN, 8
     yield "One three-asset American", Workload("", [THREE.but(correlation=(0.3,) * 3, exercise="american")], 1e-4), 3
+    yield "300 one-asset Americans", Workload("", one_asset_puts(), 1e-5), 3
     for rho in (1, -1, -0.9995):
         strikes = [Terms(correlation=(rho,), strike=strike) for strike in np.linspace(8, 12, 500)]
         yield f"500 European strikes at ρ = {rho}", Workload("", strikes, 1e-6), 10
@@ -76,23 +99,48 @@ def march(backend, count, level):
     return lambda: engine.at_spot(contracts, stages, False), count * sum(s.steps * s.points**2 for s in stages)
 
 
-def _share_of_peak():
+def peak():
+    """Of one core, in flops a second."""
     with tempfile.TemporaryDirectory() as folder:
         program, source = Path(folder, "peak"), Path(__file__).with_name("peak.cpp")
         flags = ["-O3", "-march=native", f"-DWIDTH={host.widest()[0]}"]
         subprocess.run([os.environ.get("CXX", "g++"), *flags, source, "-o", program], check=True)
-        peak, rates = 0, {12: 0, 24: 0}
-        for _ in range(30):
-            peak = max(peak, float(subprocess.check_output(program).split()[0]))
-            for level in rates:
-                call, updates = march("numpy", 1, level)
-                rates[level] = max(rates[level], updates / best_time(call, repeats=20)[0])
-    for level, rate in rates.items():
-        share = f"{FLOPS_A_NODE * rate / peak:.0%} of {peak / 1e9:.0f} GFlop/s"
-        yield (
-            f"American march at h = 1/{level}, set-up included",
-            f"{rate / 1e9:.2f}e9 node updates a second, {share}",
-        )
+        return max(float(subprocess.check_output(program).split()[0]) for _ in range(30))
+
+
+def adi_marches(call):
+    """The launches of the ADI kernel that a call makes, and their node updates."""
+    with mock.patch.object(host, "run_adi", side_effect=host.run_adi) as kernel:
+        call()
+    launches, updates = [each.args for each in kernel.call_args_list], 0
+    for program, run in ((work.table, run) for _, work, _ in launches for run in work.runs):
+        nodes = {}  # along each axis, of a whole state and of a claim
+        for step in decoded(program, run):
+            if isinstance(step, Mesh):
+                nodes[step.axis] = [last - first + 1 for first, last in Axis(step, run.level).ranges]
+            elif isinstance(step, Keep):
+                live = step
+            elif isinstance(step, Period):
+                updates += math.ceil(step.steps * run.steps) * np.prod([*nodes.values()], axis=0) @ live
+    return lambda: [host.run_adi(*each) for each in launches], updates
+
+
+def _share_of_peak():
+    smiles = hoc.Market(spot=100, vol=[shifted_smile(100, 50, 0.18), shifted_smile(100, 30, 0.24)], correlation=0.5)
+    put = hoc.Option(hoc.Basket([0.5, 0.5]), "put", strike=100, maturity=1)
+    marches = {
+        "American march at h = 1/12": (*march("numpy", 1, 12), FLOPS_A_NODE),
+        "ADI march under two smiles": (*adi_marches(lambda: hoc.price(put, smiles, backend="numpy")), ADI_FLOPS[2]),
+        **{
+            f"ADI march of the note on {n} assets": (*adi_marches(partial(notes.price, n)), ADI_FLOPS[n])
+            for n in (2, 3)
+        },
+    }
+    most = peak()
+    for name, (call, updates, flops) in marches.items():
+        rate = updates / best_time(call, repeats=30)[0]
+        share = f"{flops * rate / most:.0%} of {most / 1e9:.0f} GFlop/s"
+        yield f"{name}, set-up included", f"{rate / 1e9:.2f}e9 node updates a second, {share}"
 
 
 def batches():

@@ -86,6 +86,11 @@ def unrelated(count):
     return Workload(f"{count:,} unrelated baskets and spreads", contracts, 1e-6)
 
 
+def one_asset_puts(count=300):
+    rows = np.random.default_rng(0).uniform([80, 0.1, 0, 0.1, 0], [120, 3, 0.08, 0.5, 0.04], (count, 5)).tolist()
+    return [Terms("basket", "put", *row[:3], (100.0,), (row[3],), (row[4],), (1,), (), "american") for row in rows]
+
+
 PUT = sweep("The paper's put, 1,000 correlations", Terms(), 1000, 1e-6)
 AMERICAN = sweep("The paper's put, American, 100 correlations", Terms(exercise="american"), 100, 1e-5)
 THREE_ASSETS = sweep("A three-asset basket, 100 correlations", THREE, 100, 1e-5, low=-0.4)
