@@ -9,6 +9,7 @@ from unittest import mock
 import numpy as np
 
 import early
+import exotic
 import gpu_hoc as hoc
 from differences import allowances, bumped, shares
 from extremes import PAYOFFS, alone, draw, europeans
@@ -61,6 +62,17 @@ def _early_prices(make, rng, count):
     return np.array(rows)
 
 
+def _adi_prices(make, rng, count):
+    rows = []
+    for contract, market, exact, allowed in (make(rng) for _ in range(count)):
+        try:
+            result = hoc.price(contract, market, threads=1)
+        except hoc.ConvergenceError as error:
+            result = error.result
+        rows.append((abs(result.price - exact) / allowed, result.error / allowed))
+    return np.array(rows)
+
+
 PRICES = (
     Family("European, one asset", 98_000, partial(_european_prices, 1)),
     Family("European, two assets", 900_000, partial(_european_prices, 2)),
@@ -73,6 +85,10 @@ PRICES = (
     Family("Bermudan, one asset", 700, partial(_early_prices, partial(early.one_asset, dated=True))),
     Family("Bermudan exchange", 420, partial(_early_prices, partial(early.exchange, dated=True))),
     Family("Bermudan, four payoffs", 300, partial(_early_prices, early.two_asset_bermudan)),
+    Family("Barriers on dates, one asset", 1_800, partial(_adi_prices, exotic.barrier_on_dates)),
+    Family("Continuous double barriers, one asset", 3_000, partial(_adi_prices, exotic.double_barrier)),
+    Family("Notes, one asset", 2_400, partial(_adi_prices, exotic.note)),
+    Family("Digitals, two assets", 1_200, partial(_adi_prices, exotic.digital)),
 )
 
 

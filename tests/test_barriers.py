@@ -96,34 +96,6 @@ def test_in_and_out_make_the_plain_option(times):
     assert abs(knock_in.price + knock_out.price - plain.price) <= plain.error + knock_in.error + knock_out.error
 
 
-@pytest.mark.parametrize("seed", range(12))
-def test_barriers_on_dates_meet_a_convolution(seed):
-    random = np.random.default_rng(seed)
-    dates, exercise = tuple(np.arange(1, 13) / 12), [(), (0.25, 0.4, 0.75)][seed % 2]
-    sign, knocks_in, strike, rebate = (
-        random.choice([1, -1]),
-        random.random() < 0.5,
-        random.uniform(85, 115),
-        random.uniform(0, 3),
-    )
-    lower, upper, paid = random.uniform(70, 99), random.uniform(101, 150), random.uniform(0.05, 0.95)
-    barrier = (hoc.KnockIn if knocks_in else hoc.KnockOut)(lower, upper, dates, rebate)
-    option = hoc.Option(
-        ONE,
-        "call" if sign > 0 else "put",
-        strike=strike,
-        maturity=1,
-        exercise=hoc.Bermudan(exercise) if exercise else "european",
-        barrier=barrier,
-    )
-    found = hoc.price(option, hoc.Market(spot=100, vol=0.3, rate=0.04, discrete_dividends=hoc.Dividends([paid], 2)))
-    line = convolution.Line(100, 0.3, 0.04, dividends={paid: (0, 2)})
-    assert (
-        abs(found.price - convolution.option(line, sign, strike, 1, exercise, dates, lower, upper, knocks_in, rebate))
-        <= found.error + 3e-5
-    )
-
-
 @pytest.mark.parametrize(("spot", "cash"), [(100, 0), (81, 0), (79.5, 0), (100, 1.5), (119, 1.5)])
 def test_daily_watching_as_events_and_as_a_wall(spot, cash):
     option = hoc.Option(ONE, "put", strike=125, maturity=1, barrier=hoc.KnockOut(80, 120, "daily"))

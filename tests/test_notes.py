@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import convolution
+import exotic
 import gpu_hoc as hoc
 import simulation
 
@@ -23,26 +24,11 @@ STEP_DOWN = hoc.Autocallable(
 )
 
 
-@pytest.mark.parametrize("seed", range(32))
+@pytest.mark.parametrize("seed", range(24))
 def test_every_field_against_a_convolution(seed):
-    random = np.random.default_rng(seed)
-    memory, issuer_call = bool(seed % 2), bool(seed // 2 % 2)
-    terms = {
-        "knock_in": random.uniform(0.6, 0.9),
-        "coupon": random.uniform(0.01, 0.05, 4).round(3),
-        "coupon_level": random.choice([0, 0.75, 0.9, 1.0], 4),
-        "call_level": [[None, 0.9, 1.0, 1.1][n] for n in random.integers(0, 4, 3)] + [random.choice([0.8, 1.0, 1.1])],
-        "call_coupon": random.uniform(0, 0.1, 4),
-        "payment_times": np.add(TIMES, random.choice([0, 0.02])),
-        "final_coupon": random.uniform(0, 0.1),
-        "put_strike": random.choice([0.8, 1.0]),
-        **{"memory": memory, "missed": 0.03 * memory, "issuer_call": issuer_call, "knocked_in": random.random() < 0.2},
-    }
-    watch, paid = [TIMES, (1.0,), (0.1, 0.5, 0.6), (0.6, 1.0)][seed // 4 % 4], random.uniform(0.1, 0.9)
-    note = hoc.Autocallable(TIMES, initial=100, knock_in_times=watch, notional=1000, **terms)
-    found = hoc.price(note, replace(ONE, discrete_dividends=hoc.Dividends([paid], 1.5)), tol=1e-5)
-    line = convolution.Line(95, 0.3, 0.04, 0.01, {paid: (0, 1.5)})
-    assert abs(found.price - 1000 * convolution.note(line, TIMES, watch, **terms)) <= found.error + 1e-3
+    note, market, exact, _ = exotic.note(np.random.default_rng(seed))
+    found = hoc.price(note, market, tol=1e-5)
+    assert abs(found.price - exact) <= found.error <= 0.01
 
 
 @pytest.mark.parametrize(("spot", "first"), [(95, 0.25), (66, 0.25), (64, 0.25), (99, 0.001), (68, 0.02)])

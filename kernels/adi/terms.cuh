@@ -73,15 +73,22 @@ struct TermsNow {
 
   // One where a basket's excess is positive.
   HOC double digital(const int* node) const {
-    double steepest = 0, curve = 0;
+    double rise[D], steepest = 1e-300, sum = 0, weights = 1e-300;
     HOC_UNROLL
     for (int k = 0; k < D; ++k) {
-      const double spacing = axes[k].row(Axis::SPACING)[node[k]], rise = holding(k, node) * spacing;
-      if (!(fabs(rise) > steepest)) continue;
-      steepest = fabs(rise), curve = (rise > 0 ? 0.5 : -0.5) * (spacing + axes[k].row(Axis::BEND)[node[k]]);
+      rise[k] = holding(k, node) * axes[k].row(Axis::SPACING)[node[k]];
+      steepest = max_of(steepest, fabs(rise[k]));
     }
-    const double cells = excess(node) / (steepest + 1e-300);
-    return soft_step(cells / (1 - max_of(-MOST_CURVE, min_of(MOST_CURVE, cells * curve))));
+    const double above = excess(node);
+    if (!(fabs(above) < 3 * (1 + MOST_CURVE) * steepest)) return above > 0;
+    HOC_UNROLL
+    for (int k = 0; k < D; ++k) {
+      const double cells = above / (fabs(rise[k]) + 1e-100), share = rise[k] / steepest * (rise[k] / steepest);
+      const double bend = axes[k].row(Axis::SPACING)[node[k]] + axes[k].row(Axis::BEND)[node[k]];
+      const double curved = max_of(-MOST_CURVE, min_of(MOST_CURVE, cells * (rise[k] > 0 ? bend : -bend) / 2));
+      sum += share * share * soft_step(cells / (1 - curved)), weights += share * share;
+    }
+    return sum / weights;
   }
 
   // What a claim that may be exercised is worth on a wall: the holder acts just before the knock.

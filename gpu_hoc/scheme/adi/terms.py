@@ -59,17 +59,20 @@ class TermsNow:
         return total
 
     def digital(self) -> Any:
-        """One where a basket's excess is positive. The distance to the jump is in cells along the steepest axis.
+        """One where a basket's excess is positive, smoothed along each axis by the distance to the jump in its cells.
 
-        It allows for the curvature there, which would otherwise leave an error of order four that is irregular.
+        That distance allows for curvature, which would otherwise leave an irregular error. The steeper axes weigh
+        more; a switch to the steepest would leave an error of order two where the jump runs along a diagonal.
         """
-        xp, steepest, curve = self.xp, self._grid.zeros(), self._grid.zeros()
-        for k, (holding, axis) in enumerate(zip(self._holdings, self._grid.axes, strict=True)):
-            rise, own = holding * self._grid.spread(k, axis.spacing), self._grid.spread(k, axis.spacing + axis.bend) / 2
-            curve = xp.where(xp.abs(rise) > steepest, xp.where(rise > 0, own, 0 - own), curve)
-            steepest = xp.maximum(steepest, xp.abs(rise))
-        cells = self.excess / (steepest + 1e-300)
-        return soft_step(xp, cells / (1 - xp.maximum(xp.minimum(cells * curve, MOST_CURVE), -MOST_CURVE)))
+        xp, grid, total, weights = self.xp, self._grid, 0.0, 1e-300
+        rises = [holding * grid.spread(k, grid.axes[k].spacing) for k, holding in enumerate(self._holdings)]
+        steepest = reduce(xp.maximum, map(xp.abs, rises)) + 1e-300
+        for k, (rise, axis) in enumerate(zip(rises, grid.axes, strict=True)):
+            cells, bend = self.excess / (xp.abs(rise) + 1e-100), grid.spread(k, axis.spacing + axis.bend) / 2
+            curved = xp.maximum(xp.minimum(cells * xp.where(rise > 0, bend, 0 - bend), MOST_CURVE), -MOST_CURVE)
+            share = rise / steepest * (rise / steepest)
+            total, weights = total + share * share * soft_step(xp, cells / (1 - curved)), weights + share * share
+        return total / weights
 
     @property
     def has_ridge(self) -> bool:
