@@ -89,6 +89,7 @@ PRICES = (
     Family("Continuous double barriers, one asset", 3_000, partial(_adi_prices, exotic.double_barrier)),
     Family("Notes, one asset", 2_400, partial(_adi_prices, exotic.note)),
     Family("Digitals, two assets", 1_200, partial(_adi_prices, exotic.digital)),
+    Family("Kinks along the ADI grid's diagonal, two assets", 1_200, partial(_adi_prices, exotic.diagonal_kink)),
 )
 
 

@@ -1,11 +1,14 @@
 """Random contracts for the ADI march. Each draw gives the contract, its market, its exact price and what is allowed."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.integrate import quad
 from scipy.special import ndtr
 
 import convolution
 import gpu_hoc as hoc
+from references import Terms, european
 
 ONE = hoc.Basket([1])
 
@@ -104,3 +107,16 @@ def digital(rng):
         (hoc.Basket([0.5, 0.5]), hoc.Spread(), hoc.Min())[form], "call", strike=strike, maturity=life
     )
     return contract, hoc.Market(spot=100, vol=vol, rate=rate, correlation=rho), exact, 1e-5
+
+
+def diagonal_kink(rng):
+    """Two alike assets, whose kink runs along the grid's diagonal. A negligible dividend sends it to the ADI march."""
+    life, vol, rate, rho, second = rng.uniform([0.1, 0.1, 0, -0.8, 90], [3, 0.5, 0.06, 0.9, 110])
+    payoff, kind = rng.choice(["spread", "max", "min"]), rng.choice(["call", "put"])
+    strike = rng.choice([0, rng.normal()]) if payoff == "spread" else rng.uniform(80, 120)
+    spots, vols = (100.0, rng.choice([100, second])), (vol, vol * rng.choice([1, 1, 1.03]))
+    form, weights = ("basket", (1, -1)) if payoff == "spread" else (payoff, (1, 1))
+    terms = Terms(form, kind, strike, life, rate, spots, vols, (0.0, 0.0), weights, (rho,))
+    option, market = terms.objects()
+    paid = hoc.Dividends([life / 2], 1e-9)
+    return option, replace(market, discrete_dividends=paid), european(terms), terms.allowed(1e-5)

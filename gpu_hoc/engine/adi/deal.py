@@ -52,7 +52,7 @@ class Deal(ABC):
     choice_dates: frozenset[float] = frozenset()  # on which one side chooses, which leaves a kink in an unknown place
     # By how much refinement by one level divides the error.
     ratio = 4.0
-    # Times level⁻³, an error that successive levels can share. A lone exercise point has nothing to average it away.
+    # Times level⁻³, an error that successive levels can share.
     hidden = 0.0
 
     def levels(self, t: float) -> Iterator[tuple[int, float]]:

@@ -17,7 +17,8 @@ from ...terms import AT_MATURITY, CONTINUOUS, DAILY, Barrier
 from .deal import CLAIM, TWIN, Deal, Writer
 from .watch import Watch, rounded
 
-_OF_CARRY = 0.25
+# Factors in _hidden, fitted to random contracts.
+_OF_CARRY, _OF_CORNER = 0.25, 0.02
 
 
 class Vanilla(NamedTuple):
@@ -68,10 +69,7 @@ class OptionDeal(Deal):
         if american:
             ridged = bool(option.underlying.has_ridge(option.sign))
             self.ratio, self.slots = 2.0 if ridged else 2**1.5, self.slots + ridged
-        if american and len(model.assets) == 1:
-            interest = model.rate.total(self.maturity)
-            payout = interest - model.assets[0].carry.growth(self.maturity)
-            self.hidden = _OF_CARRY * (abs(interest * option.strike) + abs(payout * option.holdings[0]))
+        self.hidden = _hidden(option, model)
         if barrier:
             stake = math.inf if american or option.exercise_dates else _stake(option, barrier, model)
             watch = Watch(log_levels(barrier.lower, model), log_levels(barrier.upper, model))
@@ -174,6 +172,20 @@ class DigitalDeal(Deal):
 
     def bounds(self) -> tuple[float, float]:
         return 0, self._most
+
+
+def _hidden(option: Vanilla, model: Model) -> float:
+    """A lone point has nothing to average away its place between the nodes: that of exercise on one asset, or the
+    corner where the kinks of a maximum or minimum meet."""
+    life, strike = option.maturity, abs(option.strike)
+    if len(model.assets) == 1 and option.american_from < life:
+        interest = model.rate.total(life)
+        payout = interest - model.assets[0].carry.growth(life)
+        return _OF_CARRY * (abs(interest) * strike + abs(payout * option.holdings[0]))
+    if option.underlying == SUM:
+        return 0.0
+    deviation = math.sqrt(max(asset.local.reference.total(life) for asset in model.assets))
+    return _OF_CORNER * min(deviation, 1) * min(strike, 2 * float(option.underlying.scale(np.array(option.holdings))))
 
 
 def _stake(option: Vanilla, barrier: Barrier, model: Model) -> float:
