@@ -88,14 +88,18 @@ def local_volatility():
     return compared(name, "Fd2d", engine, grids(2, 1 / 8, 1 / 2), exact, ours)
 
 
-def cash_dividends():
+def cash_dividends(years, months):
     """The reference is the peer's own limit, from two very fine grids."""
-    days, strikes, flat = [60, 151, 242, 333], np.linspace(80, 120, 100), process(0.04, 0.3)
+    days, strikes, flat = (
+        list(range(60, 365 * years, 365 * months // 12)),
+        np.linspace(80, 120, 100),
+        process(0.04, 0.3),
+    )
     dividends = ql.DividendVector([TODAY + day for day in days], [1.0] * len(days))
 
     def engine(n, points, steps):
         option = ql.VanillaOption(
-            ql.PlainVanillaPayoff(ql.Option.Put, strikes[n]), ql.AmericanExercise(TODAY, TODAY + 365)
+            ql.PlainVanillaPayoff(ql.Option.Put, strikes[n]), ql.AmericanExercise(TODAY, TODAY + 365 * years)
         )
         option.setPricingEngine(ql.FdBlackScholesVanillaEngine(flat, dividends, steps, points))
         return option.NPV()
@@ -104,10 +108,10 @@ def cash_dividends():
     market = hoc.Market(spot=100, vol=0.3, rate=0.04, discrete_dividends=hoc.Dividends(np.divide(days, 365), 1.0))
 
     def ours(rows=slice(None), **setting):
-        put = hoc.Option(hoc.Basket([1]), "put", strike=strikes[rows], maturity=1, exercise="american")
+        put = hoc.Option(hoc.Basket([1]), "put", strike=strikes[rows], maturity=years, exercise="american")
         return hoc.price(put, market, **ONE_CORE, **setting)
 
-    name = "An American put with four cash dividends, 100 strikes"
+    name = f"A {years}-year American put with a cash dividend every {months} months, 100 strikes"
     return compared(name, "FdBlackScholesVanilla", engine, grids(1, 1 / 4, 20), exact, ours)
 
 
@@ -131,9 +135,6 @@ def costs():
 
 
 def run():
-    table(
-        "In real markets, a price to 1e-5, on one core",
-        HEADER,
-        (row for each in (cash_dividends, local_volatility) for row in each()),
-    )
+    workloads = partial(cash_dividends, 1, 3), partial(cash_dividends, 2, 6), local_volatility
+    table("In real markets, a price to 1e-5, on one core", HEADER, (row for each in workloads for row in each()))
     table("What markets cost", ("What", "Time"), costs())

@@ -13,9 +13,11 @@ from .deal import Deal
 from .meshes import LEAST_DEVIATION, Clusters, Path, Reach, points_of
 from .watch import rounded
 
-# Cells for each deviation at the first level: for a tolerance of 1e-4 or more, and for a tighter one. A smile takes the
-# third figure. A plain option goes there from the first as its local volatility bends more.
-_COARSE, _FINE, _UNDER_A_SMILE, _PER_BEND = 3.5, 4.0, 5.0, 1.5
+# Cells for each deviation at the first level: for a tolerance of 1e-4 or more, for a tighter one, and under a smile.
+_COARSE, _FINE, _UNDER_A_SMILE = 3.5, 4.0, 5.0
+# A plain option under a smooth smile needs fewer: these at a tolerance of 1e-5, and never below the second figure. It
+# adds the third times the bend of the local volatility.
+_PLAIN, _LEAST_PLAIN, _PER_BEND = 3.5, 2.8, 1.5
 # A cell at a level that is watched, in deviations between its dates; and the same where one side has a choice.
 _AT_LEVEL, _AT_CHOICE = 0.7, 1.0
 # By the number of assets: the most cells for each deviation that many dates of choice may ask for.
@@ -82,7 +84,7 @@ class AxisLayout:
         variance = self.path.variance
         fineness = _COARSE if tol >= 1e-4 else _FINE
         if slices := self._asset.local.slices:
-            least = _COARSE if self._deal.is_plain else _UNDER_A_SMILE
+            least = max(_PLAIN * (1e-5 / tol) ** (1 / 8), _LEAST_PLAIN) if self._deal.is_plain else _UNDER_A_SMILE
             fineness = min(least + _PER_BEND * max(each.bend for each in slices), _UNDER_A_SMILE)
         cell = min(reach.deviation, 1) / fineness
         choices = [n for n, t in enumerate(self._times[: end + 1]) if t in self._deal.choice_dates or n == end]
