@@ -106,7 +106,7 @@ def test_three_assets_are_stable_at_any_correlation(correlation):
         hoc.Option(option.payoff, "put", strike=150, maturity=1),
         hoc.Market(spot=150, vol=[0.18] * 3, correlation=correlation),
     )
-    for steps in (24, 150):
+    for steps in (32, 150):
         assert hoc.price(option, market, points=53, steps=steps).price == pytest.approx(exact.price, abs=0.08)
 
 

@@ -46,7 +46,7 @@ class AtSpot:
 
     def __call__(self, requests: list[Request]) -> list[Array]:
         return self.engine.at_spots(
-            [Marches(self.contracts[rows], stages) for rows, stages in requests], self.derivatives
+            [Marches(self.contracts.take(rows, axis=0), stages) for rows, stages in requests], self.derivatives
         )
 
 

@@ -53,7 +53,8 @@ def chains(batch: Batch) -> list[Array]:
     rows = np.flatnonzero(batch.needs_adi & (sum(others) == 0) & (batch.scale > 0))
     if len(rows) < 2:
         return [rows] * len(rows)
-    return [rows[members] for members in split_by(batch.maturity[rows], *batch.market_keys[rows].T)]
+    keys = np.column_stack([batch.maturity, batch.market_keys])[rows]
+    return [rows[members] for members in split_by(keys[:, 0], *keys.T[(keys != keys[0]).any(axis=0)])]
 
 
 def on_variance_clock(chain: Batch, tol: float) -> tuple[Problem, Array] | None:

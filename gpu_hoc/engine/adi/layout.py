@@ -105,11 +105,13 @@ class AxisLayout:
         return clusters
 
     def _cells_at_levels(self, end: int, next_zoom: int) -> dict[float, float]:
-        """A jump must spread over a cell or so before the next one comes."""
+        """A jump must spread over a cell or so before the next one comes, or a choice cuts it."""
         path, dated, cells = self.path, sorted({*self._levels, len(self._times) - 1}), dict[float, float]()
-        drops = sorted(path.drops)
+        drops, choices = sorted(path.drops), [n for n, t in enumerate(self._times) if t in self._deal.choice_dates]
         for place, stop in enumerate(dated):
             neighbours = dated[max(place - 1, 0) : place] + dated[place + 1 : place + 2]
+            earlier = bisect_left(choices, stop)
+            neighbours += choices[max(earlier - 1, 0) : earlier]
             if stop not in self._levels or not neighbours:
                 continue
             cell = _AT_LEVEL * math.sqrt(min(abs(path.variance[stop] - path.variance[other]) for other in neighbours))

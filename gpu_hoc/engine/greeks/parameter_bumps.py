@@ -51,7 +51,10 @@ class _Slopes:
         return self.engine.affords(stages)
 
     def __call__(self, requests: list[Request]) -> list[Array]:
-        groups = [Marches(np.concatenate(self.contracts[:, rows]), stages) for rows, stages in requests]
+        groups = [
+            Marches(self.contracts.take(rows, axis=1).reshape(-1, self.contracts.shape[2]), stages)
+            for rows, stages in requests
+        ]
         found = zip(self.engine.at_spots(groups, False), requests, strict=True)
         return [self.of(values.reshape(-1, len(rows)), rows) for values, (rows, _) in found]
 
