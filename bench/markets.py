@@ -40,7 +40,7 @@ def cheapest(price, settings, exact):
     raise RuntimeError("no setting reached the error")
 
 
-def compared(name, peer, engine, grids, exact, ours):
+def compared(name, peer, engine, grids, exact, ours, repeats):
     """`exact` maps a sample of the batch's rows to their prices. `engine` prices one row on a grid, and `ours` any."""
     grid, their_error = cheapest(lambda n, grid: engine(n, *grid), grids, exact)
     tol = cheapest(lambda n, tol: ours(n, tol=tol).price, LOOSER, exact)[0]
@@ -49,7 +49,7 @@ def compared(name, peer, engine, grids, exact, ours):
         f"tol={tol:g}": partial(ours, tol=tol),
         "By default, one alone": partial(ours, sorted(exact)[len(exact) // 2]),
     }
-    times = best_time(*(partial(engine, n, *grid) for n in exact), *own.values(), repeats=10)
+    times = best_time(*(partial(engine, n, *grid) for n in exact), *own.values(), repeats=repeats)
     theirs = times[: len(exact)].mean()
     yield name, f"{peer}, {grid[0]} points, {grid[1]} steps", f"{their_error:.1e}", duration(theirs), ""
     for (label, call), seconds in zip(own.items(), times[len(exact) :], strict=True):
@@ -85,7 +85,7 @@ def local_volatility():
         return hoc.price(put, hoc.Market(spot=100, vol=smiles, correlation=correlations[rows]), **ONE_CORE, **setting)
 
     name = "A basket put under two smiles, 100 correlations"
-    return compared(name, "Fd2d", engine, grids(2, 1 / 8, 1 / 2), exact, ours)
+    return compared(name, "Fd2d", engine, grids(2, 1 / 8, 1 / 2), exact, ours, 10)
 
 
 def cash_dividends(years, months):
@@ -112,7 +112,7 @@ def cash_dividends(years, months):
         return hoc.price(put, market, **ONE_CORE, **setting)
 
     name = f"A {years}-year American put with a cash dividend every {months} months, 100 strikes"
-    return compared(name, "FdBlackScholesVanilla", engine, grids(1, 1 / 4, 20), exact, ours)
+    return compared(name, "FdBlackScholesVanilla", engine, grids(1, 1 / 4, 20), exact, ours, 100)
 
 
 def costs():
