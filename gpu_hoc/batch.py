@@ -24,7 +24,7 @@ from .terms import Barrier, OptionTerms
 Contract = Option | Digital | Autocallable
 OPTION, DIGITAL, NOTE = "options", "digitals", "notes"
 PER_CONTRACT = ("sign", "strike", "maturity", "rate", "weight", "spot", "vol", "dividend", "correlation")
-_PAYOFFS = {Basket: Payoff(SUM), Max: Payoff(MAX), Min: Payoff(MIN)}
+PAYOFFS = {Basket: Payoff(SUM), Max: Payoff(MAX), Min: Payoff(MIN)}
 _QUOTABLE = ("rate", "vol", "dividend", "discrete_dividends")
 
 
@@ -140,7 +140,7 @@ class Batch:
         """Of the rows that need the ADI march, if there are any."""
         if self.product == NOTE:
             return 1e-4
-        return (1e-6, 1e-5, 1e-4)[(self.early or bool(self.beyond_flat)) + (self.assets == 3)]
+        return default_tol(self.assets, self.early or bool(self.beyond_flat))
 
     @property
     def greek_leeway(self) -> float:
@@ -164,6 +164,11 @@ class Batch:
         return replace(self, shape=(), given={}, quoted=self.quoted and self.quoted.mapped(function), **parts)
 
 
+def default_tol(assets: int, marched: bool) -> float:
+    """Of an option. `marched` says that it is no plain European."""
+    return (1e-6, 1e-5, 1e-4)[marched + (assets == 3)]
+
+
 def flatten(option: Contract, market: Market) -> tuple[Batch, tuple[int, ...]]:
     """The batch and the shape that its results take."""
     if not isinstance(option, Contract) or not isinstance(market, Market):
@@ -172,7 +177,7 @@ def flatten(option: Contract, market: Market) -> tuple[Batch, tuple[int, ...]]:
     rate, vol, dividend = as_numbers(market.rate), as_numbers(market.vol), as_numbers(market.dividend)
     per_asset = {"spot": market.spot, "vol": vol, "dividend": dividend}
     if isinstance(option, Autocallable):
-        payoff, exercise, single = _PAYOFFS[Min], None, {"kind": np.array(-1.0), "strike": np.array(0.0)}
+        payoff, exercise, single = PAYOFFS[Min], None, {"kind": np.array(-1.0), "strike": np.array(0.0)}
     else:
         payoff, exercise = _payoff(option.payoff), getattr(option, "exercise", None)
         single = {"kind": np.where(np.asarray(option.kind) == "call", 1.0, -1.0), "strike": option.strike}
@@ -241,7 +246,7 @@ def split_by(*keys: Array) -> list[Array]:
 
 
 def _payoff(described: object) -> Payoff:
-    for kind, payoff in _PAYOFFS.items():
+    for kind, payoff in PAYOFFS.items():
         if isinstance(described, kind):
             return payoff
     raise InputError(f"payoff is {described!r}: it must be Basket(weights), Spread(), Max() or Min()")

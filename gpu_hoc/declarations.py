@@ -25,6 +25,8 @@ RIDGE_REACH = 3.0
 LINE_BAND, BAND_WIDTH = 3.5, 5.0
 # The furthest node that the interpolation across a ridge reads.
 RIDGE_MARGIN = 5
+# Each asset's log is moved by this times its number, so that two identical assets share no ridge with the third.
+TIE_BREAK = 1e-11
 # As a contract's spacing on axis 2, this says that a parabola through three lines fits the price along it.
 FLAT = 2.0
 # The grids of one contract that a march can carry side by side.
@@ -139,6 +141,7 @@ class Task(IntEnum):
     EUROPEANS = 5  # from their terms to their results
     EUROPEANS_WITH_GREEKS = 6
     ADI = 7
+    MARCH_WITH_SLOPES = 8  # an American march in principal axes, and then its adjoint
 
 
 class Contract(ctypes.Structure):
@@ -351,6 +354,12 @@ class FrameCall(ctypes.Structure):
         *_arrays("sign forward covariance loadings rotation spacing radius"),
         *((name, c_double) for name in ("underlying", "shape", "early", "budget")),
     )
+
+
+class KinkCall(ctypes.Structure):
+    """Such contracts, and room for their derivatives in the log spots."""
+
+    _fields_ = (*_arrays("sign forward covariance results errors"), ("underlying", c_double), ("shape", c_double))
 
 
 class EuropeanCall(ctypes.Structure):

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from itertools import repeat
+from typing import Any
 
 import numpy as np
 
@@ -34,11 +35,9 @@ def doubts_by_row(batch: Batch, columns: Mapping[str, Array]) -> dict[int, str]:
     return {row: "; ".join(texts) for row, texts in doubts.items()}
 
 
-def _plainly_sound(batch: Batch, columns: Mapping[str, Array]) -> bool:
+def plainly_sound(spot: list[float], scale: Any, columns: Mapping[str, Array]) -> bool:
     """A quick test, for one contract, on which NumPy's calls cost more than the price. A NaN has a NaN error."""
-    if len(batch) != 1 or "rho" not in columns:
-        return False
-    spot, slack = batch.spot[0].tolist(), GREEK_ABSOLUTE * batch.scale.item()
+    slack = GREEK_ABSOLUTE * float(scale)
     units = {"delta": spot, "gamma": [a * b for a in spot for b in spot]}
     for name in GREEKS:
         entries = (columns[key].ravel().tolist() for key in (name, f"{name}_error"))
@@ -55,7 +54,7 @@ def _doubts(batch: Batch, columns: Mapping[str, Array]) -> dict[str, dict[str, A
 
 def warn_of_greeks(batch: Batch, columns: Mapping[str, Array], shape: tuple[int, ...]) -> None:
     """`columns` has one row a contract, and `shape` is the one that the user sees."""
-    if _plainly_sound(batch, columns):
+    if len(batch) == 1 and "rho" in columns and plainly_sound(batch.spot[0].tolist(), batch.scale.item(), columns):
         return
     for reason, masks in _doubts(batch, columns).items():
         if names := [name for name, mask in masks.items() if np.count_nonzero(mask)]:

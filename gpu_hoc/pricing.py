@@ -1,5 +1,9 @@
 """price(): from an option and a market to a Result."""
 
+import functools
+import os
+from typing import Any
+
 import numpy as np
 
 from . import checks, guards
@@ -9,6 +13,7 @@ from .engine.runner import price_batch
 from .engine.settings import Settings
 from .errors import ConvergenceError, InputError, warn_of_input
 from .greek_warnings import warn_of_greeks
+from .lone_european import price_alone
 from .progress import progress_bar
 from .result import Result, gather_errors
 
@@ -43,11 +48,26 @@ def price(
     Input that is probably a mistake, such as vol=25, gets an InputWarning, and a Greek that is NaN or
     whose estimated error is past its allowance a GreeksWarning.
     """
+    if points is None and steps is None and chances is False:
+        try:
+            usual = _usual(tol, greeks, backend, solver, axes, threads, threads or os.environ.get("GPU_HOC_THREADS"))
+        except (TypeError, InputError):  # the way below names the fault
+            usual = None
+        if usual and (result := price_alone(option, market, usual.tol, bool(greeks))):
+            return result
     batch, shape = flatten(option, market)
     for doubt in guards.doubts(option, market):
         warn_of_input(doubt)
     settings = Settings(tol, greeks, backend, solver, axes, points, steps, threads, chances=chances)
     return price_flattened(batch, shape, settings, progress)
+
+
+@functools.lru_cache(64, typed=True)
+def _usual(tol: Any, greeks: Any, backend: Any, solver: Any, axes: Any, threads: Any, _: Any) -> Settings | None:
+    """The checked settings, if they send one European to the CPU's compiled path. The last argument is only a key."""
+    settings = Settings(tol, greeks, backend, solver, axes, threads=threads)
+    settings.thread_count()
+    return settings if backend != "cupy" and solver != "csr" and axes != "assets" else None
 
 
 def price_flattened(batch: Batch, shape: tuple[int, ...], settings: Settings, progress: bool) -> Result:

@@ -16,23 +16,52 @@ HOC double signed_amount(const Contract& contract, int k, double t) {
   return contract.sign * contract.amount[k] * exp(contract.growth[k] * t);
 }
 
+// For the adjoint, a march may mark on a tape what share of each node it exercises: the derivative of the node's value
+// in the value of exercising.
+typedef unsigned short Mark;
+HOC_CONSTANT double WHOLE_MARK = 65535;
+
 // The larger of exercising and waiting, with the boundary placed between the nodes. Waiting half a step costs `half`.
-template <int D>
-HOC Pack exercise_or_wait(Pack exercise, Pack waiting, Pack half) {
+template <int D, bool Taped = false>
+HOC Pack exercise_or_wait(Pack exercise, Pack waiting, Pack half, [[maybe_unused]] Mark* marks = nullptr) {
   const Pack gain = waiting - exercise + half, rest = 2 * (D == 1 ? LINE_BAND : BAND_WIDTH) * half - gain;
   // The operand order keeps a NaN in the solution visible.
   Pack plain = larger(exercise, waiting);
   if constexpr (D == 1) plain = half > Pack{} ? plain : waiting;
-  if (!any_lane_has_no_minus(gain, rest)) return plain;
+  if (!any_lane_has_no_minus(gain, rest)) {
+    // Where waiting is free, only the grid's error could favour exercise.
+    if constexpr (Taped) mark_positive(marks, smaller(rest, half));
+    return plain;
+  }
+  [[maybe_unused]] const Pack mark = smaller(rest, half) > Pack{} ? Pack{} + WHOLE_MARK : Pack{};
   const auto near = smaller(gain, rest) > Pack{};
   const Pack cost = 2 * half;
   if constexpr (D == 1) {
     // The twin's square, multiplied out so that the next step need not wait for a division.
-    const Pack lift = 0.24 * cost + 1.2 * gain - 0.24 * root_of(cost * (cost + 10 * gain));
+    const Pack root = root_of(cost * (cost + 10 * gain)), lift = 0.24 * cost + 1.2 * gain - 0.24 * root;
+    if constexpr (Taped) store_marks(marks, near ? (1.2 * cost / root - 0.2) * WHOLE_MARK + 0.5 : mark);
     return near ? exercise + lift : plain;
   } else {
-    const Pack lift = rest * rest / (2 * BAND_WIDTH * BAND_WIDTH * (cost + (2 - 2 / BAND_WIDTH) * gain));
-    return near ? waiting + lift : plain;
+    const Pack wider = cost + (2 - 2 / BAND_WIDTH) * gain;
+    if constexpr (Taped) {
+      const Pack ratio = rest / (BAND_WIDTH * wider), share = ratio * (1 + (BAND_WIDTH - 1) * ratio) * (1 / BAND_WIDTH);
+      store_marks(marks, near ? share * WHOLE_MARK + 0.5 : mark);
+      return near ? waiting + rest * ratio * (0.5 / BAND_WIDTH) : plain;
+    } else {
+      return near ? waiting + rest * rest / (2 * BAND_WIDTH * BAND_WIDTH * wider) : plain;
+    }
+  }
+}
+
+// The derivative of that choice in the cost of waiting a step, from the share that is exercised.
+template <int D>
+HOC Pack slope_in_cost(Pack share) {
+  if constexpr (D == 1) {
+    return 0.72 - 0.6 * share - 0.144 / (share + 0.2);
+  } else {
+    constexpr double TOP = 2 * BAND_WIDTH - 1;
+    const Pack root = root_of(1 + (TOP * TOP - 1) * share);
+    return (root - 1) * (TOP - root) * (TOP / (8 * BAND_WIDTH * (BAND_WIDTH - 1) * (BAND_WIDTH - 1)));
   }
 }
 
@@ -48,7 +77,9 @@ struct Yields {
       HOC_UNROLL
       for (int axis = 0; axis < D; ++axis)
         variance += k < D ? contract.loadings[k][axis] * contract.loadings[k][axis] : 0;
-      share[k] = -(contract.growth[k] + variance / 2) * dt / 2;
+      const double yield = -(contract.growth[k] + variance / 2);
+      // Rounding must not turn a yield of zero into a cost.
+      share[k] = fabs(yield) > 1e-14 * variance ? yield * dt / 2 : 0;
     }
   }
 };
@@ -85,8 +116,8 @@ struct Obstacle {
   HOC double term(int k, int i) const { return amount[k] * table[k * D * pitch + i]; }
 
   // The nodes from i on after the choice to exercise, for a payoff of this signed kind.
-  template <int Kind>
-  HOC Pack chosen(long i, Pack waiting, const Yields<D>& yields) const {
+  template <int Kind, bool Taped = false>
+  HOC Pack chosen(long i, Pack waiting, const Yields<D>& yields, Mark* marks = nullptr) const {
     const double interest = amount[D] * yields.share[D];
     Pack value = amount[0] * load(table + i), cost = value * yields.share[0] + interest;
     HOC_UNROLL
@@ -95,7 +126,7 @@ struct Obstacle {
       value = combined<Kind>(value, next);
       cost = follow<Kind>(cost, next * yields.share[k], interest, value == next);
     }
-    return exercise_or_wait<D>(value + amount[D], waiting, cost);
+    return exercise_or_wait<D, Taped>(value + amount[D], waiting, cost, marks);
   }
 
   // The excess of any payoff, with the underlying's own kinks rounded over `width` in x.

@@ -85,6 +85,11 @@ struct Grid {
   HOC auto x(T node) const {
     return (node - (double)(points / 2)) * h;
   }
+  // A tape holds one step after another, each with rows no longer than whole vectors need.
+  HOC int tape_pitch() const { return (points + 7) / 8 * 8; }
+  HOC long long on_tape(long long step, int j = 0, int l = 0) const {
+    return (step * rows() + l * points + j) * tape_pitch();
+  }
   HOC bool inner(int node) const { return node > 0 && node < points - 1; }
 
   // Calls body(j, l) for every row, shared among the team.

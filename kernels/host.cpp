@@ -7,8 +7,10 @@
 
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 
 #include <algorithm>
+#include <array>
 #include <atomic>
 #include <chrono>
 #include <memory>
@@ -30,6 +32,7 @@ template <int D>
 void dispatch(int task, Team team, Job job, int first, Arena arena) {
   if (task == Task::MARCH_PRINCIPAL_AXES) run<D, Task::MARCH_PRINCIPAL_AXES>(team, job, first, arena);
   if (task == Task::MARCH_ASSET_AXES) run<D, Task::MARCH_ASSET_AXES>(team, job, first, arena);
+  if (task == Task::MARCH_WITH_SLOPES) run<D, Task::MARCH_WITH_SLOPES>(team, job, first, arena);
   if (task == Task::ADI) run<D, Task::ADI>(team, job, first, arena);
   if (task == Task::TRANSPOSED) run<D, Task::TRANSPOSED>(team, job, first, arena);
   if (task == Task::TRANSPOSED_DERIVATIVES) run<D, Task::TRANSPOSED_DERIVATIVES>(team, job, first, arena);
@@ -56,6 +59,18 @@ long long price_europeans(const EuropeanCall& call, long long first, long long c
   });
   // Without memory the contracts stay unmarked, so the general engine takes them and reports the lack.
   return next == first ? count : std::min(next.load(), count);
+}
+
+// As on a GPU, the record's addresses count from itself and from `outputs`.
+template <int D, bool WithGreeks>
+void price_one_european(const EuropeanCall& call, double* outputs, long long work_size) {
+  const FlushSubnormals flush;
+  const Workspace workspace(work_size);
+  if (!workspace) return;
+  const int never = 0;
+  Team team{&never};
+  Solver<D> solver(team, Arrays{call, (long long)&call, (long long)outputs}, workspace.arena());
+  price_european<D, WithGreeks>(solver, 0);
 }
 
 }  // namespace
@@ -91,6 +106,12 @@ extern "C" void hoc_frames(int assets, const void* call, long long count) {
   choose(*(const FrameCall*)call, count);
 }
 
+extern "C" void hoc_kinks(const void* call, long long count) {
+  const FlushSubnormals flush;
+  const int never = 0;
+  integrate_kinks<3>(Team{&never}, *(const KinkCall*)call, count);
+}
+
 extern "C" long long hoc_price_europeans(int assets, int greeks, const void* call, long long first, long long count,
                                          long long work_size, int threads) {
   constexpr decltype(&price_europeans<1, false>) VARIANTS[3][2] = {
@@ -98,4 +119,12 @@ extern "C" long long hoc_price_europeans(int assets, int greeks, const void* cal
       {price_europeans<2, false>, price_europeans<2, true>},
       {price_europeans<3, false>, price_europeans<3, true>}};
   return VARIANTS[assets - 1][greeks](*(const EuropeanCall*)call, first, count, work_size, threads);
+}
+
+extern "C" void hoc_price_one_european(int assets, int greeks, const void* call, double* outputs, long long work_size) {
+  constexpr decltype(&price_one_european<1, false>) VARIANTS[3][2] = {
+      {price_one_european<1, false>, price_one_european<1, true>},
+      {price_one_european<2, false>, price_one_european<2, true>},
+      {price_one_european<3, false>, price_one_european<3, true>}};
+  VARIANTS[assets - 1][greeks](*(const EuropeanCall*)call, outputs, work_size);
 }

@@ -56,14 +56,13 @@ HOC void sample_payoff(Team& team, const Contract& contract, const Grid<D>& grid
 template <int D>
 HOC int principal_axes_steps(Team& team, const Contract& contract, const Grid<D>& grid, double t, double dt, int most,
                              bool american, const double* terms, double* taps, double*& u, double*& spare) {
-  if (fabs(3 * dt - grid.h * grid.h) > 1e-14 * grid.h * grid.h) {
+  if (!is_explicit(grid.h, dt)) {
     tridiagonal_step(team, grid, dt, taps + 2 * grid.pitch, u);
     if (american) project(team, contract, grid, terms, t - dt, dt, u);
     return 1;
   }
   const Payoff payoff(contract);
-  // A ridge needs attention after every step.
-  const int steps = american && payoff.has_ridge() ? 1 : most < tile_steps(D) ? most : tile_steps(D);
+  const int steps = most < tile_steps(D) ? most : tile_steps(D);
   const auto filter = [&](auto kind) {
     filter_steps<D, decltype(kind)::value>(team, contract, grid, terms, taps, t, dt, steps, u, spare);
   };
@@ -88,17 +87,25 @@ HOC bool run_steps(Team& team, const Contract& contract, const Grid<D>& grid, co
   bool sound = true;
   [[maybe_unused]] AssetAxesStep step;
   if constexpr (ASSET_AXES) sound = step.prepare(team, contract, grid, stage.dt, scratch.taps);
+  const bool ridged = D > 1 && american && Payoff(contract).has_ridge();
+  // Exercise then waits until the ridges are restored.
+  const bool restores = D == 3 && ridged && is_explicit(grid.h, stage.dt);
   for (int done = 0; done < stage.steps && sound;) {
     if constexpr (ASSET_AXES)
       sound = step.advance(team, grid, done++, u, scratch.older, scratch.spare, scratch.rhs, scratch.bound);
     else
       done += principal_axes_steps(team, contract, grid, stage.start - done * stage.dt, stage.dt,
-                                   (int)stage.steps - done, american, scratch.terms, scratch.taps, u, scratch.spare);
+                                   ridged ? 1 : (int)stage.steps - done, american && !restores, scratch.terms,
+                                   scratch.taps, u, scratch.spare);
     const double t = stage.start - done * stage.dt;
-    const auto obstacle = [&] { return Obstacle<D>(contract, grid, scratch.terms, t); };
-    if (ASSET_AXES && american) project(team, contract, grid, scratch.terms, t, stage.dt, u);
-    if (D > 1 && american && Payoff(contract).has_ridge())
-      lift_ridges(team, contract, grid, obstacle(), t, stage.dt, u);
+    if constexpr (D == 3) {
+      HOC_ROLLED
+      for (int pair = 0; pair < 3 && restores; ++pair)
+        restore_ridge(team, contract, grid, pair / 2, 1 + (pair > 0), t, stage.dt, u);
+    }
+    if ((ASSET_AXES && american) || restores) project(team, contract, grid, scratch.terms, t, stage.dt, u);
+    if (ridged && !restores)
+      lift_ridges(team, contract, grid, Obstacle<D>(contract, grid, scratch.terms, t), t, stage.dt, u);
     sound = sound && !team.cancelled();
   }
   return sound;

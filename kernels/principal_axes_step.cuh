@@ -5,6 +5,8 @@ HOC_CONSTANT int NO_EXERCISE = -1;
 // Steps taken in one pass over the grid. Their amounts fill 32 doubles at most.
 HOC constexpr int tile_steps(int dimensions) { return dimensions == 3 ? 4 : dimensions == 2 ? 8 : 16; }
 
+HOC bool is_explicit(double h, double dt) { return fabs(3 * dt - h * h) <= 1e-14 * h * h; }
+
 // taps[0][i] weighs the neighbours of node i along axis 0, and taps[1][i] the node itself.
 // Both carry the 1/6 of every other axis.
 template <int D>
@@ -33,29 +35,36 @@ HOC Column<Rows> filter_across(const double* first, long across, long deep) {
   return column;
 }
 
+// Fills amounts[step][k] with the signed terms at x = 0, at the times t + dt, t + 2 dt, and so on.
+template <int D>
+HOC void tabulate_amounts(Team& team, const Contract& contract, double t, double dt, int steps, double* amounts) {
+  team.each(D + 1, [&](int k) {
+    const double each_step = exp(contract.growth[k] * dt);
+    double amount = signed_amount(contract, k, t);
+    HOC_ROLLED
+    for (int step = 0; step < steps; ++step) amounts[step * (D + 1) + k] = amount *= each_step;
+  });
+  team.sync();
+}
+
 // At dt = h^2 / 3 the implicit side is the identity, and a step is the filter (1, 4, 1) / 6 along
 // each axis. American exercise rides on the same pass. Takes `steps` steps back from time t,
 // between the two grids in turn. Kind is the payoff's signed kind, or NO_EXERCISE.
-template <int D, int Kind>
+template <int D, int Kind, bool Taped = false>
 HOC_APART void filter_steps(Team& team, const Contract& contract, const Grid<D> grid, const double* terms, double* taps,
-                            double t, double dt, int steps, double* even, double* odd) {
+                            double t, double dt, int steps, double* even, double* odd,
+                            [[maybe_unused]] Mark* tape = nullptr) {
   const double* own = taps + grid.pitch;
   double* amounts = taps + 3 * grid.pitch;
   [[maybe_unused]] const Yields<D> yields(contract, dt);
-  if (Kind != NO_EXERCISE) {
-    team.each(D + 1, [&](int k) {
-      const double each_step = exp(-contract.growth[k] * dt);
-      double amount = signed_amount(contract, k, t);
-      HOC_ROLLED
-      for (int step = 0; step < steps; ++step) amounts[step * (D + 1) + k] = amount *= each_step;
-    });
-    team.sync();
-  }
+  if (Kind != NO_EXERCISE) tabulate_amounts<D>(team, contract, t, -dt, steps, amounts);
   team.sweeps<D, BAND>(steps, grid.points, [&](int step, int j, int l, auto count) HOC_LAMBDA {
     constexpr int ROWS = decltype(count)::value;
     const double* row = (step & 1 ? odd : even) + grid.offset(j, l);
     double* result = (step & 1 ? even : odd) + grid.offset(j, l);
     const long across = ROWS > 1 || grid.inner(j) ? grid.pitch : 0, deep = grid.inner(l) ? grid.plane : 0;
+    [[maybe_unused]] Mark* marks = Taped ? tape + grid.on_tape(step, j, l) : nullptr;
+    [[maybe_unused]] const long below = grid.tape_pitch();
     [[maybe_unused]] Obstacle<D> exercise[ROWS];
     if constexpr (Kind != NO_EXERCISE) {
       HOC_UNROLL
@@ -69,7 +78,9 @@ HOC_APART void filter_steps(Team& team, const Contract& contract, const Grid<D> 
           for (int r = 0; r < ROWS; ++r) {
             value[r] = end ? load(taps + i) * sides[r] + load(own + i) * centre[r]
                            : (sides[r] + 4 * centre[r]) * (1.0 / cube<D>(6));
-            if constexpr (Kind != NO_EXERCISE) value[r] = exercise[r].template chosen<Kind>(i, value[r], yields);
+            if constexpr (Kind != NO_EXERCISE)
+              value[r] = exercise[r].template chosen<Kind, Taped>(i, value[r], yields,
+                                                                  Taped ? marks + r * below + i : nullptr);
           }
           // Stores come last, or the tables would be loaded again for each row.
           HOC_UNROLL

@@ -66,3 +66,86 @@ HOC_APART void lift_ridges(Team& team, const Contract& contract, const Grid<D>& 
   for (int second = first + 1; second < D; ++second)
     lift_ridge(team, contract, grid, obstacle, first, second, t, dt, u);
 }
+
+// On three assets, an explicit step's rounding of one ridge is given back to the nodes beside it.
+struct RoundedRidge {
+  // Along the line of nodes at (j, l) on the other two axes, a quantity is linear in those.
+  struct Plane {
+    double at_centre, by_j, by_l;
+    HOC double at(double j, double l) const { return at_centre + by_j * j + by_l * l; }
+  };
+  int axis;
+  Plane crossing, level, clearance;  // in cells; the log of the two holdings; how far the third is out of the way
+  double rise, drift, slant[2];      // for a cell: the change in the log of their ratio; then all in cells
+
+  HOC_LEAN RoundedRidge(const Contract& contract, double h, int first, int second, double t, double dt) {
+    const double *one = contract.loadings[first], *other = contract.loadings[second];
+    axis = 0;
+    HOC_UNROLL
+    for (int a = 1; a < 3; ++a)
+      if (fabs(one[a] - other[a]) > fabs(one[axis] - other[axis]) * (1 + 1e-9)) axis = a;
+    const auto log_of = [&](int k) {
+      const double* loadings = contract.loadings[k];
+      const double at_centre = log(max_of(contract.amount[k], 1e-300)) + contract.growth[k] * t + k * TIE_BREAK;
+      return Plane{at_centre, loadings[axis == 0] * h, loadings[axis == 2 ? 1 : 2] * h};
+    };
+    const auto mixed = [](double p, const Plane& a, double q, const Plane& b) {
+      return Plane{p * a.at_centre + q * b.at_centre, p * a.by_j + q * b.by_j, p * a.by_l + q * b.by_l};
+    };
+    const auto on_ridge = [&](int k) { return mixed(1, log_of(k), contract.loadings[k][axis] * h, crossing); };
+    rise = (one[axis] - other[axis]) * h;
+    crossing = mixed(-1 / rise, log_of(first), 1 / rise, log_of(second));
+    level = on_ridge(first);
+    clearance = mixed(contract.sign, on_ridge(3 - first - second), -contract.sign, level);
+    drift = max_of(-1, min_of((contract.growth[first] - contract.growth[second]) * dt / rise, 1)) / 2;
+    slant[0] = fabs(crossing.by_j), slant[1] = fabs(crossing.by_l);
+  }
+
+  // What a step adds to the distance from the ridge, at a node this far from it.
+  HOC_LEAN double rounding(double distance) const {
+    const double a = slant[0], b = slant[1], wide = a + b, narrow = fabs(a - b);
+    const auto across = [&](double d) {
+      return 16 * positive(-d) + 4 * (positive(a - d) + positive(-a - d) + positive(b - d) + positive(-b - d)) +
+             positive(wide - d) + positive(-wide - d) + positive(narrow - d) + positive(-narrow - d);
+    };
+    const double at_own =
+        4 * (positive(a - distance) + positive(b - distance)) + positive(wide - distance) + positive(narrow - distance);
+    return (across(distance - 1) + 4 * at_own + positive(wide - distance - 1)) * (1. / 108);
+  }
+};
+
+HOC_APART void restore_ridge(Team& team, const Contract& contract, const Grid<3>& grid, int first, int second, double t,
+                             double dt, double* u) {
+  const RoundedRidge ridge(contract, grid.h, first, second, t, dt);
+  if (!(contract.amount[first] > 0 && contract.amount[second] > 0 && fabs(ridge.rise) >= 1e-12)) return;
+  const int n = grid.points, gap = grid.stride(ridge.axis);
+  const int across = grid.stride(ridge.axis == 0), deep = grid.stride(ridge.axis == 2 ? 1 : 2);
+  const double strike = -contract.amount[3] * exp(contract.growth[3] * t), log_strike = log(max_of(strike, 1e-300));
+  team.rows(n - 2, 1, [&](int row, int) {
+    team.along(1, n - 1, [&](int j) {
+      const double x1 = j - n / 2, x2 = row + 1 - n / 2;
+      const double position = ridge.crossing.at(x1, x2) + n / 2, level = ridge.level.at(x1, x2);
+      if (!(position >= 3 && position < n - 4 && ridge.clearance.at(x1, x2) > 0)) return;
+      if (contract.sign * (level - log_strike) <= 0) return;
+      const int before = (int)position;
+      const double f = position - before, holding = exp(level);
+      const double weight[4] = {f * (f - 1) * (2 - f) * (1. / 6), (f + 1) * (f - 1) * (f - 2) / 2,
+                                (f + 1) * f * (2 - f) / 2, (f + 1) * f * (f - 1) * (1. / 6)};
+      double* node = u + j * across + (row + 1) * deep + (before - 2) * gap;
+      double shortfall = contract.sign * (holding - strike), lift[6], on_ridge = 0;
+      HOC_UNROLL
+      for (int k = 0; k < 4; ++k) shortfall -= weight[k] * node[(k + 1) * gap];
+      if (!(shortfall > 0)) return;
+      HOC_UNROLL
+      for (int k = 0; k < 6; ++k) {
+        const double distance = fabs(k - 2 - f + ridge.drift);
+        lift[k] = ridge.rounding(distance);
+        if (k > 0 && k < 5) on_ridge += weight[k - 1] * (lift[k] + distance);
+      }
+      const double kink = min_of(shortfall / on_ridge, holding * fabs(ridge.rise) / 2);
+      HOC_UNROLL
+      for (int k = 0; k < 6; ++k) node[k * gap] += kink * lift[k];
+    });
+  });
+  team.sync();
+}

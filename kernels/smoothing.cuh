@@ -123,25 +123,51 @@ struct Smoother {
     team.each(6,
               [&](int o) { phi4_cubic([&](int node) { return node == o - 2 ? 1.0 : 0.0; }, pieces + 4 * o, spline); });
     team.sync();
+    tabulate_later<0>(team, later);
+  }
+
+  // With Moment = 1 the integrands are also multiplied by x, counted from the cell's start or from the node.
+  template <int Moment>
+  HOC void tabulate_later(const Team& team, double* table) const {
     team.each(7 * (D + 1), [&](int entry) {
       const int k = entry / 7, o = entry % 7, node = o < 6 ? o - 2 : 0;
       const double slope = k < D ? contract.loadings[k][0] * grid.h : 0;
       double sum = 0;
       HOC_ROLLED
       for (int cell = o < 6 ? 1 : -MARGIN; cell < node + MARGIN; ++cell)
-        for (int g = 0; g < 4; ++g)
-          sum += gauss_weight(g) * cubic_at(pieces + 4 * (node - cell + 2), gauss_node(g)) *
-                 exp(slope * (cell + gauss_node(g)));
-      later[k * 8 + o] = sum;
+        for (int g = 0; g < 4; ++g) {
+          const double z = cell + gauss_node(g), kernel = cubic_at(pieces + 4 * (node - cell + 2), gauss_node(g));
+          sum += gauss_weight(g) * kernel * exp(slope * z) * (Moment ? z * grid.h : 1);
+        }
+      table[k * 8 + o] = sum;
     });
+  }
+
+  // Where a cell's line lies on axis 1 or 2.
+  HOC double place(int axis, int cell, int number) const {
+    return grid.x(cell - MARGIN +
+                  (axis == 1 ? (double)(number % lines1) / lines1 : (double)(number / lines1) / lines2));
   }
 
   // Fills `row` with one of a cell's lines, and adds it to the rows of u that it feeds.
   HOC_LEAN void add_line(int cell1, int cell2, int number, double* row, double* u) const {
-    const double x1 = grid.x(cell1 - MARGIN + (double)(number % lines1) / lines1);
-    const double x2 = grid.x(cell2 - MARGIN + (double)(number / lines1) / lines2);
-    smooth_line(Payoff(contract), Line<D>(pencil, contract, x1, x2), later, pieces, grid.points, row);
+    const Line<D> line(pencil, contract, place(1, cell1, number), place(2, cell2, number));
+    smooth_line(Payoff(contract), line, later, pieces, grid.points, row);
     spread_line(cell1, cell2, number, row, u);
+  }
+
+  // Calls body(a row's offset, its share of the line) for the rows that a line feeds.
+  template <class Body>
+  HOC void each_fed_row(int cell1, int cell2, int number, Body body) const {
+    const int line1 = number % lines1, line2 = number / lines1, points = grid.points;
+    HOC_ROLLED
+    for (int target = 0; target < cube<D - 1>(6); ++target) {
+      const int offset1 = target % 6 - 2, offset2 = target / 6 - 2;
+      const int j = D > 1 ? cell1 - MARGIN + offset1 : 0, l = D > 2 ? cell2 - MARGIN + offset2 : 0;
+      if (j < 0 || j >= points || l < 0 || l >= points) continue;
+      body(grid.offset(j, l),
+           (D > 1 ? share(offset1, line1, lines1) : 1) * (D > 2 ? share(offset2, line2, lines2) : 1));
+    }
   }
 
  private:
@@ -151,17 +177,12 @@ struct Smoother {
   }
 
   HOC_LEAN void spread_line(int cell1, int cell2, int number, const double* row, double* u) const {
-    const int line1 = number % lines1, line2 = number / lines1, points = grid.points;
-    HOC_ROLLED
-    for (int target = 0; target < cube<D - 1>(6); ++target) {
-      const int offset1 = target % 6 - 2, offset2 = target / 6 - 2;
-      const int j = D > 1 ? cell1 - MARGIN + offset1 : 0, l = D > 2 ? cell2 - MARGIN + offset2 : 0;
-      if (j < 0 || j >= points || l < 0 || l >= points) continue;
-      const double weight = (D > 1 ? share(offset1, line1, lines1) : 1) * (D > 2 ? share(offset2, line2, lines2) : 1);
-      double* to = u + grid.offset(j, l);
+    const int points = grid.points;
+    each_fed_row(cell1, cell2, number, [&](int offset, double weight) HOC_LAMBDA {
+      double* to = u + offset;
       HOC_ROLLED
       for (int i = 0; i < points; ++i) to[i] += weight * row[i];
-    }
+    });
   }
 };
 

@@ -15,6 +15,9 @@
 #include "principal_axes_step.cuh"
 #include "asset_axes_step.cuh"
 #include "march.cuh"
+#include "adjoint/steps.cuh"
+#include "adjoint/maturity.cuh"
+#include "adjoint/march.cuh"
 #include "european/algebra.cuh"
 #include "european/problem.cuh"
 #include "european/crossing.cuh"
@@ -22,6 +25,7 @@
 #include "european/greeks.cuh"
 #include "european/refine.cuh"
 #include "european/second_frame.cuh"
+#include "european/kinks.cuh"
 #include "european/price.cuh"
 #include "adi/axis.cuh"
 #include "adi/operator.cuh"
@@ -37,6 +41,8 @@ HOC void perform(Team& team, const Job& job, int first, int stride, Arena arena)
     TransposedMarch<D, Which == Task::TRANSPOSED_DERIVATIVES>::price_all(team, job, first, stride, arena);
   else if constexpr (Which == Task::ADI)
     march_all_adi<D>(team, job, first, stride, arena);
+  else if constexpr (Which == Task::MARCH_WITH_SLOPES)
+    march_all_with_slopes<D>(team, job, first, stride, arena);
   else if constexpr (Which != Task::MARCH_ASSET_AXES || D == 2)
     march_all<D, Which>(team, job, first, stride, arena);
 }

@@ -11,11 +11,17 @@ HOC_CONSTANT int BAND = 1;  // rows that a sweep may take together
 HOC_CONSTANT int SECOND_FRAME_ASSETS = 2;
 HOC Pack load(const double* from) { return *from; }
 HOC void store(double* to, Pack value) { *to = value; }
+// Whole numbers below 65,536.
+HOC void store_marks(unsigned short* to, Pack value) { *to = (unsigned short)value; }
+HOC void mark_positive(unsigned short* to, Pack value) { *to = value > 0 ? 65535 : 0; }
+HOC bool any_mark(const unsigned short* from) { return *from; }
+HOC Pack load_marks(const unsigned short* from) { return *from; }
 HOC Pack gather(const double* table, Pack index) { return table[(int)index]; }
 HOC double lane_sum(Pack value) { return value; }
 HOC Pack lane_numbers() { return 0; }
 // True if both are positive in some lane. It may be true at a zero too.
 HOC bool any_lane_has_no_minus(Pack a, Pack b) { return a > 0 && b > 0; }
+HOC bool any_lane_is_not_zero(Pack value) { return value != 0; }
 HOC void transpose(Pack*) {}
 HOC Pack root_of(Pack value) { return sqrt(value); }
 HOC Pack larger(Pack a, Pack b) { return a > b ? a : b; }
@@ -113,12 +119,21 @@ struct Team {
   }
 
   // Inside rows(): calls emit(i, what both neighbours give, its own part, end) along the rows; both are [Rows].
-  // `end` is true where the Pack holds an end of the row, at which the sum is finite but meaningless.
+  // `end` is true where the Pack holds an end of the row, where it may stand in for its missing neighbour.
   template <int Rows, class Value, class Emit>
   HOC void neighbours(int count, Value value, Emit emit) const {
-    along(0, count, [&](int i) {
-      const Pack sides = value(i > 0 ? i - 1 : i).to_next[0] + value(i < count - 1 ? i + 1 : i).to_previous[0];
-      emit(i, &sides, value(i).own, i == 0 || i == count - 1);
-    });
+    along(0, count, [&](int i) { at_node(i, count, value, emit); });
+  }
+
+  // The same outside rows(), for one row that the whole team shares.
+  template <class Value, class Emit>
+  HOC void whole_row(int count, Value value, Emit emit) const {
+    each(count, [&](int i) { at_node(i, count, value, emit); });
+  }
+
+  template <class Value, class Emit>
+  static HOC void at_node(int i, int count, Value& value, Emit& emit) {
+    const Pack sides = value(i > 0 ? i - 1 : i).to_next[0] + value(i < count - 1 ? i + 1 : i).to_previous[0];
+    emit(i, &sides, value(i).own, i == 0 || i == count - 1);
   }
 };

@@ -35,6 +35,36 @@ constexpr int SECOND_FRAME_ASSETS = 3;
 HOC Pack load(const double* from) { return *(const Unaligned*)from; }
 HOC void store(double* to, Pack value) { *(Unaligned*)to = value; }
 
+typedef int Indices __attribute__((vector_size(4 * HOC_WIDTH)));
+typedef unsigned short Marks __attribute__((vector_size(2 * HOC_WIDTH)));
+HOC void store_marks(unsigned short* to, Pack value) {
+  *(Marks*)to = __builtin_convertvector(__builtin_convertvector(value, Indices), Marks);
+}
+HOC void mark_positive(unsigned short* to, Pack value) {
+#if HOC_WIDTH == 4
+  // Quicker than a conversion.
+  static constexpr auto PATTERNS = [] {
+    std::array<Marks, 16> patterns{};
+    for (int set = 0; set < 16; ++set) patterns[set] = (Marks)((set * 0x200040008001ull & 0x1000100010001ull) * 0xffff);
+    return patterns;
+  }();
+  *(Marks*)to = PATTERNS[_mm256_movemask_pd((Pack)(value > Pack{}))];
+#else
+  *(Marks*)to = __builtin_convertvector(value > Pack{}, Marks);
+#endif
+}
+HOC bool any_mark(const unsigned short* from) {
+  constexpr Marks NONE = {};
+  return memcmp(from, &NONE, sizeof NONE);
+}
+HOC Pack load_marks(const unsigned short* from) {
+#if HOC_WIDTH == 4
+  return _mm256_cvtepi32_pd(_mm_cvtepu16_epi32(_mm_loadl_epi64((const __m128i*)from)));
+#else
+  return __builtin_convertvector(__builtin_convertvector(*(const Marks*)from, Indices), Pack);
+#endif
+}
+
 HOC Pack lane_numbers() { return Pack{HOC_LANES_FROM(0)}; }
 
 HOC double lane_sum(Pack value) {
@@ -45,7 +75,6 @@ HOC double lane_sum(Pack value) {
 
 // Plain loads: on many processors the gather instruction is several times slower.
 HOC Pack gather(const double* table, Pack index) {
-  typedef int Indices __attribute__((vector_size(4 * HOC_WIDTH)));
   const Indices at = __builtin_convertvector(index, Indices);
   Pack result = {};
   HOC_UNROLL
@@ -72,6 +101,16 @@ HOC bool any_lane_has_no_minus(Pack a, Pack b) {
   return __builtin_expect(_mm256_movemask_pd((__m256d)either) != 0xf, 0);
 #else
   return (either[0] & either[1]) >= 0;
+#endif
+}
+
+HOC bool any_lane_is_not_zero(Pack value) {
+#if defined(__AVX512F__)
+  return _mm512_cmp_pd_mask(value, Pack{}, _CMP_NEQ_UQ);
+#elif defined(__AVX2__)
+  return _mm256_movemask_pd(_mm256_cmp_pd(value, Pack{}, _CMP_NEQ_UQ));
+#else
+  return value[0] != 0 || value[1] != 0;
 #endif
 }
 
@@ -222,7 +261,7 @@ struct Team {
     Column<Rows> here = value(0);
     Pack left[Rows], sides[Rows];
     HOC_UNROLL
-    for (int r = 0; r < Rows; ++r) left[r] = window<PACK - 1>(here.to_next[r], here.to_next[r]);
+    for (int r = 0; r < Rows; ++r) left[r] = window<PACK - 1>(Pack{}, here.to_next[r]);
     const auto advance = [&](long i, const Column<Rows>& from, const Column<Rows>& next, bool end) HOC_LAMBDA {
       HOC_UNROLL
       for (int r = 0; r < Rows; ++r) {
@@ -242,6 +281,11 @@ struct Team {
     // Two at a time, so that no register has to be copied.
     for (; i + PACK < last; i += 2 * PACK) step(i, false), step(i + PACK, false);
     if (i < last) step(i, false);
-    advance(last, here, here, true);
+    advance(last, here, Column<Rows>{}, true);
+  }
+
+  template <class Value, class Emit>
+  HOC void whole_row(int count, Value value, Emit emit) const {
+    neighbours<1>(count, value, emit);
   }
 };

@@ -9,7 +9,7 @@ HOC_APART void march_weights(Team& team, const Grid<D>& grid, int steps, int deg
   double *now = arena.take(pitch), *next = arena.take(pitch);
   for (int order = 0; order < degrees; ++order) {
     // Five-point differences at the spot.
-    team.each(n, [&](int i) {
+    team.each(pitch, [&](int i) {
       const int o = i - n / 2, far = o * o;
       const double first = far == 1 ? 8 * o : far == 4 ? -o / 2 : 0;
       const double second = far == 0 ? -30 : far == 1 ? 16 : far == 4 ? -1 : 0;
@@ -18,11 +18,13 @@ HOC_APART void march_weights(Team& team, const Grid<D>& grid, int steps, int deg
     team.sync();
     for (int step = 0; step < steps && !team.cancelled(); ++step) {
       // An edge keeps its value in the march, so in the transpose it only gathers weight.
-      team.each(n - 4, [&](int i) { next[i + 2] = (now[i + 1] + now[i + 3] + 4 * now[i + 2]) * (1. / 6); });
-      team.each(2, [&](int end) {
-        const int edge = end ? n - 1 : 0, in = end ? -1 : 1;
-        next[edge] = now[edge] + now[edge + in] * (1. / 6);
-        next[edge + in] = (4 * now[edge + in] + now[edge + 2 * in]) * (1. / 6);
+      const auto spread = [&](long i) HOC_LAMBDA {
+        const Pack node = (double)i + lane_numbers(), weight = load(now + i);
+        const Pack given = weight * (node * (n - 1.0 - node) > Pack{} ? Pack{} + 1. / 6 : Pack{});
+        return Column<1>{{given}, {weight - 2 * given}, {given}};
+      };
+      team.whole_row(n, spread, [&](long i, const Pack* sides, const Pack* own, bool) HOC_LAMBDA {
+        store(next + i, *sides + *own);
       });
       team.sync();
       swap_grids(now, next);

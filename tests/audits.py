@@ -81,6 +81,7 @@ PRICES = (
     Family("American exchange", 1_000, partial(_early_prices, early.exchange)),
     Family("American, four payoffs", 100, partial(_early_prices, early.two_asset_american)),
     Family("American on a ridge", 50, partial(_early_prices, early.ridge)),
+    Family("American on three ridges", 60, partial(_early_prices, early.three_ridges)),
     Family("American exchange, three assets", 30, partial(_early_prices, early.three_asset_exchange)),
     Family("Bermudan, one asset", 700, partial(_early_prices, partial(early.one_asset, dated=True))),
     Family("Bermudan exchange", 420, partial(_early_prices, partial(early.exchange, dated=True))),
@@ -101,6 +102,14 @@ def european(rng, assets=2, extreme=0.3):
     return draw(rng, 1, rng.choice(PAYOFFS if assets > 1 else PAYOFFS[:1]), assets, extreme)[0], _one_european
 
 
+def singular_three(rng):
+    """Of rank two or one, or nearly so."""
+    terms, reference = european(rng, assets=3, extreme=0.15)
+    rows = rng.normal(size=(3, 3)) * [1, rng.choice([1, 1, 1, 0.01, 0]), rng.choice([0, 0, 0.003])]
+    rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+    return terms.but(correlation=tuple(np.clip(rows @ rows.T, -1, 1)[np.triu_indices(3, 1)])), reference
+
+
 def ordinary_put(rng):
     strike, years, rate, vol = rng.uniform([90, 0.25, 0.02, 0.15], [125, 4, 0.08, 0.4])
     return Terms(
@@ -113,13 +122,14 @@ def near_singular_exchange(rng):
     return terms.but(correlation=(rng.choice([-1, 1]) * (1 - rng.choice([0, 1e-4, 1e-3, 1e-2])),)), reference
 
 
-def with_differences(make, step=4e-3, nudge=1e-5, rng=None):
+def with_differences(make, step=4e-3, nudge=1e-5, rng=None, without=None):
     """Differences at two steps. Where they disagree the reference is of no use, and the contract is drawn again."""
     terms, value = make(rng)
 
     def greeks(terms):
         size = step * min(max(terms.vol) * terms.maturity**0.5, 1)
         coarse, fine = (bumped(value, terms, size * k, nudge * k) for k in (2, 1))
+        fine.pop(without, None)
         if not all((abs(coarse[name] - fine[name]) <= 0.2 * a).all() for name, a in allowances(terms, fine).items()):
             raise RuntimeError("the reference is not sure")
         return {name: (4 * fine[name] - coarse[name]) / 3 for name in fine}
@@ -151,6 +161,8 @@ def _family(name, count, make, **steps):
 GREEKS = (
     _family("European, one or two assets", 2000, lambda rng: european(rng, rng.choice([1, 2, 2, 2]))),
     _family("European, three assets", 20, partial(european, assets=3, extreme=0.15), step=2e-2, nudge=3e-4),
+    # One correlation of a singular matrix cannot be bumped alone.
+    _family("European, three assets, singular or nearly", 79, singular_three, step=1e-2, without="cega"),
     _family("American put, one asset, ordinary", 200, ordinary_put),
     _family("American, one asset", 200, partial(early.one_asset, extreme=0.3)),
     _family("American exchange", 150, partial(early.exchange, extreme=0.15)),

@@ -8,10 +8,12 @@ from types import SimpleNamespace
 import pytest
 
 from commands import COMMAND
+from gpu_hoc import pricing
+from gpu_hoc.backends import host, tasks
 from gpu_hoc.backends.cupy_backend import current_device
 from gpu_hoc.backends.interface import NoDeviceError
 from gpu_hoc.cli.main import main
-from gpu_hoc.engine import choose
+from gpu_hoc.engine import choose, runner
 
 ROOT = Path(__file__).parents[1]
 # Hundreds of tests start the command, which would otherwise compile its modules each time.
@@ -43,6 +45,31 @@ def backend(request):
         except NoDeviceError as error:
             pytest.skip(str(error))
     return request.param
+
+
+@pytest.fixture
+def general_engine(monkeypatch):
+    """Takes Europeans away from the compiled path."""
+    monkeypatch.setattr(pricing, "price_alone", lambda *arguments: None)
+    monkeypatch.setattr(runner, "price_compiled", lambda *arguments: 0)
+
+
+@pytest.fixture
+def node_updates(monkeypatch):
+    """Prices a contract on the CPU, and counts the work of its marches."""
+    counts, run = [], host.run
+
+    def counted(library, task, contracts, dimensions, stages, *rest):
+        counts.append(len(contracts) * tasks.node_updates(dimensions, stages))
+        return run(library, task, contracts, dimensions, stages, *rest)
+
+    def count(terms, **settings):
+        counts.clear()
+        terms.price(backend="numpy", **settings)
+        return sum(counts)
+
+    monkeypatch.setattr(host, "run", counted)
+    return count
 
 
 @pytest.fixture

@@ -7,29 +7,37 @@ import numpy as np
 from references import in_units_of_the_first
 
 
-def bumped(value, terms, step, nudge):
-    """Every Greek from differences of `value`. `step` is relative to the spots; `nudge` is for the rest."""
-    n, spot, base = len(terms.spot), np.array(terms.spot), value(terms)
-    axes = np.eye(n)
-
+def in_the_spots(value, terms, step):
+    """Delta and gamma from differences of `value`. `step` is relative to the spots."""
+    spot, axes = np.array(terms.spot), np.eye(len(terms.spot))
     value = functools.cache(value)
 
     def at(move):
         return value(terms.but(spot=tuple(spot * (1 + step * move))))
 
+    curve = [[(at((a + b) / 2) - at((a - b) / 2) - at((b - a) / 2) + at(-(a + b) / 2)) for b in axes] for a in axes]
+    return {
+        "delta": np.array([at(a / 2) - at(-a / 2) for a in axes]) / (step * spot),
+        "gamma": np.array(curve) / (step**2 * np.outer(spot, spot)),
+    }
+
+
+def bumped(value, terms, step, nudge):
+    """Every Greek. `nudge` is the step in all but the spots."""
+    n, base = len(terms.spot), value(terms)
+    axes = np.eye(n)
+
     def slope(name, direction, size=nudge):
         one, two = (value(_moved(terms, name, k * size * direction)) for k in (1, 2))
         return (4 * one - two - 3 * base) / (2 * size)
 
-    curve = [[(at((a + b) / 2) - at((a - b) / 2) - at((b - a) / 2) + at(-(a + b) / 2)) for b in axes] for a in axes]
     cega = np.zeros((n, n))
     cega[np.triu_indices(n, 1)] = [
         slope("correlation", pair, -nudge * np.sign(rho or 1))
         for pair, rho in zip(np.eye(len(terms.correlation)), terms.correlation, strict=True)
     ]
     return {
-        "delta": np.array([at(a / 2) - at(-a / 2) for a in axes]) / (step * spot),
-        "gamma": np.array(curve) / (step**2 * np.outer(spot, spot)),
+        **in_the_spots(value, terms, step),
         "vega": np.array([slope("vol", a) for a in axes]),
         "cega": cega + cega.T,
         "rho": slope("rate", 1),

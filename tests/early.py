@@ -1,10 +1,13 @@
 """Random Americans and Bermudans that a method other than the solver can price. Each draw gives (terms, pricer)."""
 
 import numpy as np
+from scipy.ndimage import correlate
 
 import gpu_hoc as hoc
 from extremes import PAYOFFS, draw
 from references import american, american_limit, bermudan, bermudan_put, first_passage, in_units_of_the_first
+
+_RATIO_CELL = 0.04
 
 
 def _as_put(terms):
@@ -81,3 +84,52 @@ def three_asset_exchange(rng):
         terms = terms.but(weights=(others / terms.spot[0], *terms.weights[1:]))
         if bermudan(in_units_of_the_first(terms), 8, 101) > terms.intrinsic + 0.01 * terms.scale:
             return terms, lambda terms: american_limit(in_units_of_the_first(terms))
+
+
+def _on_triangles(terms, cell):
+    """A call on the minimum of three with no strike, by a random walk of two log ratios to the third asset.
+
+    It steps along both axes and their diagonal, so it cannot cross a ridge without landing on it.
+    """
+    spot, vol, dividend = map(np.array, (terms.spot, terms.vol, terms.dividend))
+    ratios = np.array([[1, 0, -1], [0, 1, -1]])
+    covariance = ratios @ (terms.matrix * np.outer(vol, vol)) @ ratios.T
+    drift, shared = -ratios @ dividend - covariance.diagonal() / 2, covariance[0, 1]
+    steps = (
+        round(1.5 * terms.maturity * (covariance.trace() - shared) / _RATIO_CELL**2 + 1)
+        * round(_RATIO_CELL / cell) ** 2
+    )
+    dt, reach = (
+        terms.maturity / steps,
+        5 * np.sqrt(covariance.diagonal() * terms.maturity) + abs(drift) * terms.maturity,
+    )
+    half = np.ceil(reach / cell).astype(int)
+    one, two = (np.exp(x + cell * np.arange(-n, n + 1)) for x, n in zip(ratios @ np.log(spot), half, strict=True))
+    payoff = np.minimum(np.minimum.outer(one, two), 1)
+    along, push = (covariance.diagonal() - shared) * dt / (2 * cell**2), drift * dt / (2 * cell)
+    moves = {(1, 1): shared * dt / (2 * cell**2), (1, 0): along[0], (0, 1): along[1]}
+    moves |= {(-i, -j): chance for (i, j), chance in moves.items()}
+    stencil = np.zeros((3, 3))
+    for (i, j), chance in moves.items():
+        stencil[1 + i, 1 + j] = chance + (i != j) * push @ (i, j)
+    stencil[1, 1], value = 1 - stencil.sum(), payoff
+    for _ in range(steps):
+        value = np.maximum(correlate(value, stencil * np.exp(-dividend[2] * dt), mode="nearest"), payoff)
+    return spot[2] * value[tuple(half)]
+
+
+def on_triangles(terms):
+    """Its error is of second order. The spots' log ratios must be whole cells."""
+    return (4 * _on_triangles(terms, _RATIO_CELL / 2) - _on_triangles(terms, _RATIO_CELL)) / 3
+
+
+def three_ridges(rng):
+    while True:
+        terms = draw(rng, 1, "min", 3, 0)[0].but(kind="call", strike=0.0, exercise="american")
+        cells = [*rng.choice([-6, -4, -3, -2, 2, 3, 5], 2, replace=False), 0]
+        terms = terms.but(spot=tuple(100 * np.exp(_RATIO_CELL * np.array(cells))), maturity=rng.uniform(0.2, 1.2))
+        terms = terms.but(dividend=tuple(rng.uniform(-0.2, 0.02, 3)), vol=tuple(rng.uniform(0.15, 0.45, 3)))
+        covariance, apart = terms.matrix * np.outer(terms.vol, terms.vol), np.eye(3) - np.roll(np.eye(3), 1, axis=1)
+        # The walk's chances are positive if the assets form an acute triangle.
+        if ((apart @ covariance @ apart.T)[np.triu_indices(3, 1)] < -0.015).all():
+            return terms, on_triangles

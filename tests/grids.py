@@ -10,6 +10,7 @@ from gpu_hoc.batch import flatten
 from gpu_hoc.engine import schedule
 from gpu_hoc.engine.frame import choose_frame, records
 from gpu_hoc.engine.problem import Problem
+from gpu_hoc.engine.slopes import WithSlopes
 from gpu_hoc.engine.solve import Engine
 from references import Terms
 
@@ -33,6 +34,7 @@ class March:
     asset_axes: bool = False
     derivatives: bool = True
     count: int = 2
+    slopes: bool = False
 
     def run(self, backend=None, solver="csr"):
         backend = backend or NumpyBackend()
@@ -45,6 +47,8 @@ class March:
             stages = schedule.adaptive(schedule.Timeline.of(problem), 4 if problem.assets < 3 else 2, 3.75, 1)
         with backend.activate():
             engine = Engine(backend, solver, problem.assets, self.asset_axes)
+            if self.slopes:
+                return WithSlopes(engine, problem, contracts)([(np.arange(self.count), stages)])[0]
             results = engine.at_spot(contracts, stages, self.derivatives)
         # Differences magnify rounding, so they are compared per cell.
         results[:, 1:] *= stages[-1].h ** 2
@@ -76,3 +80,15 @@ def _marches():
 
 
 MARCHES = dict(_marches())
+# Waiting costs something wherever these are in the money. Where it is free, the adjoint ignores exercise on an edge.
+WITH_SLOPES = {
+    f"{len(terms.spot)}-{payoff}-{kind}": March(
+        terms.but(payoff=payoff, kind=kind, exercise="american", rate=0.05 if kind == "put" else 0.005),
+        count=1 + (terms is TWO),
+        slopes=True,
+    )
+    for terms in (ONE, TWO, THREE)
+    for payoff, kind in (("basket", "put"), ("max", "call"), ("min", "put"))[
+        : 3 if terms is TWO else 1 + (terms is THREE)
+    ]
+}

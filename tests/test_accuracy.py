@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import gpu_hoc as hoc
+from early import on_triangles
 from gpu_hoc.engine import solve
 from grids import ONE, THREE, TWO
 from references import (
@@ -229,3 +230,26 @@ def test_an_unreachable_tolerance_is_reported_and_the_rest_kept(monkeypatch):
         hoc.price(option, market, tol=4e-7)
     assert caught.value.result.converged.tolist() == [True, False]
     assert caught.value.result.error[1] > 4e-6
+
+
+def test_three_ridges_against_a_walk_on_triangles():
+    terms = THREE.but(payoff="min", kind="call", strike=0, maturity=0.5, vol=(0.3, 0.35, 0.25), exercise="american")
+    terms = terms.but(spot=tuple(100 * np.exp([-0.12, 0.08, 0])), dividend=(-0.15, -0.05, -0.1), correlation=(0.4,) * 3)
+    result, exact = terms.price(), on_triangles(terms)
+    assert exact - terms.intrinsic > 1 and abs(result.price - exact) <= result.error
+
+
+def test_a_put_on_the_maximum_of_three_settles_on_coarse_grids(node_updates):
+    terms = Terms(
+        "max", "put", 40, 0.6, 0.05, (40, 41, 39), (0.2, 0.3, 0.45), (0,) * 3, (1,) * 3, (0.5,) * 3, "american"
+    )
+    assert node_updates(terms) < 60e6
+
+
+@pytest.mark.parametrize("copied", [(0, 1, 1), (0, 0, 1), (1, 0, 1)], ids=str)
+def test_two_identical_assets_of_three_make_one_ridge(copied):
+    two = TWO.but(payoff="min", kind="call", strike=0, spot=(10, 8.5), dividend=(0, -0.03), exercise="american")
+    each = {name: tuple(getattr(two, name)[k] for k in copied) for name in ("spot", "vol", "dividend")}
+    three = two.but(**each, correlation=tuple(two.matrix[np.ix_(copied, copied)][np.triu_indices(3, 1)]))
+    result = three.price(tol=3e-4)
+    assert abs(result.price - first_passage(two)) <= result.error

@@ -19,7 +19,7 @@ from gpu_hoc.result import empty_columns
 from gpu_hoc.scheme import csr_march
 from gpu_hoc.scheme.arrays import ThreadBudget
 from gpu_hoc.scheme.records import CONTRACT
-from grids import MARCHES, ONE, THREE, TWO
+from grids import MARCHES, ONE, THREE, TWO, WITH_SLOPES
 
 pytestmark = pytest.mark.kernels
 SANITIZERS = ["address,undefined", "thread"]
@@ -45,6 +45,10 @@ def test_every_kernel_is_clean_and_right(standin, sanitizer):
         for solver in ("fused", "csr"):
             found = march.run(backend, solver)
             np.testing.assert_allclose(found, expected, rtol=0, atol=1e-10, err_msg=f"{name}, {solver}")
+    for name, march in WITH_SLOPES.items():
+        # A share that rounds the other way on the tape moves a slope a little.
+        found, expected = march.run(backend, "fused"), march.run(solver="fused")
+        np.testing.assert_allclose(found, expected, rtol=0, atol=1e-7, err_msg=name)
     for terms, greeks in EUROPEANS:
         batch = flatten(*terms.objects())[0].take([0] * 3)
         expected, found = (empty_columns(3, batch.assets, greeks) for _ in range(2))

@@ -42,7 +42,7 @@ def test_three_singular_assets_get_their_greeks_from_the_general_engine(standin)
     terms = THREE.but(correlation=(1, 1, 1))
     found, expected = (terms.price(greeks=True, backend=name) for name in ("cupy", "numpy"))
     np.testing.assert_allclose(found.gamma, expected.gamma, rtol=0, atol=1e-5)
-    assert standin.launches[-1].name == launch.kernel_name(3, launch.Task.TRANSPOSED_DERIVATIVES)
+    assert standin.launches[-1].name == launch.kernel_name(3, launch.Task.TRANSPOSED)
 
 
 def test_a_table_goes_up_as_its_sides(standin):

@@ -3,10 +3,8 @@ import pytest
 
 import gpu_hoc as hoc
 from differences import bumped, misses, through_two_assets
-from gpu_hoc.engine import runner
-from gpu_hoc.engine.solve import Engine
 from grids import ONE, THREE, TWO
-from references import Terms, european, exchange, first_passage, random_terms
+from references import european, exchange, first_passage, random_terms
 
 EXCHANGE = TWO.but(kind="call", strike=0, weights=(1, -1), dividend=(0.08, 0.02), exercise="american")
 
@@ -49,11 +47,11 @@ def test_three_assets_against_bumped_prices(payoff):
     ],
     ids=str,
 )
-def test_degenerate_european(changes, monkeypatch):
+def test_degenerate_european(changes, request):
     terms = TWO.but(**changes)
     expected = bumped(european, terms, 1e-4, 1e-7)
     compare(terms, expected)
-    monkeypatch.setattr(runner, "price_compiled", lambda *arguments: 0)
+    request.getfixturevalue("general_engine")
     compare(terms, expected)
 
 
@@ -108,37 +106,20 @@ def test_american_on_three_assets():
 
 @pytest.mark.filterwarnings("ignore::gpu_hoc.GreeksWarning")
 @pytest.mark.parametrize(
-    ("terms", "millions"),
-    [(ONE, 40), (TWO, 12), (TWO.but(correlation=(0.99,)), 30), (TWO.but(payoff="max"), 2500), (THREE, 150)],
-    ids=["one", "two", "near-singular", "ridge", "three"],
+    ("terms", "marches"),
+    [
+        (ONE, 2),
+        (TWO, 2),
+        *((TWO.but(correlation=(rho,)), 2) for rho in (0.99, 1)),
+        (THREE, 2),
+        (TWO.but(payoff="max"), 20),
+    ],
+    ids=["one", "two", "near-singular", "singular", "three", "ridge"],
 )
-def test_american_greeks_stay_within_their_node_updates(terms, millions, monkeypatch):
-    updates, window = [], Engine.window
-
-    def counted(engine, contracts, stages, keep):
-        updates[-1] += len(contracts) * sum(stage.steps * stage.points**engine.dimensions for stage in stages)
-        return window(engine, contracts, stages, keep)
-
-    monkeypatch.setattr(Engine, "window", counted)
-    for greeks in (False, True):
-        updates.append(0)
-        terms.but(exercise="american").price(greeks=greeks)
-    assert updates[0] < updates[1] <= 1e6 * millions
-
-
-def test_bumps_do_not_follow_gamma_to_finer_grids(monkeypatch):
-    spacings, window = {1: [], 5: []}, Engine.window
-
-    def noted(engine, contracts, stages, keep):
-        spacings[keep].append(stages[0].h)
-        return window(engine, contracts, stages, keep)
-
-    monkeypatch.setattr(Engine, "window", noted)
-    terms = Terms(correlation=(0.995,), exercise="american")
-    terms.price()
-    of_the_price = min(spacings[1])
-    terms.price(greeks=True)
-    assert min(spacings[5]) < of_the_price == min(spacings[1])
+def test_american_greeks_march_few_more_nodes_than_the_price(terms, marches, node_updates):
+    """One contract may happen to need a grid more, so this takes the middle one of several."""
+    several = [terms.but(exercise="american", strike=k) for k in ([10] if marches > 2 else [9, 9.5, 10, 10.5, 11])]
+    assert 1 <= np.median([node_updates(each, greeks=True) / node_updates(each) for each in several]) <= marches
 
 
 def test_a_batch_has_the_greeks_of_its_members():

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import gpu_hoc as hoc
+from gpu_hoc import lone_european
 from gpu_hoc.backends import host
 from gpu_hoc.engine import runner
 
@@ -30,6 +31,7 @@ def no_work(monkeypatch):
 
     for name in ("price_compiled", "_price_chunk"):
         monkeypatch.setattr(runner, name, work)
+    monkeypatch.setattr(lone_european, "_call", work)
 
 
 THREE = {"spot": [10] * 3, "vol": 0.2}

@@ -1,25 +1,32 @@
 """European prices and Greeks where the covariance is singular, or nearly so."""
 
+import functools
+
 import numpy as np
 import pytest
 from scipy.stats import norm
 
-from differences import bumped, misses
+import gpu_hoc as hoc
+from differences import bumped, in_the_spots, misses, shares
+from extremes import alone, europeans
 from gpu_hoc.engine import runner
 from gpu_hoc.engine.greeks import assemble
 from gpu_hoc.engine.solve import Engine
 from grids import THREE, TWO
 from references import european, random_terms
 
+# The least that the basket of THREE can be at a correlation of -1/2 is just below this, so its kink is a small ring.
+RING = 9.42
+
 
 @pytest.fixture(params=["compiled", "general"])
 def no_bumps(request, monkeypatch):
-    """The second frame must serve, in each of its twins."""
+    """The kinks' integrals or the second frame must serve, on either route."""
     monkeypatch.setattr(assemble, "spot_bumps", lambda *arguments: pytest.fail("it needed bumps"))
     if request.param == "compiled":
         monkeypatch.setattr(runner, "_price_chunk", lambda *arguments: pytest.fail("it left the compiled path"))
     else:
-        monkeypatch.setattr(runner, "price_compiled", lambda *arguments: 0)
+        request.getfixturevalue("general_engine")
 
 
 def worst_miss(terms, expected, **settings):
@@ -37,7 +44,7 @@ def test_two_assets_need_no_bumps(payoff, no_bumps):
 
 @pytest.mark.parametrize("solver", ["csr", "fused"])
 @pytest.mark.parametrize("rho", [1, -1, 0.9999])
-def test_every_solver_needs_at_most_fifteen_prices(backend, solver, rho, monkeypatch):
+def test_every_solver_needs_at_most_fifteen_prices(backend, solver, rho, monkeypatch, general_engine):
     terms, updates, at_spot = TWO.but(weights=(1, -1), strike=0.5, correlation=(rho,)), [], Engine.at_spot
 
     def counted(engine, contracts, stages, derivatives):
@@ -45,7 +52,6 @@ def test_every_solver_needs_at_most_fifteen_prices(backend, solver, rho, monkeyp
         return at_spot(engine, contracts, stages, derivatives)
 
     monkeypatch.setattr(Engine, "at_spot", counted)
-    monkeypatch.setattr(runner, "price_compiled", lambda *arguments: 0)
     for greeks in (False, True):
         updates.append(0)
         result = terms.price(backend=backend, solver=solver, greeks=greeks)
@@ -108,3 +114,37 @@ def test_three_assets_with_two_alike_are_two(correlation, no_bumps):
 def test_three_assets_in_a_plane(payoff):
     terms = THREE.but(payoff=payoff, correlation=(-0.5,) * 3)
     assert terms.price(backend="numpy").price == pytest.approx(european(terms, panels=120), abs=1e-5 * terms.scale)
+
+
+@functools.cache
+def delta_and_gamma(terms):
+    steps, slack = ((6e-3, 3e-3), 1e-12) if terms.strike == RING else ((2e-2, 1e-2), 1e-10)
+    coarse, fine = (in_the_spots(lambda each: europeans(alone(each), slack)[0], terms, step) for step in steps)
+    return {name: (4 * fine[name] - coarse[name]) / 3 for name in fine}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        {"strike": RING},
+        {"payoff": "max"},
+        {"payoff": "min", "kind": "call", "strike": 8},
+        {"correlation": (-0.4999,) * 3, "weights": (1, -0.5, -0.4), "strike": 0},
+    ],
+    ids=str,
+)
+def test_kinks_that_turn_back_or_meet_need_no_bumps(changes, no_bumps):
+    terms = THREE.but(correlation=(-0.5,) * 3).but(**changes)
+    result = terms.price(greeks=True, backend="numpy")
+    assert all(true <= stated <= 1 for _, true, stated in shares(terms, result, delta_and_gamma(terms)))
+
+
+@pytest.mark.parametrize(
+    "changes", [{"payoff": "max", "kind": "call"}, {"weights": (1, -0.5, -0.5), "strike": 0}], ids=str
+)
+def test_three_identical_assets_on_their_kink_have_no_gamma(changes):
+    terms = THREE.but(spot=(10,) * 3, vol=(0.3,) * 3, dividend=(0,) * 3, correlation=(1, 1, 1), **changes)
+    with pytest.warns(hoc.GreeksWarning, match="kink"):
+        assert np.isnan(terms.price(greeks=True).gamma).all()

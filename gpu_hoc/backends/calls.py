@@ -60,6 +60,13 @@ class DeviceCall:
             self.output_size += -(-array.nbytes // 8)
         self.upload = np.concatenate([np.frombuffer(pack(record, places, numbers)), *parts], axis=None)
 
+    def places(self) -> dict[str, Any]:
+        """For one contract: what indexes each output in that buffer."""
+        found = {
+            name: self._starts[name] // 8 + np.arange(a.size).reshape(a.shape[1:]) for name, a in self._outputs.items()
+        }
+        return {name: place if place.ndim else int(place) for name, place in found.items()}
+
     def unpack(self, downloaded: Array) -> None:
         for name, array in self._outputs.items():
             array[...] = np.ndarray(array.shape, array.dtype, downloaded.data, self._starts[name])

@@ -83,6 +83,7 @@ class CupyBackend:
         self.limits = launch.Limits(
             self._properties["multiProcessorCount"], self._properties["sharedMemPerBlockOptin"], self.batch_memory
         )
+        self.longest: float = self.limits.updates * self.limits.processors
 
     def describe(self) -> str:
         runtime, card = self.xp.cuda.runtime, self._properties

@@ -3,9 +3,10 @@
 import ctypes
 import functools
 import warnings
-from collections.abc import Callable, Sequence
-from ctypes import c_int, c_longlong, c_void_p
+from collections.abc import Callable, Mapping, Sequence
+from ctypes import c_char_p, c_double, c_int, c_longlong, c_void_p
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from ..compiled import StaleLibraryError, load_library
 from ..declarations import EuropeanCall, Stage, Task, fingerprint
 from ..scheme.adi.program import Launch
 from ..scheme.arrays import ThreadBudget
-from .calls import HostCall
+from .calls import DeviceCall, HostCall, Unexpanded
 from .interface import Europeans
 from .tasks import TRANSPOSED, adi_workspace, europeans_workspace, node_updates, output_shape, stage_table, workspace
 
@@ -23,6 +24,8 @@ _SIGNATURES = {
     "hoc_vector_width": (c_int,),
     "hoc_perform": (None, *[c_int] * 2, *[c_void_p] * 5, *[c_int] * 4, c_longlong),
     "hoc_frames": (None, c_int, c_void_p, c_longlong),
+    "hoc_kinks": (None, c_void_p, c_longlong),
+    "hoc_price_one_european": (None, c_int, c_int, c_char_p, c_void_p, c_longlong),
     "hoc_price_europeans": (c_longlong, c_int, c_int, c_void_p, *[c_longlong] * 3, c_int),
 }
 # The calling thread prices Europeans too. It comes back after a turn of this many seconds, for Ctrl-C and the
@@ -111,6 +114,28 @@ def price_europeans(library: ctypes.CDLL, work: Europeans, threads: int, advance
         end = library.hoc_price_europeans(work.assets, work.greeks, call, first, len(converged), size, useful)
         advance(int(np.count_nonzero(converged[first:end])))
         first = end
+
+
+def one_european(
+    library: ctypes.CDLL,
+    inputs: Mapping[str, Array],
+    last: int,
+    columns: Mapping[str, Array],
+    numbers: Mapping[str, float],
+) -> tuple[Callable[[bytes], Array], dict[str, Any]]:
+    """A function that prices one contract from the `last` bytes of its inputs; and where its result has each column."""
+    assets, greeks = inputs["spot"].shape[1], "delta" in columns
+    scratch, size = europeans_workspace(assets, int(_EUROPEAN_LIMITS["most_points"]), greeks, 1)
+    unexpanded = {name: Unexpanded(values) for name, values in inputs.items()}
+    call = DeviceCall(EuropeanCall, unexpanded, columns, {**numbers, **_EUROPEAN_LIMITS, "scratch": scratch})
+    first, room, kernel = call.upload.tobytes()[:-last], c_double * call.output_size, library.hoc_price_one_european
+
+    def run(terms: bytes) -> Array:
+        found: Any = room()
+        kernel(assets, greeks, first + terms, found, size)
+        return np.frombuffer(found)
+
+    return run, call.places()
 
 
 def _grain(task: Task, dimensions: int, stages: Sequence[Stage]) -> int:

@@ -37,6 +37,7 @@ class Backend(Arrays, Protocol):
     breadth: int  # how many times more contracts than a CPU core it wants at once
     memory: int  # bytes that one contract may use at most
     batch_memory: int  # bytes that a batch should stay within
+    longest: float  # node updates of a march that cannot be cut
 
     def describe(self) -> str:
         """The device and the versions in use."""

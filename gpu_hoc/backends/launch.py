@@ -11,6 +11,7 @@ from ..scheme.adi.program import Launch
 from .tasks import (
     ADI_COST,
     ASSET_AXES_COST,
+    SLOPES_COST,
     TRANSPOSED,
     Marches,
     adi_workspace,
@@ -83,13 +84,17 @@ def launch_shape(task: Task, dimensions: int, groups: Sequence[Marches], limits:
     # A European line is worth about as much as a thread's share of nodes.
     items = _NODES_PER_THREAD * points ** (dimensions - 1) if task in TRANSPOSED else points**dimensions
     threads = min(limits.threads, 128) if max(items // _NODES_PER_THREAD, points) <= 128 else limits.threads
-    size = workspace(task, dimensions, [widest], threads)
+
+    def needed(team: int) -> int:
+        return max(workspace(task, dimensions, group.stages, team) for group in groups)
+
+    size = needed(threads)
     in_shared = 8 * size <= limits.shared_bytes
     room = count if in_shared else max(limits.work_bytes // (8 * size), 1)
     teams = min(count, room, 8 * limits.processors)
     blocks = min(limits.processors // teams, items // (_NODES_PER_THREAD * threads))
     if blocks > 1:
-        return Shape(teams, blocks, threads, 0, workspace(task, dimensions, [widest], blocks * threads))
+        return Shape(teams, blocks, threads, 0, needed(blocks * threads))
     return Shape(teams, 1, threads, 8 * size, 0) if in_shared else Shape(teams, 1, threads, 0, size)
 
 
@@ -163,7 +168,9 @@ def in_launches(task: Task, dimensions: int, groups: Sequence[Marches], limits: 
 
 
 def in_slices(task: Task, dimensions: int, stages: Sequence[Stage], limits: Limits) -> list[list[Stage]]:
-    """Cuts one march into launches, each of which resumes from the last."""
+    """Cuts one march into launches, each of which resumes from the last. An adjoint needs its whole tape in one."""
+    if task == Task.MARCH_WITH_SLOPES:
+        return [list(stages)]
     most = limits.updates * limits.processors // _step_cost(task)
     slices: list[list[Stage]] = [[]]
     room = most
@@ -184,4 +191,4 @@ def in_slices(task: Task, dimensions: int, stages: Sequence[Stage], limits: Limi
 
 
 def _step_cost(task: Task) -> int:
-    return ASSET_AXES_COST if task == Task.MARCH_ASSET_AXES else 1
+    return {Task.MARCH_ASSET_AXES: ASSET_AXES_COST, Task.MARCH_WITH_SLOPES: SLOPES_COST}.get(task, 1)

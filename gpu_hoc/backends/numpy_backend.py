@@ -29,6 +29,7 @@ class NumpyBackend:
     on_host = True
     breadth = 1
     batch_memory = 32 << 20
+    longest = np.inf
 
     def __init__(self) -> None:
         self.memory = machine.memory() // 2

@@ -15,6 +15,7 @@ EUROPEANS = (Task.EUROPEANS, Task.EUROPEANS_WITH_GREEKS)
 _KEPT_WEIGHTS = 2
 # A node update in asset axes takes as long as this many in principal axes.
 ASSET_AXES_COST = 15
+SLOPES_COST = 3  # and one with its adjoint
 ADI_COST = 25  # and one of the ADI march
 
 
@@ -31,7 +32,9 @@ def results(dimensions: int, derivatives: bool) -> int:
 
 
 def output_shape(task: Task, dimensions: int, stages: Sequence[Stage], keep: int) -> tuple[int, ...]:
-    """For one contract: a window of nodes for each state, or the results at the spot."""
+    """For one contract: a window of nodes for each state, the results at the spot, or a window and then slopes."""
+    if task == Task.MARCH_WITH_SLOPES:
+        return (keep**dimensions + dimensions**2 + 1,)
     if task in TRANSPOSED:
         return (results(dimensions, task == Task.TRANSPOSED_DERIVATIVES),)
     return (stages[0].states, *(keep,) * dimensions)
@@ -49,7 +52,11 @@ def workspace(task: Task, dimensions: int, stages: Sequence[Stage], threads: int
         return weights_size(points, derivatives) + transposed_scratch(dimensions, points, derivatives, threads)
     grids = stages[0].states + (4 if task == Task.MARCH_ASSET_AXES else 1)
     tables = dimensions**2 + 3 + dimensions
-    return (grids * points ** (dimensions - 1) + tables) * _pitch(points) + 32 + 24 + 8 * (dimensions + 1)
+    size = (grids * points ** (dimensions - 1) + tables) * _pitch(points) + 32 + 24 + 8 * (dimensions + 1)
+    if task == Task.MARCH_WITH_SLOPES:
+        marks = sum(stage.steps * stage.points ** (dimensions - 1) * _round_up(stage.points) for stage in stages)
+        size += _round_up(marks // 4) + 8 * (dimensions + 1) + _round_up((dimensions**2 + 1) * threads)
+    return size
 
 
 def adi_workspace(dimensions: int, run: Run) -> int:

@@ -15,6 +15,7 @@ from ..backends.calls import Unexpanded
 from ..backends.interface import Backend, Europeans
 from ..batch import PER_CONTRACT, Batch
 from ..checks import Array
+from ..scheme.payoff import Payoff
 from .frame import truncation_budget
 from .levels import EUROPEAN, LOOSEST, least_resolution
 
@@ -33,8 +34,25 @@ def price_compiled(
     advance: Callable[[int], object],
 ) -> int:
     """Fills the rows of `columns` that it can, marks them as converged, and returns how many."""
-    payoff, tight = batch.payoff.on(batch.assets), min(tol, LOOSEST)
-    numbers = {
+    tables, numbers = fixed_inputs(batch.payoff.on(batch.assets), tol)
+    for first in range(0, len(batch), _AT_ONCE):
+        part, results = batch, columns
+        if len(batch) > _AT_ONCE:
+            rows = slice(first, first + _AT_ONCE)
+            part, results = batch.take(rows), {name: values[rows] for name, values in columns.items()}
+        inputs = tables | {name: getattr(part, name) for name in PER_CONTRACT}
+        # The general engine takes what is left, and halves its batches until they fit.
+        with suppress(MemoryError):
+            backend.europeans(
+                Europeans(batch.assets, inputs, partial(_unexpanded, part), numbers, results), threads, advance
+            )
+    return int(np.count_nonzero(columns["converged"]))
+
+
+def fixed_inputs(payoff: Payoff, tol: float) -> tuple[dict[str, Array], dict[str, float]]:
+    """The tables and the numbers of a call that all its contracts share."""
+    tight = min(tol, LOOSEST)
+    return {"resolutions": _RESOLUTIONS, "weights": EUROPEAN.weights}, {
         "underlying": payoff.underlying.kind,
         "shape": payoff.shape.kind,
         "tol": tol,
@@ -43,19 +61,6 @@ def price_compiled(
         "least_resolution": least_resolution(tol),
         "levels": len(_RESOLUTIONS),
     }
-    for first in range(0, len(batch), _AT_ONCE):
-        part, results = batch, columns
-        if len(batch) > _AT_ONCE:
-            rows = slice(first, first + _AT_ONCE)
-            part, results = batch.take(rows), {name: values[rows] for name, values in columns.items()}
-        inputs = {"resolutions": _RESOLUTIONS, "weights": EUROPEAN.weights}
-        inputs |= {name: getattr(part, name) for name in PER_CONTRACT}
-        # The general engine takes what is left, and halves its batches until they fit.
-        with suppress(MemoryError):
-            backend.europeans(
-                Europeans(batch.assets, inputs, partial(_unexpanded, part), numbers, results), threads, advance
-            )
-    return int(np.count_nonzero(columns["converged"]))
 
 
 def _unexpanded(batch: Batch) -> dict[str, Unexpanded]:

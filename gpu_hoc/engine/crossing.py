@@ -4,6 +4,7 @@ Contracts lie on the last axis here, where NumPy handles short vectors fastest.
 """
 
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,6 +36,32 @@ def kink_normals(problem: Problem, loadings: Array) -> Array:
         side = np.sign(problem.forward.T)
         keep = keep * side[first] * (side[first] == -side[second])
     return unit(normals * keep[:, None])
+
+
+class Kinks(NamedTuple):
+    """At each kink two amounts balance. All is of the log of their ratio, at the forwards."""
+
+    gap: Array  # (count, kinks)
+    gradient: Array  # in the log spots: (count or 1, kinks, assets)
+    deviation: Array
+
+    @property
+    def distance(self) -> Array:
+        return np.asarray(np.abs(self.gap) / np.maximum(self.deviation, 1e-100))
+
+
+def kinks_of(problem: Problem) -> Kinks:
+    forward, n = problem.forward, problem.assets
+    if problem.payoff.underlying.curved:
+        gains, losses = np.maximum(forward, 0), np.maximum(-forward, 0)
+        one, other = (np.maximum(side.sum(axis=1, keepdims=True), 1e-300) for side in (gains, losses))
+        normals = (gains / one - losses / other)[:, None, :n]
+    else:
+        first, second = np.triu_indices(n + 1, 1)
+        sizes, axes = np.maximum(forward * np.append(np.ones(n), -1), 1e-300), np.eye(n + 1, n)
+        one, other, normals = sizes[:, first], sizes[:, second], (axes[first] - axes[second])[None]
+    variance = (normals @ problem.covariance * normals).sum(axis=-1)
+    return Kinks(np.log(one) - np.log(other), normals, np.sqrt(np.maximum(variance, 0)))
 
 
 def normal_at_spot(problem: Problem, loadings: Array) -> Array:

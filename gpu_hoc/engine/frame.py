@@ -43,6 +43,14 @@ class Frame:
         vectors, lengths = eigen(bumped)
         return replace(self, loadings=vectors * lengths[:, None] @ vectors.swapaxes(1, 2) @ self.rotation)
 
+    def slopes_in_covariance(self, by_loadings: Array) -> Array:
+        """From slopes in the loadings, (..., count, assets, axes), as they follow the covariance. Symmetric."""
+        assert self.rotation is not None
+        lengths, vectors = np.linalg.eigh(self.loadings @ self.rotation.swapaxes(1, 2))
+        by_root = vectors.swapaxes(1, 2) @ by_loadings @ (self.rotation.swapaxes(1, 2) @ vectors)
+        by_root = (by_root + by_root.swapaxes(-1, -2)) / (2 * (lengths[:, None] + lengths[:, :, None]))
+        return np.asarray(vectors @ by_root @ vectors.swapaxes(1, 2))
+
 
 def choose_frame(problem: Problem, asset_axes: bool, tol: float) -> Frame:
     return frame_within(problem, asset_axes, truncation_budget(tol))
@@ -60,11 +68,16 @@ def frame_within(problem: Problem, asset_axes: bool, budget: float) -> Frame:
         return frame_in_numpy(problem, asset_axes, budget)
     loadings, rotation = np.empty((2, count, n, n))
     frame = Frame(loadings, rotation, np.empty((count, 2)), np.empty(count))
-    inputs = {"sign": problem.sign, "forward": problem.forward, "covariance": problem.covariance}
-    kinds = {"underlying": problem.payoff.underlying.kind, "shape": problem.payoff.shape.kind}
+    inputs, kinds = as_record_fields(problem)
     call = HostCall(FrameCall, inputs, vars(frame), {**kinds, "early": problem.early, "budget": budget})
     build[1].hoc_frames(n, call, count)
     return frame
+
+
+def as_record_fields(problem: Problem) -> tuple[dict[str, Array], dict[str, float]]:
+    """The arrays and the numbers that describe contracts at maturity to compiled code."""
+    kinds = {"underlying": problem.payoff.underlying.kind, "shape": problem.payoff.shape.kind}
+    return {"sign": problem.sign, "forward": problem.forward, "covariance": problem.covariance}, dict(kinds)
 
 
 def domain_radius(problem: Problem, budget: float) -> Array:

@@ -34,6 +34,8 @@ class GridSequence:
 
     @staticmethod
     def for_problem(problem: Problem, asset_axes: bool) -> "GridSequence":
+        if problem.ridged and problem.assets == 3:
+            return _THREE_RIDGES
         if problem.ridged:
             return _RIDGED_IN_ASSET_AXES if asset_axes else _RIDGED
         if problem.american and problem.assets == 1:
@@ -96,6 +98,27 @@ class GridSequence:
         return table
 
 
+@dataclass(frozen=True)
+class NoisySequence(GridSequence):
+    """For an error that is as much noise as trend, so that two extrapolations would disagree by more than it.
+
+    The estimate is the larger of `safety` times the earlier change in the plain value and `doubt` times the later one.
+    """
+
+    noise: float = 0  # what grids that agree may still hide, over h² and the widest deviation
+
+    def hidden_error(self, problem: Problem, level: Array) -> Array:
+        return (
+            super().hidden_error(problem, level) + self.noise * problem.widest / np.array(self.resolutions)[level] ** 2
+        )
+
+    @cached_property
+    def weights(self) -> Array:
+        table = super().weights
+        table[:, 1], table[:, 2] = self.safety * np.array([-1, 1, 0]), self.doubt * np.array([0, -1, 1])
+        return table
+
+
 _RESOLUTIONS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768)
 # Multiples of four put every change of grid on a whole step.
 _RIDGE_RESOLUTIONS = (4, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768)
@@ -108,6 +131,8 @@ _AMERICAN = GridSequence(_RESOLUTIONS, 2.6, 1.5, 0.15, 0, shallow=0.1)
 _ONE_AMERICAN = GridSequence(_RESOLUTIONS, 2.6, 1.5, 0.7, 0, shallow=0.2)
 # A ridge, or a boundary that follows the grid lines, leaves a larger and less regular h³ term.
 _RIDGED = GridSequence(_RIDGE_RESOLUTIONS, 2, 1.5, 8.0, 1, shallow=0.75)
+# Where three ridges meet, a few nodes decide what is exercised. The factors are fitted to random contracts.
+_THREE_RIDGES = NoisySequence(_RESOLUTIONS[1:], 3, 0.8, 0.7, 0, shallow=0.75, noise=0.004)
 # An implicit step reaches past the nodes that a ridge lifts, which leaves some error of first order.
 _RIDGED_IN_ASSET_AXES = GridSequence(_RIDGE_RESOLUTIONS, 2, 4.0, 2.0, 0, shallow=0.75)
 

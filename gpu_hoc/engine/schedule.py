@@ -13,6 +13,8 @@ from .problem import Problem
 _CROPS = (0.75, 0.5, 0.3125, 0.1875)
 # The spacing first halves here, and again each time that t has fallen to a quarter.
 FIRST_REFINEMENT = 1 / 16
+# For derivatives in the spots it halves no later than this many steps from today, which matters on the coarsest grids.
+_STEPS_FOR_DERIVATIVES = 3
 _SLACK = 1e-9
 
 
@@ -30,6 +32,7 @@ class Timeline(NamedTuple):
     states: int
     head_start: bool  # whether smoothing the payoff should stand for the first step
     reach: float = 0  # how many deviations wider the grid is until the earliest event
+    for_derivatives: bool = False
 
     @classmethod
     def of(cls, problem: Problem, asset_axes: bool = False) -> "Timeline":
@@ -56,7 +59,8 @@ def adaptive(timeline: Timeline, resolution: int, radius: float, refinements: in
     half = math.ceil((radius + reach + timeline.reach) * resolution - _SLACK)
     if not timeline.american and len(timeline.stops) == 1:
         return [timeline.stage(2 * half + 1, h, 3 * resolution**2, h * h / 3, 1.0, timeline.stops[0], True)]
-    changes = [(t, False) for t in _CROPS] + [(FIRST_REFINEMENT / 4**k, True) for k in range(refinements)]
+    first = max(FIRST_REFINEMENT, timeline.for_derivatives * _STEPS_FOR_DERIVATIVES * h * h / 3)
+    changes = sorted([(t, False) for t in _CROPS] + [(first / 4**k, True) for k in range(refinements)], reverse=True)
     stages, stops, t = [], list(reversed(timeline.stops)), 1.0
     head_start = timeline.head_start and stops[-1].time < 1 - h * h
     t -= head_start * h * h / 3

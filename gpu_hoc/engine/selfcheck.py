@@ -10,7 +10,7 @@ from ..autocallable import Autocallable
 from ..backends.interface import Backend
 from ..backends.launch import INSTANCES
 from ..backends.numpy_backend import NumpyBackend
-from ..backends.tasks import EUROPEANS, TRANSPOSED
+from ..backends.tasks import EUROPEANS, TRANSPOSED, Marches
 from ..batch import Batch, Contract, flatten
 from ..checks import Array
 from ..contracts import American, Basket, Bermudan, Digital, KnockOut, Market, Max, Min, Option
@@ -25,10 +25,13 @@ from .frame import choose_frame, records
 from .greeks.assemble import with_greeks
 from .plan import Plan
 from .problem import Problem
+from .slopes import WithSlopes
 from .solve import Engine
 from .tolerance import solve_to_tolerance
 
 AGREEMENT = 1e-10
+# The adjoint is held to bumps, which are no closer than this.
+_BUMPED_AGREEMENT = 1e-4
 # By the number of assets: points enough for several blocks to share a march.
 _SHARED = (2049, 49, 15)
 _LOOSE = 1e-2
@@ -79,6 +82,21 @@ def _on_one_grid(backend: Backend, kernel: Kernel) -> Iterator[tuple[Array, Arra
         yield found, Engine(NumpyBackend(), "csr", n, asset_axes).at_spot(*arguments)
 
 
+def _with_slopes(backend: Backend, kernel: Kernel) -> Iterator[tuple[Array, Array]]:
+    n = kernel.assets
+    for payoff in (Basket(np.full(n, 1 / n)), Min()):
+        problem = Problem.of(_batch(payoff, n, "american"))[0]
+        contracts = records(problem, choose_frame(problem, False, _LOOSE))
+        timeline = schedule.Timeline.of(problem)._replace(for_derivatives=True)
+        stages = schedule.adaptive(timeline, 2, 3.5, 1)
+        requests = [(np.zeros(1, dtype=int), stages)]
+        with backend.activate():
+            (found,) = Engine(backend, "fused", n, False).with_slopes([Marches(contracts, stages)])
+        (expected,) = WithSlopes(Engine(NumpyBackend(), "csr", n, False), problem, contracts).by_bumps(requests)
+        yield found[:, 0], expected[:, 0]
+        yield found * (AGREEMENT / _BUMPED_AGREEMENT), expected * (AGREEMENT / _BUMPED_AGREEMENT)
+
+
 def _europeans(backend: Backend, kernel: Kernel) -> Iterator[tuple[Array, Array]]:
     n, greeks = kernel.assets, kernel.task == Task.EUROPEANS_WITH_GREEKS
     batch = _batch(Basket(np.arange(1, n + 1) / (n * (n + 1) / 2)), n)
@@ -115,7 +133,7 @@ def _by_adi(backend: Backend, kernel: Kernel) -> Iterator[tuple[Array, Array]]:
         yield found["price"], expected["price"]
 
 
-_CHECKS = {Task.ADI: _by_adi, **dict.fromkeys(EUROPEANS, _europeans)}
+_CHECKS = {Task.ADI: _by_adi, Task.MARCH_WITH_SLOPES: _with_slopes, **dict.fromkeys(EUROPEANS, _europeans)}
 
 
 def closed_form_error() -> float:

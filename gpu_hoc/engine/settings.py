@@ -84,7 +84,7 @@ class Settings:
             tasks += TRANSPOSED[: 1 + bool(self.greeks)]
         if route is not COMPILED_EUROPEAN or self.in_spots_only:
             tasks.append(Task.MARCH_ASSET_AXES if route is ASSET_AXES else Task.MARCH_PRINCIPAL_AXES)
-        return tasks
+        return tasks + [Task.MARCH_WITH_SLOPES] * (bool(self.greeks) and batch.american and route is not ASSET_AXES)
 
     def _seconds(self, batch: Batch, route: Route) -> float:
         if self.fixed:
@@ -95,4 +95,4 @@ class Settings:
         else:
             each = _SECONDS[batch.early or route is ASSET_AXES][batch.assets - 1]
         slower = (ASSET_AXES_COST if route is ASSET_AXES else 1) * (_CSR_COST if self.solver == "csr" else 1)
-        return len(batch) * each * slower * (1 + bool(self.greeks) * (8 if batch.early else 1))
+        return len(batch) * each * slower * (1 + bool(self.greeks) * (3 if batch.early else 1))

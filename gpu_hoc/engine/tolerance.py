@@ -12,7 +12,7 @@ from .frame import records
 from .levels import truncation_error
 from .plan import Plan
 from .problem import Problem
-from .refine import AtSpot, Refined, next_is_cheap, refine, solve_once
+from .refine import AtSpot, ReadOut, Refined, next_is_cheap, refine, solve_once
 from .solve import Engine
 
 
@@ -31,8 +31,12 @@ def solve_to_tolerance(
     engine: Engine,
     tol: float,
     settled: Callable[[Refined, Array], Array] | None = None,
+    read_out: ReadOut | None = None,
 ) -> Solution:
-    """With `settled` the derivatives are read too, and may ask for a few more grids. A fixed grid has no error."""
+    """With `settled` the derivatives are read too, and may ask for a few more grids. A fixed grid has no error.
+
+    A `read_out` of the caller's own must start with the value.
+    """
     count, deterministic = len(problem), problem.deterministic
     if plan.fixed:
         results = solve_on(problem, plan, engine, settled is not None)[0]
@@ -50,7 +54,7 @@ def solve_to_tolerance(
             met[doubtful] = ~next_is_cheap(refined.plan, rows[doubtful], engine)
         return met
 
-    read_out = AtSpot(engine, records(problem, plan.frame), settled is not None)
+    read_out = read_out or AtSpot(engine, records(problem, plan.frame), settled is not None)
     refined = refine(plan, (~deterministic).nonzero()[0], read_out, enough)
     results, error = refined.results, grid_error(refined) + truncation
     if deterministic.any():

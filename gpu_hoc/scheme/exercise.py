@@ -9,7 +9,7 @@ from ..declarations import BAND_WIDTH, LINE_BAND, Stage
 from .arrays import Arrays
 from .payoff import Extreme, Payoff
 from .records import nodes
-from .ridge import lift_ridges
+from .ridge import lift_ridges, restore_ridges
 
 
 class Obstacle:
@@ -67,8 +67,13 @@ class Obstacle:
         *forgone, interest = (term * share for term, share in zip(terms, self._yields, strict=True))
         level, dividends = self.payoff.underlying.along_with(self.xp, holdings, forgone)
         cost = self._sign * (dividends + interest) * min(stage.dt, stage.h**2 / 3)
+        # On three assets a lift would have to reach across another ridge, so it serves only where it must.
+        restores, ridged = u.ndim == 4 and stage.explicit, self.ridged.nonzero()[0].tolist()
+        u = self.xp.ascontiguousarray(u)
+        for row in ridged * restores:
+            restore_ridges(self._arrays, self._contracts[row], stage, t, u[row])
         u = self.xp.ascontiguousarray(exercise_or_wait(self.xp, self._sign * (level + strike), u, cost))
-        for row in self.ridged.nonzero()[0].tolist():
+        for row in ridged * (not restores):
             lift_ridges(self._arrays, self._contracts[row], stage, t, u[row])
         return u
 

@@ -2,16 +2,21 @@
 
 A call on the minimum and a put on the maximum are exercised where two assets are equal, and the price
 has a kink along that plane. A step averages across the kink, which would leave an error of order h.
-So each node whose stencil reaches the plane is raised to the interpolant between the payoff on the
-plane and the first nodes clear of it, along the axis that crosses the plane most squarely.
+There are two cures, and both work along the axis that crosses the plane most squarely.
+
+A lift raises each node whose stencil reaches the plane to the interpolant between the payoff on the plane and the first
+nodes clear of it. Three assets are exercised mostly near where their ridges meet, and few nodes there are clear. But
+what an explicit step does to a kink is known. So that is restored, in the amount that brings the value on the plane
+up to the payoff.
 """
 
+from itertools import combinations, product
 from typing import Any
 
 import numpy as np
 
 from ..checks import Array
-from ..declarations import RIDGE_MARGIN, Stage
+from ..declarations import RIDGE_MARGIN, TIE_BREAK, Stage
 from .arrays import Arrays
 
 
@@ -55,3 +60,54 @@ def _band(
     clear, out = (reach - np.abs(offset)).astype(int) + 1, np.where(offset < 0, -1, 1) * n**axis
     here = node @ n ** np.arange(dimensions)
     return here, here + clear * out, here + (clear + 1) * out, ridge, np.abs(offset), clear
+
+
+def restore_ridges(arrays: Arrays, contract: np.void, stage: Stage, t: float, u: Any) -> None:
+    """Updates the contiguous grid of a contract on three assets in place, between an explicit step and its exercise."""
+    flat = u.reshape(-1)
+    for first, second in combinations(range(3), 2):
+        if (found := _crossings(contract, stage, t, first, second)) is not None:
+            nodes, weights, excess, rounding, on_ridge, steepest = map(arrays.to_device, found)
+            kink = (excess - sum(weights[:, k] * flat[nodes[:, k]] for k in range(1, 5))) / on_ridge
+            flat[nodes] = flat[nodes] + arrays.xp.minimum(arrays.xp.maximum(kink, 0.0), steepest)[:, None] * rounding
+
+
+def _crossings(contract: np.void, stage: Stage, t: float, first: int, second: int) -> tuple[Array, ...] | None:
+    """For each line of nodes that crosses a ridge where it could be exercised: the flat indices of six nodes, their
+    weights on the ridge and the excess there; what a step takes from a unit kink at the six, and on the ridge; and the
+    payoff's own kink, which the price's cannot exceed."""
+    amount, growth, loadings, n = contract["amount"], contract["growth"], contract["loadings"] * stage.h, stage.points
+    normal = loadings[first] - loadings[second]
+    axis = int(np.argmax(np.abs(normal) * (1 + 1e-9) >= np.abs(normal).max()))
+    if min(amount[first], amount[second]) <= 0 or abs(normal[axis]) < 1e-12:
+        return None
+    lines = np.insert(np.indices((n - 2, n - 2)).reshape(2, -1).T + 1, axis, 0, axis=1)
+    logs = (
+        np.log(np.maximum(amount[:3], 1e-300))
+        + growth[:3] * t
+        + TIE_BREAK * np.arange(3)
+        + (lines - n // 2) @ loadings.T
+    )
+    position = (logs[:, second] - logs[:, first]) / normal[axis]
+    logs += np.outer(position, loadings[:, axis])
+    holding, strike, sign = np.exp(logs[:, first]), -amount[3] * np.exp(growth[3] * t), contract["sign"]
+    shows = sign * (logs[:, 3 - first - second] - logs[:, first]) > 0
+    kept = (position >= 3) & (position < n - 4) & shows & (sign * (holding - strike) > 0)
+    before, f = np.divmod(position[kept], 1)
+    near = np.arange(-2, 4)
+    nodes = (lines[kept] @ n ** np.arange(3))[:, None] + (before.astype(int)[:, None] + near) * n**axis
+    cubic = [np.prod([(f - j) / (k - j) for j in near[1:5] if j != k], axis=0) for k in near[1:5]]
+    weights = np.stack([0 * f, *cubic, 0 * f], axis=1)
+    # The ridge moves during the step. Taking it halfway keeps that from biasing the price.
+    offset = near - f[:, None] + np.clip((growth[first] - growth[second]) * stage.dt / normal[axis], -1, 1) / 2
+    moves = np.array(list(product((-1, 0, 1), repeat=3)))
+    stepped = np.abs(offset[..., None] + moves @ normal / normal[axis]) @ np.where(moves, 1 / 6, 4 / 6).prod(axis=1)
+    holding, on_ridge = holding[kept], (weights * stepped).sum(axis=1)
+    return (
+        nodes,
+        weights,
+        sign * (holding - strike),
+        stepped - np.abs(offset),
+        on_ridge,
+        holding * abs(normal[axis]) / 2,
+    )

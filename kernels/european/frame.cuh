@@ -106,11 +106,7 @@ HOC_APART Frame<D> choose_frame(const Problem<D>& problem, bool early, double bu
 template <int D>
 HOC_APART void choose_frames(const FrameCall& call, long long count) {
   for (long long n = 0; n < count; ++n) {
-    Problem<D> problem(Payoff(call.underlying, call.shape, entry(call.sign, 0, n)));
-    for (int k = 0; k <= D; ++k) problem.forward[k] = entry(call.forward, 0, n, k);
-    for (int i = 0; i < D; ++i)
-      for (int j = 0; j < D; ++j) problem.covariance[i][j] = entry(call.covariance, 0, n, i, j);
-    problem.complete();
+    const Problem<D> problem = problem_in<D>(call, n);
     const Frame<D> frame = choose_frame(problem, call.early != 0, call.budget);
     for (int i = 0; i < D; ++i)
       for (int j = 0; j < D; ++j) {

@@ -47,9 +47,9 @@ struct Greeks {
   static HOC double allowance(double greek) { return GREEK_RELATIVE * fabs(greek) + GREEK_ABSOLUTE; }
 
   // From the results in x, and the grids' estimates of their errors.
-  HOC_APART void read(const Problem<D>& problem, const Quotes<D>& quotes, const Frame<D>& frame, const double* results,
-                      const double* estimates) {
-    const Matrix<D> inverse = inverse_of(frame.loadings);
+  HOC_APART void read(const Problem<D>& problem, const Quotes<D>& quotes, const Matrix<D>& loadings,
+                      const double* results, const double* estimates) {
+    const Matrix<D> inverse = inverse_of(loadings);
     const double root = sqrt(quotes.years), rounding = GREEK_ROUNDING * problem.size();
     values = by_identities(quotes, root, results[0], Sensitivity<D>::of(inverse, results));
     errors = {};

@@ -78,7 +78,7 @@ HOC_APART bool solve_to_tolerance(Solver<D>& solver, const Problem<D>& problem, 
 
 // Writes nothing for a contract that needs the general engine.
 template <int D, bool WithGreeks>
-HOC_LEAN void price_european(Solver<D>& solver, long long n) {
+HOC_APART void price_european(Solver<D>& solver, long long n) {
   const Arrays& arrays = solver.arrays;
   const EuropeanCall& call = arrays.call;
   Problem<D> problem(Payoff(call.underlying, call.shape, arrays.at(call.sign, n)));
@@ -101,13 +101,16 @@ HOC_LEAN void price_european(Solver<D>& solver, long long n) {
     if (wide == D) {
       Estimate<D, true> all;
       const auto settled = [&] {
-        greeks.read(problem, quotes, frame, all.results.item, all.errors.item);
+        greeks.read(problem, quotes, frame.loadings, all.results.item, all.errors.item);
         return greeks.within(GREEK_TARGET);
       };
       if (!solve_to_tolerance(solver, problem, frame, all, error, settled)) return;
       price.results[0] = all.results[0];
     } else if constexpr (D > 1 && D <= SECOND_FRAME_ASSETS) {
-      if (!price_alone() || !second_frame(solver, problem, quotes, wide, price, greeks)) return;
+      if (!price_alone()) return;
+      bool found = false;
+      if constexpr (D == 3) found = from_kinks(solver.team, problem, quotes, price, greeks);
+      if (!found && !second_frame(solver, problem, quotes, wide, price, greeks)) return;
     } else {
       return;
     }

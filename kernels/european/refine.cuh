@@ -89,7 +89,7 @@ class Solver {
     const double* cubics = weights_for(grid, resolution, Sums::DEGREES);
     Arena arena = scratch;
     double* out = arena.take(Sums::RESULTS);
-    Sums::sum(team, record(problem, frame), grid, cubics, arena, out);
+    Sums::sum(team, record_of(problem, frame.loadings, frame.spacing), grid, cubics, arena, out);
     for (int r = 0; r < Sums::RESULTS; ++r) results[r] = out[r];
     return true;
   }
@@ -109,19 +109,5 @@ class Solver {
     if (team.rank == 0) key[0] = grid.points, key[1] = resolution, key[2] = degrees, key[3] = size;
     march_weights(team, grid, 3 * resolution * resolution, degrees, scratch, key + 8);
     return key + 8;
-  }
-
-  static HOC_LEAN Contract record(const Problem<D>& problem, const Frame<D>& frame) {
-    Contract contract{};
-    for (int k = 0; k <= D; ++k) contract.amount[k] = problem.forward[k];
-    for (int k = 0; k < D; ++k) {
-      contract.growth[k] = -problem.covariance[k][k] / 2;
-      for (int axis = 0; axis < D; ++axis) contract.loadings[k][axis] = frame.loadings[k][axis];
-    }
-    contract.underlying = problem.payoff.underlying;
-    contract.shape = problem.payoff.shape;
-    contract.sign = problem.payoff.sign;
-    contract.spacing[0] = frame.spacing[0], contract.spacing[1] = frame.spacing[1];
-    return contract;
   }
 };

@@ -53,7 +53,7 @@ HOC_APART bool settle(Solver<D>& solver, const Problem<D>& problem, const Quotes
   const int first = solver.first_level(problem, D < 3 ? 3 : 2);
   const auto enough = [&] {
     estimate.results[0] = price.results[0], estimate.errors[0] = price.errors[0];
-    found.read(problem, quotes, frame, estimate.results.item, estimate.errors.item);
+    found.read(problem, quotes, frame.loadings, estimate.results.item, estimate.errors.item);
     return found.within(++tries > EXTRA_GRIDS ? share : GREEK_TARGET);
   };
   return solver.refine(problem, frame, first, first + GRIDS + EXTRA_GRIDS, estimate, enough);

@@ -1,6 +1,6 @@
 """Chooses how each contract gets its derivatives, and turns them into Greeks with their errors."""
 
-from dataclasses import replace
+from collections.abc import Callable
 
 import numpy as np
 
@@ -10,36 +10,65 @@ from ..plan import Plan
 from ..problem import Problem
 from ..solve import Engine
 from ..tolerance import Solution, solve_to_tolerance
+from . import american, sliver
 from .exact import hold_to_shape, put_in_exercise, spread_kinks
 from .identities import Derivatives, Greeks, allowances, by_identities
+from .kinks import from_kinks
 from .on_grid import grid_holds_derivatives, read_from_grid
 from .parameter_bumps import parameter_bumps
-from .second_frame import second_frame
+from .second_frame import mend_by_second_frame
 from .spot_bumps import LEAST_ROUNDS, affordable_rounds, spot_bumps
-
-# On coarser grids, the slopes of a lone exercise point agree too often by chance.
-_ONE_AMERICAN_RESOLUTION = 8
 
 
 def with_greeks(problem: Problem, plan: Plan, engine: Engine, tol: float, in_spots_only: bool) -> Greeks:
     """The price, every Greek, and the error of each, all in the problem's units."""
-    if problem.american and problem.assets == 1:
-        plan = replace(plan, level=np.maximum(plan.level, plan.sequence.level_of(np.array(_ONE_AMERICAN_RESOLUTION))))
-    readable, columns = grid_holds_derivatives(problem, engine.asset_axes), Greeks()
-    for on_grid in (True, False):
-        if len(rows := np.flatnonzero(readable == on_grid)):
-            found = _priced(problem.take(rows), plan.take(rows), engine, tol, on_grid, in_spots_only)
+    readable, columns, left = (
+        grid_holds_derivatives(problem, engine.asset_axes),
+        Greeks(),
+        np.ones(len(problem), dtype=bool),
+    )
+
+    def attempt(wanted: Array, way: Callable[..., tuple[Greeks, Array | bool]], *options: object) -> None:
+        """A way gives the columns, and which of its contracts they serve."""
+        if len(rows := np.flatnonzero(wanted & left)):
+            found, serves = way(problem.take(rows), plan.take(rows), engine, tol, *options)
             for name, values in found.items():
                 columns.setdefault(name, np.empty((len(problem), *values.shape[1:])))[rows] = values
+            left[rows] = np.logical_not(serves)
+
+    if not in_spots_only and (usual := american.takes(problem, plan, engine)).any():
+        narrow = may_widen = usual & sliver.fits(problem)
+        for share in sliver.SHARES:
+            if (narrow & left).any():
+                narrow = narrow & sliver.is_needed(problem, share)
+                attempt(narrow, _american_with_sliver, share)
+        attempt((usual & readable) | (may_widen & ~narrow), _american)
+    for on_grid in (True, False):
+        attempt(readable == on_grid, _priced, on_grid, in_spots_only)
     return columns
 
 
-def _priced(problem: Problem, plan: Plan, engine: Engine, tol: float, on_grid: bool, in_spots_only: bool) -> Greeks:
+def _american(problem: Problem, plan: Plan, engine: Engine, tol: float) -> tuple[Greeks, bool]:
+    return _finished(problem, *american.on_own_grids(problem, plan, engine, tol)), True
+
+
+def _american_with_sliver(
+    problem: Problem, plan: Plan, engine: Engine, tol: float, share: float
+) -> tuple[Greeks, Array]:
+    found, serves = sliver.with_sliver(problem, plan, engine, tol, share)
+    return _finished(problem, *found), serves
+
+
+def _priced(
+    problem: Problem, plan: Plan, engine: Engine, tol: float, on_grid: bool, in_spots_only: bool
+) -> tuple[Greeks, bool]:
     if on_grid:
         solution, derivatives = read_from_grid(problem, plan, engine, tol)
     else:
         solution = solve_to_tolerance(problem, plan, engine, tol)
-        derivatives = second_frame(problem, solution, engine, tol)
+        derivatives = from_kinks(problem, solution)
+        if not (problem.early or plan.fixed):
+            mend_by_second_frame(problem, derivatives, engine, tol)
     small = ((problem.spot < LEAST_SHARE) & (problem.side != 0)).any(axis=1)
     bumped = small | np.isnan(derivatives.first[0]).all(axis=1)
     if bumped.any():
@@ -49,13 +78,21 @@ def _priced(problem: Problem, plan: Plan, engine: Engine, tol: float, on_grid: b
     if problem.early and not in_spots_only:
         slopes, their_errors = parameter_bumps(problem, plan, engine, full_rank=on_grid)
         greeks, errors = greeks | slopes, errors | their_errors
+    return _finished(problem, solution, greeks, errors, bumped | (problem.early or not on_grid)), True
+
+
+def _finished(
+    problem: Problem, solution: Solution, greeks: Greeks, errors: Greeks, rough: Array | bool = True
+) -> Greeks:
+    """With what is known exactly, and with the part of each error that no grid shows."""
+    if problem.early and "vega" in greeks:
         spread_kinks(problem, greeks)
     hold_to_shape(problem, greeks, errors)
     put_in_exercise(problem, _exercised(problem, solution), greeks, errors)
 
-    floor = np.where(bumped | (problem.early or not on_grid), ROUGH_FLOOR, GREEK_FLOOR)
+    floor = np.where(rough, ROUGH_FLOOR, GREEK_FLOOR)
     for name, allowed in allowances(np.where(problem.spot > 0, problem.spot, 1), 1.0, greeks).items():
-        unsure = np.isnan(greeks[name]) | bool(plan.fixed)
+        unsure = np.isnan(greeks[name]) | bool(solution.plan.fixed)
         errors[name] = np.where(unsure, np.nan, errors[name] + (floor * allowed.T).T)
     if "cega" in errors:
         errors["cega"] *= 1 - np.eye(problem.assets)

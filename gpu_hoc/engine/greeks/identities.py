@@ -4,6 +4,7 @@ All is in the Problem's units. Errors travel as modes: axis 0 of an array has th
 independent source of error would add to it. So errors that cancel in a Greek are not counted twice.
 """
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,7 @@ from ...declarations import GREEK_ABSOLUTE, GREEK_RELATIVE, GREEK_ROUNDING, GREE
 from ..problem import Problem
 
 Greeks = dict[str, Array]
+_upper_entries = functools.cache(np.triu_indices)
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,12 @@ class Derivatives:
     @classmethod
     def from_grid(cls, problem: Problem, loadings: Array, results: Array, errors: Array) -> "Derivatives":
         """From the value, gradient and upper Hessian in x, and the grids' estimates of their errors."""
-        stack = _with_modes(results, GREEK_SAFETY * np.abs(errors) + GREEK_ROUNDING * problem.size[:, None])
+        doubts = GREEK_SAFETY * np.abs(errors) + GREEK_ROUNDING * problem.size[:, None]
+        return cls.from_stack(problem, loadings, _with_modes(results, doubts))
+
+    @classmethod
+    def from_stack(cls, problem: Problem, loadings: Array, stack: Array) -> "Derivatives":
+        """From any number of such results for each contract, along axis 0."""
         cash_delta, cash_gamma = in_log_spots(loadings, stack)
         cash_gamma = cash_gamma - cash_delta[..., None] * np.eye(problem.assets)
         spot = problem.spot
@@ -52,6 +59,11 @@ def in_log_spots(loadings: Array, results: Array) -> tuple[Array, Array]:
 
 def by_identities(problem: Problem, derivatives: Derivatives) -> tuple[Greeks, Greeks]:
     """The Greeks that the pricing equation gives, and their errors. For a European contract that is all of them."""
+    return split(from_the_equation(problem, derivatives))
+
+
+def from_the_equation(problem: Problem, derivatives: Derivatives) -> Greeks:
+    """Each is linear in the derivatives, and keeps their first axis."""
     value, used = derivatives.value, problem.side != 0
     first = np.where(used, derivatives.first, 0)
     second = np.where(used[:, :, None] & used[:, None, :], derivatives.second, 0)
@@ -66,7 +78,7 @@ def by_identities(problem: Problem, derivatives: Derivatives) -> tuple[Greeks, G
         # A price that has a kink in a spot has one in its volatility too.
         by_deviation[np.isnan(cash_gamma.diagonal(axis1=-1, axis2=-2))] = np.nan
         modes |= by_quotes(problem, by_deviation, cash_gamma, cash_delta.sum(axis=-1) - value)
-    return split(modes)
+    return modes
 
 
 def by_quotes(problem: Problem, by_deviation: Array, by_pair: Array, by_interest: Array) -> Greeks:
@@ -115,7 +127,7 @@ def _with_modes(results: Array, errors: Array) -> Array:
 
 
 def _unpacked(results: Array, n: int) -> tuple[Array, Array]:
-    rows, columns = np.triu_indices(n)
+    rows, columns = _upper_entries(n)
     hessian = np.empty((*results.shape[:-1], n, n))
     hessian[..., rows, columns] = hessian[..., columns, rows] = results[..., n + 1 :]
     return results[..., 1 : n + 1], hessian

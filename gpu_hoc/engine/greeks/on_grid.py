@@ -5,8 +5,10 @@ from functools import partial
 
 import numpy as np
 
+from ...backends.tasks import results
 from ...checks import Array
 from ...declarations import GREEK_MARGIN, GREEK_TARGET, LEAST_DEVIATION, LEAST_RATIO
+from ..crossing import kinks_of
 from ..frame import Frame, records
 from ..levels import local_refinements
 from ..plan import Plan
@@ -15,6 +17,11 @@ from ..refine import AtSpot, Refined, solve_once
 from ..solve import Engine
 from ..tolerance import Solution, solve_to_tolerance
 from .identities import Derivatives, by_identities, within
+
+# A kink this many deviations from the forward leaves little gamma, so only the absolute part of the allowance is left.
+_OUTLYING = 2.0
+# What a kink costs gamma, in tenths of an allowance, over exp(-radius² / 2) × widest / narrowest². They are fitted.
+_ONE_KINK, _SEVERAL_KINKS, _KINK_AT_EDGE = 500.0, 2500.0, 50_000.0
 
 
 def wide_directions(problem: Problem) -> Array:
@@ -35,25 +42,36 @@ def grid_holds_derivatives(problem: Problem, asset_axes: bool) -> Array:
     return wide & shows_on_a_grid(problem)
 
 
-def read_from_grid(problem: Problem, plan: Plan, engine: Engine, tol: float) -> tuple[Solution, Derivatives]:
-    if problem.american and not plan.fixed:
+def for_derivatives(problem: Problem, plan: Plan, engine: Engine, tol: float) -> Plan:
+    """Grids that are wide enough, and fine enough near today."""
+    if plan.fixed:
+        return plan
+    if problem.american:
         # Gamma jumps at the exercise boundary, so next to it the last grid must tell which side the spot is on.
-        more = 2 * _near_boundary(problem, plan, engine)
-        plan = replace(plan, refinements=local_refinements(problem, min(tol, 1e-5)) + more)
-    if not plan.fixed:
-        plan = replace(plan, margin=_margin(problem, plan.frame))
+        refinements = local_refinements(problem, min(tol, 1e-5)) + 2 * _near_boundary(problem, plan, engine)
+        plan = replace(plan, refinements=refinements, timeline=plan.timeline._replace(for_derivatives=True))
+    return replace(plan, margin=_margin(problem, plan.frame))
+
+
+def read_from_grid(problem: Problem, plan: Plan, engine: Engine, tol: float) -> tuple[Solution, Derivatives]:
+    plan = for_derivatives(problem, plan, engine, tol)
     solution = solve_to_tolerance(problem, plan, engine, tol, partial(are_settled, problem))
-    results, errors, plan = solution.results, solution.estimates, solution.plan
+    found = solution.results
     if problem.american and not plan.fixed:
-        results = without_overshoot(results, solution.history, problem.assets)
-    return solution, Derivatives.from_grid(problem, plan.frame.loadings, results, errors)
+        found = without_overshoot(found, solution.history, problem.assets)
+    return solution, Derivatives.from_grid(problem, plan.frame.loadings, found, solution.estimates)
 
 
-def without_overshoot(results: Array, history: Array, assets: int) -> Array:
-    """Where two grids put a spot on different sides of the exercise boundary, the finest gives its derivatives."""
-    coarse, fine = history[:, -2:, assets + 1 :].swapaxes(0, 1)
-    astride = np.abs(fine - coarse).max(axis=1) > 0.05 * np.abs(fine).max(axis=1)
-    return np.where(astride[:, None] & (np.arange(results.shape[1]) > 0), history[:, -1], results)
+def astride_boundary(history: Array, assets: int) -> Array:
+    """Where the last two grids put a spot on different sides of the exercise boundary."""
+    coarse, fine = history[:, -2:, assets + 1 : results(assets, True)].swapaxes(0, 1)
+    return np.asarray(np.abs(fine - coarse).max(axis=1) > 0.05 * np.abs(fine).max(axis=1))
+
+
+def without_overshoot(extrapolated: Array, history: Array, assets: int) -> Array:
+    """There the finest grid gives the derivatives."""
+    derivatives = np.arange(extrapolated.shape[1]) > 0
+    return np.where(astride_boundary(history, assets)[:, None] & derivatives, history[:, -1], extrapolated)
 
 
 def so_far(problem: Problem, refined: Refined, rows: Array) -> Derivatives:
@@ -68,10 +86,20 @@ def are_settled(problem: Problem, refined: Refined, rows: Array, share: float = 
 
 
 def _margin(problem: Problem, frame: Frame) -> Array:
-    """Gamma magnifies what the edges leave, exp(-radius² / 2), by 1 / width_ratio². Ten times does no harm."""
+    """Gamma magnifies what the edges leave, which falls as exp(-radius² / 2).
+
+    They leave an error in each holding, which a narrow direction magnifies, and the time value of a kink that reaches
+    them. That is largest where the kink lies out at an edge, and a short life magnifies it too.
+    """
     if not problem.early:
         return np.full(len(problem), GREEK_MARGIN)
-    needed = np.sqrt(frame.radius**2 - 2 * np.log(np.minimum(10 * frame.width_ratio**2, 1)))
+    lengths = np.linalg.svd(frame.loadings, compute_uv=False)
+    for_holdings = frame.radius**2 - 2 * np.log(np.minimum(10 * (lengths[:, -1] / lengths[:, 0]) ** 2, 1))
+    distance = kinks_of(problem).distance
+    outlying = ((distance > _OUTLYING) & (distance < frame.radius[:, None] + 4)).any(axis=1)
+    exposure = np.where(outlying, _KINK_AT_EDGE, _ONE_KINK if problem.payoff.underlying.curved else _SEVERAL_KINKS)
+    for_kinks = 2 * np.log(exposure * problem.largest * lengths[:, 0] / lengths[:, -1] ** 2)
+    needed = np.sqrt(np.maximum(for_holdings, for_kinks))
     return np.maximum(np.round(4 * (needed - frame.radius)) / 4, 0 if problem.american else 0.25)
 
 

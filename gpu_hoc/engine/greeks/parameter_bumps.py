@@ -16,6 +16,7 @@ from ..frame import records
 from ..plan import Plan
 from ..problem import Problem
 from ..refine import Refined, Request, next_is_cheap, refine, solve_once
+from ..slopes import interest_bump
 from ..solve import Engine
 from .identities import Greeks, by_quotes, split, within
 
@@ -126,18 +127,8 @@ def _bumped(problem: Problem, rule: _Rule) -> tuple[Problem, Array]:
     # The unbumped contract comes first, and the bump of the interest last. Values count from the first.
     covariance = np.concatenate([problem.covariance, covariance.reshape(-1, n, n), problem.covariance])
     weights = np.pad(weights.reshape(-1, count, to_slopes.shape[1]), ((1, 1), (0, 0), (0, 0)))
-    interest, bump = np.tile(problem.interest, len(weights)), _interest_bump(problem)
+    interest, bump = np.tile(problem.interest, len(weights)), interest_bump(problem)
     interest[-count:] += bump
     weights[-1, :, -1] = 1 / bump
     bumped = problem.take(np.tile(np.arange(count), len(weights)))
     return replace(bumped, market=bumped.flat.bumped(interest, covariance)), weights
-
-
-def _interest_bump(problem: Problem) -> Array:
-    """As the rate leaves zero, early exercise can begin to pay, and rho then turns faster than any bump can follow.
-
-    So a bump is small beside the rate, and at zero it goes the way that adds nothing to the cost of waiting.
-    """
-    size = np.clip(1e-5 * problem.widest, 1e-7, None)
-    at_zero = np.where(problem.sign * problem.strike < 0, -size, size)
-    return np.where(np.abs(problem.interest) < 1e-9, at_zero, np.minimum(size, np.abs(problem.interest) / 100))

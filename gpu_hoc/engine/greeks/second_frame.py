@@ -33,24 +33,18 @@ from ..plan import Plan
 from ..problem import Problem
 from ..refine import AtSpot, Refined, refine, solve_once
 from ..schedule import Timeline
-from ..solve import Engine, derivative_degrees
-from ..tolerance import Solution
+from ..solve import Engine
 from .identities import Derivatives, in_log_spots
 from .on_grid import are_settled, shows_on_a_grid, so_far, wide_directions
 from .spot_bumps import settled_within
 
 
-def second_frame(problem: Problem, solution: Solution, engine: Engine, tol: float) -> Derivatives:
-    """The price is the solution's. The rest is NaN with early exercise, on a fixed grid, and at or beside a kink."""
-    count, n = len(problem), problem.assets
-    results, errors = np.full((2, count, len(derivative_degrees(n))), np.nan)
-    derivatives = Derivatives.from_entries(results, errors, n)
-    if n > 1 and not (problem.early or solution.plan.fixed):
-        rows = np.flatnonzero(shows_on_a_grid(problem))
+def mend_by_second_frame(problem: Problem, derivatives: Derivatives, engine: Engine, tol: float) -> None:
+    """Fills the derivatives that are NaN, except at or beside a kink."""
+    rows = np.flatnonzero(shows_on_a_grid(problem) & np.isnan(derivatives.first[0]).all(axis=1))
+    if problem.assets > 1 and len(rows):
         for found, part in _settled(problem.take(rows), replace(engine, asset_axes=False), tol):
             derivatives.first[:, rows[found]], derivatives.second[:, rows[found]] = part.first, part.second
-    derivatives.value[0], derivatives.value[1] = solution.results[:, 0], np.abs(solution.estimates[:, 0])
-    return derivatives
 
 
 def _settled(problem: Problem, engine: Engine, tol: float) -> Iterator[tuple[Array, Derivatives]]:
