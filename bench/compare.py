@@ -61,6 +61,14 @@ def against_grids(workload, sample_size):
     return _row(workload, engine.__name__, settings, error, calls, repeats=1 if seconds > 3 else 3)
 
 
+def against_a_set_grid(workload, points, steps):
+    """A setting that stays the same from release to release, whatever its error."""
+    sample = np.linspace(0, len(workload.contracts) - 1, 7)[1::2].round().astype(int).tolist()
+    calls = [peers.fdndim(workload.contracts[row], points, steps) for row in sample]
+    error = max(workload.errors(call(), row) for call, row in zip(calls, sample, strict=True))
+    return _row(workload, "fdndim", f"{points} points, {steps} steps; 3 sampled", error, calls, repeats=2)
+
+
 def against_quadrature(workload, engine):
     """Each contract gets its own cheapest setting, which a user without the reference could not know."""
     calls, errors = [], []
@@ -96,3 +104,8 @@ def run():
         yield against_grids(THREE_ASSETS, 3)
 
     table("Against the peers, a price, on one core", HEADER, rows())
+
+
+def on_set_grids():
+    settings = ((PUT, 260, 100), (AMERICAN, 150, 1500), (THREE_ASSETS, 100, 25))
+    table("Against set grids, a price, on one core", HEADER, (against_a_set_grid(*each) for each in settings))

@@ -38,7 +38,7 @@ def put_on_the_maximum():
     market = hoc.Market(spot=[40, 41, 39], vol=[0.2, 0.3, 0.45], rate=0.05, correlation=0.5)
     puts = (hoc.Option(each, "put", strike=40, maturity=0.6, exercise="american") for each in (hoc.Max(), hoc.Min()))
     calls = (partial(hoc.price, put, market, **ONE_CORE) for put in puts)
-    return "A three-asset American put on the maximum, over that on the minimum", *calls, 2
+    return "A three-asset American put on the maximum, over that on the minimum", *calls, 5
 
 
 def run():

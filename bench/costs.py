@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import warnings
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -22,7 +23,7 @@ from gpu_hoc.engine.problem import Problem
 from gpu_hoc.engine.settings import Settings
 from gpu_hoc.scheme.adi.axis import Axis
 from gpu_hoc.scheme.adi.program import decoded
-from references import Terms
+from references import Terms, random_terms
 from smiles import shifted_smile
 from workloads import (
     AMERICAN,
@@ -53,7 +54,7 @@ def in_new_process(code):
 def _greeks_workloads():
     """Each with its name and its number of repeats."""
     yield "European sweep", PUT, 15
-    yield "One European", Workload("", [Terms()], 1e-6), 500
+    yield "One European", Terms(), 500
     yield "Three-asset sweep", THREE_ASSETS, 15
     yield "American sweep", AMERICAN, 8
     yield "One three-asset American", Workload("", [THREE.but(correlation=(0.3,) * 3, exercise="american")], 1e-4), 3
@@ -61,9 +62,37 @@ def _greeks_workloads():
     for rho in (1, -1, -0.9995):
         strikes = [Terms(correlation=(rho,), strike=strike) for strike in np.linspace(8, 12, 500)]
         yield f"500 European strikes at ρ = {rho}", Workload("", strikes, 1e-6), 10
-    yield "One three-asset European at ρ = -0.5", Workload("", [THREE.but(correlation=(-0.5,) * 3)], 1e-5), 3
-    for rho in (0.99, 0.999, 1):
-        yield f"One American at ρ = {rho}", Workload("", [Terms(correlation=(rho,), exercise="american")], 1e-5), 20
+    for payoff, rho in (("basket", -0.5), ("basket", 0.9999), ("max", -0.5), ("min", 1), ("max", 0.9999)):
+        yield f"One three-asset European {payoff} at ρ = {rho}", THREE.but(payoff=payoff, correlation=(rho,) * 3), 10
+    for rho in (0.5, 0.99, 0.999, 1, -0.9, -0.99, -0.999, -1):
+        yield f"One American at ρ = {rho}", Terms(correlation=(rho,), exercise="american"), 20
+    for rho in (1, -1):
+        strikes = [Terms(correlation=(rho,), strike=k, exercise="american") for k in np.linspace(9, 10.5, 25)]
+        yield f"25 American strikes at ρ = {rho}", Workload("", strikes, 1e-5), 3
+    yield "One American put on the maximum", Terms("max", correlation=(0.5,), exercise="american"), 3
+
+
+def _timed(workload, **settings):
+    """A batch, or one contract as a user would give it."""
+    if isinstance(workload, Workload):
+        return workload.call(**settings)
+    return partial(hoc.price, *workload.objects(), backend="numpy", threads=1, **settings)
+
+
+def _random_americans():
+    """The spread of the cost over two-asset contracts without a ridge, each priced alone."""
+    rng = np.random.default_rng(0)
+    for name, correlations in (("within ±0.95", None), ("of ±0.999 or ±1", (-1, -0.999, 0.999, 1))):
+        costs = []
+        for payoff in ("basket", "spread", "max", "min") * 50:
+            terms = random_terms(rng, payoff).but(exercise="american")
+            terms = terms.but(kind={"max": "call", "min": "put"}.get(payoff, terms.kind))
+            terms = terms.but(correlation=(rng.choice(correlations),)) if correlations else terms
+            greeks, price = best_time(_timed(terms, greeks=True), _timed(terms), repeats=2)
+            costs.append(greeks / price)
+        median, high = np.quantile(costs, [0.5, 0.9])
+        spread = f"median {median:.1f}, nine in ten within {high:.1f}, {np.mean(np.array(costs) <= 4):.0%} within 4"
+        yield f"200 random Americans at correlations {name}: all Greeks over the price", spread
 
 
 def ratios():
@@ -74,11 +103,12 @@ def ratios():
 
     pairs = {"Asset axes, 128² grid: csr over fused": (grid("csr"), grid("fused"), 3)}
     for name, workload, repeats in _greeks_workloads():
-        pairs[f"{name}: all Greeks over the price"] = (workload.call(greeks=True), workload.call(), repeats)
+        pairs[f"{name}: all Greeks over the price"] = (_timed(workload, greeks=True), _timed(workload), repeats)
     for name, (slow, fast, repeats) in pairs.items():
         one, other = best_time(slow, fast, repeats=repeats)
         yield name, f"{one / other:.2f} ({duration(one)} / {duration(other)})"
 
+    yield from _random_americans()
     times = timings(lambda: hoc.price(option, market, backend="numpy"), repeats=2000)[:, 0]
     yield ("One European price, warm: least and median", f"{duration(min(times))}, {duration(np.median(times))}")
     # An installed package has its bytecode cached; the first run here writes it.
@@ -156,6 +186,7 @@ def batches():
 
 
 def run():
+    warnings.simplefilter("ignore", hoc.GreeksWarning)
     table("Costs", ("Measure", "Result"), ratios())
     table("Batches of the paper's put, on one core", ("Contracts", "Prices a second", "Peak memory"), batches())
 

@@ -8,6 +8,7 @@ from pathlib import Path
 
 PARTS = {
     "peers": ("compare", "run"),
+    "set-grids": ("compare", "on_set_grids"),
     "markets": ("markets", "run"),
     "notes": ("notes", "run"),
     "corners": ("corners", "run"),
