@@ -39,6 +39,8 @@ _SLOPES = [_Kin(("vega", "cega", "rho"), 1.0, *shares) for shares in ((0.8, 0.5)
 _OF_KIN = 0.7
 # On two assets a coarser grid would seldom be one of the last three.
 _FIRST_OF_TWO = 3
+# On one asset the slopes' noise grows with the carry, and past this much of it coarser grids agree too often by chance.
+_MUCH_CARRY, _FIRST_OF_ONE = 0.3, 8
 # Refinement goes on until each error is within this share of its allowance.
 _TARGET = 0.9
 
@@ -63,8 +65,8 @@ def on_own_grids(problem: Problem, plan: Plan, engine: Engine, tol: float) -> Fo
 
 def grids_for(problem: Problem, plan: Plan, engine: Engine, tol: float) -> Plan:
     plan = for_derivatives(problem, plan, engine, tol)
-    least = plan.sequence.level_of(np.array(_FIRST_OF_TWO * (problem.assets == 2)))
-    return replace(plan, level=np.maximum(plan.level, least))
+    least = (_FIRST_OF_ONE * (problem.carry > _MUCH_CARRY), _FIRST_OF_TWO, 0)[problem.assets - 1]
+    return replace(plan, level=np.maximum(plan.level, plan.sequence.level_of(np.array(least))))
 
 
 def refined_with(read_out: ReadOut, problem: Problem, plan: Plan, engine: Engine, tol: float) -> Found:
