@@ -4,6 +4,7 @@ It takes only what is plainly valid and raises no doubt, and returns None for th
 still comes from the usual way, which runs the same kernel and gives the same numbers.
 """
 
+import dataclasses
 import functools
 import math
 import struct
@@ -21,11 +22,11 @@ from .engine.compiled_european import fixed_inputs
 from .greek_warnings import plainly_sound
 from .guards import LONGEST_LIFE, SUSPECT
 from .result import GREEKS, Result, empty_columns
-from .scheme.payoff import Payoff
 
 _PAYOFFS = PAYOFFS | {Spread: PAYOFFS[Basket]}
 _SIGNS = {"call": 1.0, "put": -1.0}
 _DOUBLE = np.dtype(np.float64)
+_BLANK = dict.fromkeys(field.name for field in dataclasses.fields(Result)) | {"backend": "numpy", "solver": "fused"}
 
 
 class _Call(NamedTuple):
@@ -40,10 +41,11 @@ def price_alone(option: Any, market: Any, tol: float | None, greeks: bool) -> Re
     if type(option) is not Option or type(market) is not Market or option.exercise != "european" or option.barrier:
         return None
     build, numbers = host.widest(), _numbers(option, market)
-    if not (build and numbers and (payoff := _PAYOFFS.get(type(option.payoff)))):
+    if not (build and numbers and type(option.payoff) in _PAYOFFS):
         return None
     assets = market.spot.size
-    call = _call(build[1], payoff, assets, tol or default_tol(assets, False), greeks)
+    kind: Any = type(option.payoff)
+    call = _call(build[1], kind, assets, tol or default_tol(assets, False), greeks)
     found = call.run(call.pack(*numbers))
     if not found[call.places["converged"]]:
         return None
@@ -51,10 +53,13 @@ def price_alone(option: Any, market: Any, tol: float | None, greeks: bool) -> Re
     fields["converged"] = np.True_
     if greeks:
         sizes = np.abs(numbers[4 : 4 + assets]) * market.spot
-        if not plainly_sound(numbers[4 + assets : 4 + 2 * assets], payoff.underlying.scale(sizes), fields):
+        if not plainly_sound(numbers[4 + assets : 4 + 2 * assets], _PAYOFFS[kind].underlying.scale(sizes), fields):
             return None
         fields["greek_errors"] = {name: fields.pop(name + "_error") for name in GREEKS}
-    return Result(backend="numpy", solver="fused", **fields)
+    # A frozen class sets its fields one call at a time, which would take a tenth of the price's time.
+    result = object.__new__(Result)
+    vars(result).update(_BLANK, **fields)
+    return result
 
 
 def _numbers(option: Option, market: Market) -> list[float] | None:
@@ -99,8 +104,8 @@ def _correlation(market: Market, assets: int) -> list[float] | None:
 
 
 @functools.lru_cache(64)
-def _call(library: Any, payoff: Payoff, assets: int, tol: float, greeks: bool) -> _Call:
-    tables, numbers = fixed_inputs(payoff.on(assets), tol)
+def _call(library: Any, kind: type, assets: int, tol: float, greeks: bool) -> _Call:
+    tables, numbers = fixed_inputs(_PAYOFFS[kind].on(assets), tol)
     shapes = [(), (), (), (), *[(assets,)] * 4, (assets, assets)]
     inputs = tables | {name: np.zeros((1, *shape)) for name, shape in zip(PER_CONTRACT, shapes, strict=True)}
     layout = struct.Struct(f"{sum(map(math.prod, shapes))}d")

@@ -61,15 +61,22 @@ long long price_europeans(const EuropeanCall& call, long long first, long long c
   return next == first ? count : std::min(next.load(), count);
 }
 
-// As on a GPU, the record's addresses count from itself and from `outputs`.
+// `shared` is a record and its first inputs, and `terms` the rest of them. As on a GPU, the record's addresses count
+// from itself and from `outputs`.
 template <int D, bool WithGreeks>
-void price_one_european(const EuropeanCall& call, double* outputs, long long work_size) {
+void price_one_european(const char* shared, const char* terms, double* outputs, const OneCall& sizes) {
   const FlushSubnormals flush;
-  const Workspace workspace(work_size);
-  if (!workspace) return;
+  // Each thread keeps its memory, as asking for so much would take a tenth of the time.
+  thread_local std::unique_ptr<Workspace> workspace;
+  const long long inputs = (sizes.shared + sizes.terms + 63) / 64 * 8, needed = inputs + sizes.work;
+  if (!workspace || !workspace->holds(needed)) workspace.reset(new (std::nothrow) Workspace(needed));
+  if (!workspace || !*workspace) return;
+  Arena arena = workspace->arena();
+  char* call = (char*)arena.take(inputs);
+  memcpy(call, shared, sizes.shared), memcpy(call + sizes.shared, terms, sizes.terms);
   const int never = 0;
   Team team{&never};
-  Solver<D> solver(team, Arrays{call, (long long)&call, (long long)outputs}, workspace.arena());
+  Solver<D> solver(team, Arrays{*(const EuropeanCall*)call, (long long)call, (long long)outputs}, arena);
   price_european<D, WithGreeks>(solver, 0);
 }
 
@@ -121,10 +128,11 @@ extern "C" long long hoc_price_europeans(int assets, int greeks, const void* cal
   return VARIANTS[assets - 1][greeks](*(const EuropeanCall*)call, first, count, work_size, threads);
 }
 
-extern "C" void hoc_price_one_european(int assets, int greeks, const void* call, double* outputs, long long work_size) {
+extern "C" void hoc_price_one_european(const char* shared, const char* terms, double* outputs) {
+  const OneCall& sizes = *(const OneCall*)shared;
   constexpr decltype(&price_one_european<1, false>) VARIANTS[3][2] = {
       {price_one_european<1, false>, price_one_european<1, true>},
       {price_one_european<2, false>, price_one_european<2, true>},
       {price_one_european<3, false>, price_one_european<3, true>}};
-  VARIANTS[assets - 1][greeks](*(const EuropeanCall*)call, outputs, work_size);
+  VARIANTS[sizes.assets - 1][sizes.greeks](shared + sizeof sizes, terms, outputs, sizes);
 }

@@ -11,6 +11,7 @@ class Workspace {
  public:
   explicit Workspace(long long doubles) : size(doubles), memory(new (std::nothrow) CacheLine[size / 8 + 1]) {}
   explicit operator bool() const { return (bool)memory; }
+  bool holds(long long doubles) const { return memory && doubles <= size; }
   Arena arena() const { return Arena((double*)memory.get(), size); }
 };
 

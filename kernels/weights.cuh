@@ -6,7 +6,9 @@ HOC_CONSTANT int CELL_FIELDS = 5;
 template <int D>
 HOC_APART void march_weights(Team& team, const Grid<D>& grid, int steps, int degrees, Arena arena, double* cubics) {
   const int n = grid.points, pitch = grid.pitch;
-  double *now = arena.take(pitch), *next = arena.take(pitch);
+  double *now = arena.take(pitch), *next = arena.take(pitch), *gives = arena.take(pitch);
+  // An edge keeps its value in the march, so in the transpose it only gathers weight.
+  team.each(pitch, [&](int i) { gives[i] = grid.inner(i) ? 1. / 6 : 0; });
   for (int order = 0; order < degrees; ++order) {
     // Five-point differences at the spot.
     team.each(pitch, [&](int i) {
@@ -17,10 +19,8 @@ HOC_APART void march_weights(Team& team, const Grid<D>& grid, int steps, int deg
     });
     team.sync();
     for (int step = 0; step < steps && !team.cancelled(); ++step) {
-      // An edge keeps its value in the march, so in the transpose it only gathers weight.
       const auto spread = [&](long i) HOC_LAMBDA {
-        const Pack node = (double)i + lane_numbers(), weight = load(now + i);
-        const Pack given = weight * (node * (n - 1.0 - node) > Pack{} ? Pack{} + 1. / 6 : Pack{});
+        const Pack weight = load(now + i), given = weight * load(gives + i);
         return Column<1>{{given}, {weight - 2 * given}, {given}};
       };
       team.whole_row(n, spread, [&](long i, const Pack* sides, const Pack* own, bool) HOC_LAMBDA {

@@ -13,7 +13,7 @@ import numpy as np
 from .. import machine
 from ..checks import Array
 from ..compiled import StaleLibraryError, load_library
-from ..declarations import EuropeanCall, Stage, Task, fingerprint
+from ..declarations import EuropeanCall, OneCall, Stage, Task, fingerprint
 from ..scheme.adi.program import Launch
 from ..scheme.arrays import ThreadBudget
 from .calls import DeviceCall, HostCall, Unexpanded
@@ -25,7 +25,7 @@ _SIGNATURES = {
     "hoc_perform": (None, *[c_int] * 2, *[c_void_p] * 5, *[c_int] * 4, c_longlong),
     "hoc_frames": (None, c_int, c_void_p, c_longlong),
     "hoc_kinks": (None, c_void_p, c_longlong),
-    "hoc_price_one_european": (None, c_int, c_int, c_char_p, c_void_p, c_longlong),
+    "hoc_price_one_european": (None, c_char_p, c_char_p, c_void_p),
     "hoc_price_europeans": (c_longlong, c_int, c_int, c_void_p, *[c_longlong] * 3, c_int),
 }
 # The calling thread prices Europeans too. It comes back after a turn of this many seconds, for Ctrl-C and the
@@ -128,11 +128,13 @@ def one_european(
     scratch, size = europeans_workspace(assets, int(_EUROPEAN_LIMITS["most_points"]), greeks, 1)
     unexpanded = {name: Unexpanded(values) for name, values in inputs.items()}
     call = DeviceCall(EuropeanCall, unexpanded, columns, {**numbers, **_EUROPEAN_LIMITS, "scratch": scratch})
-    first, room, kernel = call.upload.tobytes()[:-last], c_double * call.output_size, library.hoc_price_one_european
+    shared = call.upload.tobytes()[:-last]
+    shared = bytes(OneCall(assets, greeks, len(shared), last, size)) + shared
+    room, kernel = c_double * call.output_size, library.hoc_price_one_european
 
     def run(terms: bytes) -> Array:
         found: Any = room()
-        kernel(assets, greeks, first + terms, found, size)
+        kernel(shared, terms, found)
         return np.frombuffer(found)
 
     return run, call.places()

@@ -130,6 +130,23 @@ def frame_in_numpy(problem: Problem, asset_axes: bool, budget: float) -> Frame:
     return Frame(times(loadings, turn).transpose(2, 0, 1), times(rotation, turn).transpose(2, 0, 1), spacing, radius)
 
 
+def turned_for_the_spot(problem: Problem, frame: Frame, budget: float) -> Frame:
+    """On two assets: with the payoff's gradient at the spot on the irrational slope itself, by the least turn.
+
+    The usual tilt can leave it along a grid line if the kink bends much, which a price bears and its slopes do not.
+    """
+    assert frame.rotation is not None
+    loadings = frame.loadings.transpose(1, 2, 0)
+    normal = normal_at_spot(problem, loadings)
+    past_axis = (np.arctan2(normal[1], normal[0]) + np.pi / 4) % (np.pi / 2) - np.pi / 4
+    angle = past_axis - np.copysign(np.arctan(SLOPES[1]), past_axis)
+    turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+    cosine, spacing = least_cosine(problem, kink_normals(problem, loadings), turn[:, 0]), frame.spacing.copy()
+    spacing[:, :1] = line_spacing(problem, times(loadings, turn), cosine, budget).T
+    turn = turn.transpose(2, 0, 1)
+    return Frame(frame.loadings @ turn, frame.rotation @ turn, spacing, frame.radius)
+
+
 def records(problem: Problem, frame: Frame) -> Array:
     """The contracts as the back ends take them: (count, periods of the market)."""
     n, market = problem.assets, problem.market

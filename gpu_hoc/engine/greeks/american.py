@@ -10,7 +10,8 @@ import numpy as np
 
 from ...checks import Array
 from ...declarations import GRIDS, LEAST_SHARE
-from ..frame import Frame, records
+from ..frame import Frame, records, truncation_budget, turned_for_the_spot
+from ..levels import LOOSEST
 from ..plan import Plan
 from ..problem import Problem
 from ..refine import ReadOut, Refined
@@ -64,6 +65,9 @@ def on_own_grids(problem: Problem, plan: Plan, engine: Engine, tol: float) -> Fo
 
 
 def grids_for(problem: Problem, plan: Plan, engine: Engine, tol: float) -> Plan:
+    if problem.assets == 2 and problem.payoff.underlying.curved:
+        budget = truncation_budget(min(tol, LOOSEST))
+        plan = replace(plan, frame=turned_for_the_spot(problem, plan.frame, budget))
     plan = for_derivatives(problem, plan, engine, tol)
     least = (_FIRST_OF_ONE * (problem.carry > _MUCH_CARRY), _FIRST_OF_TWO, 0)[problem.assets - 1]
     return replace(plan, level=np.maximum(plan.level, plan.sequence.level_of(np.array(least))))
