@@ -150,7 +150,7 @@ def _chunks(batch: Batch, index: Array, engine: Engine, threads: int) -> Iterato
     if batch.american and batch.assets == 1 and engine.solver == "fused":
         most = _ONE_ASSET_ROWS
     elif not _is_cheap(batch, engine):
-        most = 1 if batch.assets == 3 else 25 if engine.solver == "fused" and not engine.asset_axes else 4
+        most = 1 if batch.assets == 3 else 100 if engine.solver == "fused" and not engine.asset_axes else 4
     else:
         most = 64 if batch.assets == 3 else 4096
     most, left = min(most * engine.backend.breadth, _LARGEST_CHUNK), len(index)
