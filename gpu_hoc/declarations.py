@@ -23,6 +23,10 @@ RIDGE_REACH = 3.0
 # American exercise raises the nodes at which waiting gains less than this many times what a step of it costs:
 # on one asset, and on more. scheme/exercise.py derives them.
 LINE_BAND, BAND_WIDTH = 3.5, 5.0
+# The soft choice, in the same unit: how far an exercised node lies below the payoff, the most that a node in the band
+# is raised, how sharply that falls off, and the band that joins it smoothly to exercise.
+SOFT_SAG, SOFT_LIFT, SOFT_BEND = 0.5537, 0.97, 14.0
+SOFT_BAND = SOFT_LIFT * (6 + SOFT_BEND)
 # The furthest node that the interpolation across a ridge reads.
 RIDGE_MARGIN = 5
 # Each asset's log is moved by this times its number, so that two identical assets share no ridge with the third.
@@ -184,6 +188,7 @@ class Stage(NamedTuple):
     # In a first stage: smooth the payoff with the B-spline, which stands for the one step before `start`.
     head_start: bool = False
     resumes: bool = False  # in a first stage: start from the whole grids that an earlier launch left as its output
+    soft: bool = False  # whether the choice to exercise is the soft one, as it always is for the adjoint
 
     @property
     def explicit(self) -> bool:

@@ -16,14 +16,14 @@ HOC double signed_amount(const Contract& contract, int k, double t) {
   return contract.sign * contract.amount[k] * exp(contract.growth[k] * t);
 }
 
-// For the adjoint, a march may mark on a tape what share of each node it exercises: the derivative of the node's value
-// in the value of exercising.
+// For the adjoint, a march may mark on a tape how far it exercises each node, from 0 to 1. Choice tells what that means.
 typedef unsigned short Mark;
 HOC_CONSTANT double WHOLE_MARK = 65535;
 
 // The larger of exercising and waiting, with the boundary placed between the nodes. Waiting half a step costs `half`.
 template <int D, bool Taped = false>
 HOC Pack exercise_or_wait(Pack exercise, Pack waiting, Pack half, [[maybe_unused]] Mark* marks = nullptr) {
+  static_assert(D == 1 || !Taped, "on more assets a tape takes the soft choice");
   const Pack gain = waiting - exercise + half, rest = 2 * (D == 1 ? LINE_BAND : BAND_WIDTH) * half - gain;
   // The operand order keeps a NaN in the solution visible.
   Pack plain = larger(exercise, waiting);
@@ -33,37 +33,59 @@ HOC Pack exercise_or_wait(Pack exercise, Pack waiting, Pack half, [[maybe_unused
     if constexpr (Taped) mark_positive(marks, smaller(rest, half));
     return plain;
   }
-  [[maybe_unused]] const Pack mark = smaller(rest, half) > Pack{} ? Pack{} + WHOLE_MARK : Pack{};
   const auto near = smaller(gain, rest) > Pack{};
   const Pack cost = 2 * half;
   if constexpr (D == 1) {
+    [[maybe_unused]] const Pack mark = smaller(rest, half) > Pack{} ? Pack{} + WHOLE_MARK : Pack{};
     // The twin's square, multiplied out so that the next step need not wait for a division.
     const Pack root = root_of(cost * (cost + 10 * gain)), lift = 0.24 * cost + 1.2 * gain - 0.24 * root;
     if constexpr (Taped) store_marks(marks, near ? (1.2 * cost / root - 0.2) * WHOLE_MARK + 0.5 : mark);
     return near ? exercise + lift : plain;
   } else {
     const Pack wider = cost + (2 - 2 / BAND_WIDTH) * gain;
-    if constexpr (Taped) {
-      const Pack ratio = rest / (BAND_WIDTH * wider), share = ratio * (1 + (BAND_WIDTH - 1) * ratio) * (1 / BAND_WIDTH);
-      store_marks(marks, near ? share * WHOLE_MARK + 0.5 : mark);
-      return near ? waiting + rest * ratio * (0.5 / BAND_WIDTH) : plain;
-    } else {
-      return near ? waiting + rest * rest / (2 * BAND_WIDTH * BAND_WIDTH * wider) : plain;
-    }
+    return near ? waiting + rest * rest / (2 * BAND_WIDTH * BAND_WIDTH * wider) : plain;
   }
 }
 
-// The derivative of that choice in the cost of waiting a step, from the share that is exercised.
-template <int D>
-HOC Pack slope_in_cost(Pack share) {
-  if constexpr (D == 1) {
-    return 0.72 - 0.6 * share - 0.144 / (share + 0.2);
-  } else {
-    constexpr double TOP = 2 * BAND_WIDTH - 1;
-    const Pack root = root_of(1 + (TOP * TOP - 1) * share);
-    return (root - 1) * (TOP - root) * (TOP / (8 * BAND_WIDTH * (BAND_WIDTH - 1) * (BAND_WIDTH - 1)));
+HOC Pack fifth_power(Pack value) { return value * (value * value) * (value * value); }
+
+// The same with the boundary spread over three cells, which leaves far less of the grid's pattern in the price.
+template <bool Taped = false>
+HOC Pack exercise_softly(Pack exercise, Pack waiting, Pack half, [[maybe_unused]] Mark* marks = nullptr) {
+  half = larger(half, Pack{});
+  const Pack least = exercise - 2 * SOFT_SAG * half, plain = larger(least, waiting);
+  const Pack gain = waiting - least + 2 * SOFT_LIFT * half, rest = 2 * SOFT_BAND * half - gain;
+  if (!any_lane_has_no_minus(gain, rest)) {
+    if constexpr (Taped) mark_positive(marks, smaller(rest, half));
+    return plain;
   }
+  const auto near = smaller(gain, rest) > Pack{};
+  const Pack band = 2 * SOFT_BAND * half, depth = rest / band, ratio = rest / (band + SOFT_BEND * gain);
+  if constexpr (Taped) {
+    const Pack mark = smaller(rest, half) > Pack{} ? Pack{} + WHOLE_MARK : Pack{};
+    store_marks(marks, near ? ratio * WHOLE_MARK + 0.5 : mark);
+  }
+  return near ? waiting + 2 * SOFT_LIFT * half * ratio * fifth_power(depth) : plain;
 }
+
+// From a mark: the derivatives of a node's value in that of exercising, and in the cost of waiting a step.
+template <int D>
+struct Choice {
+  Pack share, by_cost;
+
+  HOC Choice(Pack mark) {
+    if constexpr (D == 1) {
+      share = mark, by_cost = 0.72 - 0.6 * share - 0.144 / (share + 0.2);
+    } else {
+      const Pack inverse = (1 + SOFT_BEND * mark) * (1 / (1 + SOFT_BEND)), depth = mark / inverse;
+      const Pack power = SOFT_LIFT * fifth_power(depth);
+      share = power * inverse * (6 + SOFT_BEND * mark) * (1 / SOFT_BAND);
+      by_cost = power * mark + share * (SOFT_BAND * (1 - depth) - (SOFT_SAG + SOFT_LIFT));
+      // Rounding must leave no chance behind where all is exercised.
+      share = mark < 1 ? share : mark;
+    }
+  }
+};
 
 // What waiting half of a step of length dt costs, as a share of each term.
 template <int D>
@@ -116,7 +138,7 @@ struct Obstacle {
   HOC double term(int k, int i) const { return amount[k] * table[k * D * pitch + i]; }
 
   // The nodes from i on after the choice to exercise, for a payoff of this signed kind.
-  template <int Kind, bool Taped = false>
+  template <int Kind, bool Taped = false, bool Soft = Taped>
   HOC Pack chosen(long i, Pack waiting, const Yields<D>& yields, Mark* marks = nullptr) const {
     const double interest = amount[D] * yields.share[D];
     Pack value = amount[0] * load(table + i), cost = value * yields.share[0] + interest;
@@ -126,7 +148,10 @@ struct Obstacle {
       value = combined<Kind>(value, next);
       cost = follow<Kind>(cost, next * yields.share[k], interest, value == next);
     }
-    return exercise_or_wait<D, Taped>(value + amount[D], waiting, cost, marks);
+    if constexpr (Soft && D > 1)
+      return exercise_softly<Taped>(value + amount[D], waiting, cost, marks);
+    else
+      return exercise_or_wait<D, Taped>(value + amount[D], waiting, cost, marks);
   }
 
   // The excess of any payoff, with the underlying's own kinks rounded over `width` in x.
@@ -138,7 +163,7 @@ struct Obstacle {
 // American exercise at time t, after a step of length dt that did not include it.
 template <int D>
 HOC_APART void project(Team& team, const Contract& contract, const Grid<D>& grid, const double* terms, double t,
-                       double dt, double* u) {
+                       double dt, bool soft, double* u) {
   const Obstacle<D> obstacle(contract, grid, terms, t);
   const Yields<D> yields(contract, min_of(dt, grid.h * grid.h / 3));
   Payoff(contract).with_signed_kind([&](auto kind) {
@@ -146,8 +171,10 @@ HOC_APART void project(Team& team, const Contract& contract, const Grid<D>& grid
       const Obstacle<D> row = obstacle.on_row(j, l);
       double* to = u + grid.offset(j, l);
       team.along(0, (grid.points + PACK - 1) / PACK, [&](int pack) {
+        constexpr int KIND = decltype(kind)::value;
         const int i = pack * PACK;
-        store(to + i, row.template chosen<decltype(kind)::value>(i, load(to + i), yields));
+        store(to + i, soft ? row.template chosen<KIND, false, true>(i, load(to + i), yields)
+                           : row.template chosen<KIND>(i, load(to + i), yields));
       });
     });
   });

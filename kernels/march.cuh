@@ -58,7 +58,7 @@ HOC int principal_axes_steps(Team& team, const Contract& contract, const Grid<D>
                              bool american, const double* terms, double* taps, double*& u, double*& spare) {
   if (!is_explicit(grid.h, dt)) {
     tridiagonal_step(team, grid, dt, taps + 2 * grid.pitch, u);
-    if (american) project(team, contract, grid, terms, t - dt, dt, u);
+    if (american) project(team, contract, grid, terms, t - dt, dt, false, u);
     return 1;
   }
   const Payoff payoff(contract);
@@ -88,14 +88,15 @@ HOC bool run_steps(Team& team, const Contract& contract, const Grid<D>& grid, co
   [[maybe_unused]] AssetAxesStep step;
   if constexpr (ASSET_AXES) sound = step.prepare(team, contract, grid, stage.dt, scratch.taps);
   const bool ridged = D > 1 && american && Payoff(contract).has_ridge();
-  // Exercise then waits until the ridges are restored.
   const bool restores = D == 3 && ridged && is_explicit(grid.h, stage.dt);
+  // Exercise takes a pass of its own if it must wait until the ridges are restored, or is of the rare soft kind.
+  const bool apart = american && (ASSET_AXES || restores || stage.soft);
   for (int done = 0; done < stage.steps && sound;) {
     if constexpr (ASSET_AXES)
       sound = step.advance(team, grid, done++, u, scratch.older, scratch.spare, scratch.rhs, scratch.bound);
     else
       done += principal_axes_steps(team, contract, grid, stage.start - done * stage.dt, stage.dt,
-                                   ridged ? 1 : (int)stage.steps - done, american && !restores, scratch.terms,
+                                   ridged || apart ? 1 : (int)stage.steps - done, american && !apart, scratch.terms,
                                    scratch.taps, u, scratch.spare);
     const double t = stage.start - done * stage.dt;
     if constexpr (D == 3) {
@@ -103,7 +104,7 @@ HOC bool run_steps(Team& team, const Contract& contract, const Grid<D>& grid, co
       for (int pair = 0; pair < 3 && restores; ++pair)
         restore_ridge(team, contract, grid, pair / 2, 1 + (pair > 0), t, stage.dt, u);
     }
-    if ((ASSET_AXES && american) || restores) project(team, contract, grid, scratch.terms, t, stage.dt, u);
+    if (apart) project(team, contract, grid, scratch.terms, t, stage.dt, stage.soft != 0, u);
     if (ridged && !restores)
       lift_ridges(team, contract, grid, Obstacle<D>(contract, grid, scratch.terms, t), t, stage.dt, u);
     sound = sound && !team.cancelled();

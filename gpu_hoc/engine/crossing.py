@@ -14,6 +14,7 @@ from .problem import Problem
 
 _PAIRS = {n: np.array(list(combinations(range(n + 1), 2))).T for n in (2, 3)}
 _FAN = {2: np.reshape(FAN, (-1, 3))[:FAN_CIRCLE, :2], 3: np.reshape(FAN, (-1, 3))}
+_ALONG_KINK = np.linspace(-1, 1, 65)[:, None]
 
 
 def unit(vectors: Array) -> Array:
@@ -60,8 +61,28 @@ def kinks_of(problem: Problem) -> Kinks:
         first, second = np.triu_indices(n + 1, 1)
         sizes, axes = np.maximum(forward * np.append(np.ones(n), -1), 1e-300), np.eye(n + 1, n)
         one, other, normals = sizes[:, first], sizes[:, second], (axes[first] - axes[second])[None]
-    variance = (normals @ problem.covariance * normals).sum(axis=-1)
-    return Kinks(np.log(one) - np.log(other), normals, np.sqrt(np.maximum(variance, 0)))
+    return _across(problem, np.log(one) - np.log(other), normals)
+
+
+def corners_of(problem: Problem) -> Kinks:
+    """Where three or more terms of a max or min balance, each as the mix of its kinks that varies least.
+
+    At a singular covariance that mix may not vary at all, and gamma then jumps as the spot passes it. Gaps are at the
+    medians.
+    """
+    n, logs = problem.assets, np.log(np.maximum(np.abs(problem.forward), 1e-300))
+    logs[:, :n] -= problem.deviation**2 / 2
+    mixes = []
+    for first, *others in (terms for size in range(3, n + 2) for terms in combinations(range(n + 1), size)):
+        kinks = np.eye(n + 1)[others] - np.eye(n + 1)[first]
+        mixes.append(np.linalg.eigh(kinks[:, :n] @ problem.covariance @ kinks[:, :n].T)[1][:, :, 0] @ kinks)
+    mix = np.stack(mixes, axis=1)
+    return _across(problem, (mix * logs[:, None]).sum(axis=-1), mix[..., :n])
+
+
+def _across(problem: Problem, gap: Array, gradient: Array) -> Kinks:
+    variance = (gradient @ problem.covariance * gradient).sum(axis=-1)
+    return Kinks(gap, gradient, np.sqrt(np.maximum(variance, 0)))
 
 
 def normal_at_spot(problem: Problem, loadings: Array) -> Array:
@@ -77,6 +98,30 @@ def least_cosine(problem: Problem, normals: Array, directions: Array) -> Array:
     if not problem.payoff.underlying.curved:
         return (np.abs(cosine) + absent).min(axis=-2)
     return np.maximum(np.maximum((absent + cosine).min(axis=-2), (absent - cosine).min(axis=-2)), 0)
+
+
+def least_cosine_within(problem: Problem, loadings: Array, radius: Array) -> Array:
+    """Between axis 0 and the kink of a basket of two, as far as it lies within `radius` deviations along each axis.
+
+    A kink that bends can run along axis 0 somewhere, but seldom where the spot can reach. It is followed in pieces.
+    """
+    (one, other), median = loadings, problem.forward.T.copy()
+    median[:2] *= np.exp(-problem.deviation.T**2 / 2)
+    log_ratio = _ALONG_KINK * radius * np.linalg.norm(one - other, axis=0)
+    first = median[0] * np.exp(log_ratio)
+    # Where no level of the second asset would meet the strike, the kink has gone off to infinity.
+    level = np.clip(-(first + median[1]) / np.copysign(np.abs(median[2]) + 1e-30, median[2]), 1e-30, None)
+    log_spots = np.stack([log_ratio, 0 * log_ratio]) - np.log(level)
+    variances, vectors = np.linalg.eigh(problem.covariance)
+    place = np.einsum("cka,kpc->apc", vectors, log_spots)
+    # Between its ends a piece bulges by no more than this.
+    bulge = (log_ratio[1] - log_ratio[0]) ** 2 / 8
+    reach = (radius * np.sqrt(np.maximum(variances.T, 0)) + bulge)[:, None]
+    low, high = np.minimum(place[:, 1:], place[:, :-1]), np.maximum(place[:, 1:], place[:, :-1])
+    inside = ((low <= reach) & (high >= -reach)).all(axis=0)
+    cosine = unit(first[:, None] * one + median[1] * other)[:, 0]
+    on_piece = np.minimum(np.abs(cosine[1:]), np.abs(cosine[:-1])) * (cosine[1:] * cosine[:-1] > 0)
+    return np.where(inside, on_piece, 1).min(axis=0)
 
 
 def best_direction(problem: Problem, normals: Array) -> Array:

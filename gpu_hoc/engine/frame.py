@@ -15,8 +15,11 @@ from ..checks import Array
 from ..declarations import CROWDED, SLOPES, TRUNCATION_SHARE, FrameCall
 from ..scheme.events import DividendDate
 from ..scheme.records import CONTRACT
-from .crossing import best_direction, kink_normals, least_cosine, line_spacing, normal_at_spot, unit
+from .crossing import best_direction, kink_normals, least_cosine, least_cosine_within, line_spacing, normal_at_spot, unit
 from .problem import Problem
+
+_OFF_THE_LINES = 0.525
+_PAST_THE_EDGE = 1.0
 
 
 @dataclass(frozen=True)
@@ -130,21 +133,28 @@ def frame_in_numpy(problem: Problem, asset_axes: bool, budget: float) -> Frame:
     return Frame(times(loadings, turn).transpose(2, 0, 1), times(rotation, turn).transpose(2, 0, 1), spacing, radius)
 
 
-def turned_for_the_spot(problem: Problem, frame: Frame, budget: float) -> Frame:
-    """On two assets: with the payoff's gradient at the spot on the irrational slope itself, by the least turn.
-
-    The usual tilt can leave it along a grid line if the kink bends much, which a price bears and its slopes do not.
-    """
+def turned_to(problem: Problem, frame: Frame, normal: Array, budget: float) -> Frame:
+    """On two assets: with `normal`, (axes, count), as far from lining up with the grid as it can be."""
     assert frame.rotation is not None
-    loadings = frame.loadings.transpose(1, 2, 0)
-    normal = normal_at_spot(problem, loadings)
-    past_axis = (np.arctan2(normal[1], normal[0]) + np.pi / 4) % (np.pi / 2) - np.pi / 4
-    angle = past_axis - np.copysign(np.arctan(SLOPES[1]), past_axis)
-    turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
-    cosine, spacing = least_cosine(problem, kink_normals(problem, loadings), turn[:, 0]), frame.spacing.copy()
-    spacing[:, :1] = line_spacing(problem, times(loadings, turn), cosine, budget).T
-    turn = turn.transpose(2, 0, 1)
-    return Frame(frame.loadings @ turn, frame.rotation @ turn, spacing, frame.radius)
+    past_axis = (np.arctan2(normal[1], normal[0]) + np.pi / 2) % np.pi - np.pi / 2
+    angle = (past_axis - np.copysign(_OFF_THE_LINES, past_axis)) * normal.any(axis=0)
+    turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]).transpose(2, 0, 1)
+    frame = replace(frame, loadings=frame.loadings @ turn, rotation=frame.rotation @ turn)
+    loadings, spacing = frame.loadings.transpose(1, 2, 0), frame.spacing.copy()
+    cosine = least_cosine(problem, kink_normals(problem, loadings), _IDENTITY[2][0])
+    spacing[:, :1] = line_spacing(problem, loadings, cosine, budget).T
+    return with_fewer_lines(problem, replace(frame, spacing=spacing), budget)
+
+
+def with_fewer_lines(problem: Problem, frame: Frame, budget: float) -> Frame:
+    """For a basket of two whose price is read at the spot alone, so that only a part of its kink counts."""
+    if not (problem.assets == 2 and problem.payoff.underlying.curved and (frame.spacing[:, 0] < CROWDED).any()):
+        return frame
+    loadings, spacing = frame.loadings.transpose(1, 2, 0), frame.spacing.copy()
+    cosine = least_cosine_within(problem, loadings, frame.radius + _PAST_THE_EDGE)
+    wider = np.maximum(line_spacing(problem, loadings, cosine / 2, budget)[0], spacing[:, 0])
+    spacing[:, 0] = np.where(spacing[:, 0] < CROWDED, wider, spacing[:, 0])
+    return replace(frame, spacing=spacing)
 
 
 def records(problem: Problem, frame: Frame) -> Array:

@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from ..checks import Array
-from ..declarations import GRIDS, ROUNDING, TRUNCATION_SHARE
+from ..declarations import EXTRA_GRIDS, GRIDS, ROUNDING, TRUNCATION_SHARE
 from .frame import pair_correlation
 from .problem import Problem
 from .schedule import FIRST_REFINEMENT
@@ -31,6 +31,8 @@ class GridSequence:
     doubt: float
     next_power: int
     shallow: float = 0  # the factor in hidden_error
+    shift: float = 0  # added to each resolution in that law, for an order that is lower on coarse grids
+    extra: int = EXTRA_GRIDS  # how many more grids than the price the derivatives may take
 
     @staticmethod
     def for_problem(problem: Problem, asset_axes: bool) -> "GridSequence":
@@ -91,7 +93,8 @@ class GridSequence:
         table = np.zeros((len(self.resolutions), 3, GRIDS))
         for level in range(1, len(self.resolutions)):
             resolution = self.resolutions[level]
-            correction = np.array([0, -1, 1]) / ((resolution / self.resolutions[level - 1]) ** self.order - 1)
+            step = (resolution + self.shift) / (self.resolutions[level - 1] + self.shift)
+            correction = np.array([0, -1, 1]) / (step**self.order - 1)
             best = table[level, 0] = correction + np.eye(GRIDS)[-1]
             table[level, 1] = self.safety * (best - np.roll(table[level - 1, 0], -1))
             table[level, 2] = self.doubt * correction / resolution**self.next_power
@@ -127,6 +130,11 @@ EUROPEAN = GridSequence(_RESOLUTIONS[:-3], 4, 1.0, 1.0, 2)
 _BERMUDAN = GridSequence(_RESOLUTIONS[:-3], 4, 2.0, 2.5, 0)
 # The order is fitted: the error goes as h³ times a power of log h, from the time just before maturity.
 _AMERICAN = GridSequence(_RESOLUTIONS, 2.6, 1.5, 0.15, 0, shallow=0.1)
+# The soft choice to exercise, by the number of assets. Its error is regular enough for grids that are close together.
+SOFT = {
+    assets: GridSequence((*first, *_RESOLUTIONS[5:]), 2.7, 1.0, 0.08, 0, shallow=0.08, shift=0.37, extra=4)
+    for assets, first in ((2, (3, 4, 6, 8, 10)), (3, (2, 3, 4, 5, 6, 8, 10)))
+}
 # On one asset the boundary is one point, so nothing averages what its place between two nodes does to the error.
 _ONE_AMERICAN = GridSequence(_RESOLUTIONS, 2.6, 1.5, 0.7, 0, shallow=0.2)
 # A ridge, or a boundary that follows the grid lines, leaves a larger and less regular h³ term.

@@ -15,6 +15,8 @@ _CROPS = (0.75, 0.5, 0.3125, 0.1875)
 FIRST_REFINEMENT = 1 / 16
 # For derivatives in the spots it halves no later than this many steps from today, which matters on the coarsest grids.
 _STEPS_FOR_DERIVATIVES = 3
+# A crop spares two cells. Gamma feels every crop's edges, so for it they must not come nearer on finer grids.
+_SPARE_FOR_DERIVATIVES = 1 / 3
 _SLACK = 1e-9
 
 
@@ -61,6 +63,7 @@ def adaptive(timeline: Timeline, resolution: int, radius: float, refinements: in
         return [timeline.stage(2 * half + 1, h, 3 * resolution**2, h * h / 3, 1.0, timeline.stops[0], True)]
     first = max(FIRST_REFINEMENT, timeline.for_derivatives * _STEPS_FOR_DERIVATIVES * h * h / 3)
     changes = sorted([(t, False) for t in _CROPS] + [(first / 4**k, True) for k in range(refinements)], reverse=True)
+    spare = max(2, timeline.for_derivatives * math.ceil(_SPARE_FOR_DERIVATIVES * resolution - _SLACK))
     stages, stops, t = [], list(reversed(timeline.stops)), 1.0
     head_start = timeline.head_start and stops[-1].time < 1 - h * h
     t -= head_start * h * h / 3
@@ -69,7 +72,7 @@ def adaptive(timeline: Timeline, resolution: int, radius: float, refinements: in
             if changes.pop(0)[1]:
                 h, half = h / 2, 2 * half - 4
             wider = reach + (timeline.reach and timeline.reach * any(stop.event for stop in stops))
-            half = min(half, math.ceil((radius * math.sqrt(t) + wider) / h) + 2)
+            half = min(half, math.ceil((radius * math.sqrt(t) + wider) / h) + spare)
         dt, stop = h * h / 3, stops[-1]
         left = (t - stop.time) / dt
         steps = math.floor(left + _SLACK * 1e3)

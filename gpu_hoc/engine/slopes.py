@@ -50,7 +50,10 @@ class WithSlopes:
             one["growth"][:, k] -= bump * (one["loadings"][:, k, axis] + bump / 2)
             one["loadings"][:, k, axis] += bump
         contracts["growth"][:, -1, n] -= sizes[:, -1]
-        groups = [Marches(contracts.take(rows, axis=0).reshape(-1, 1), stages) for rows, stages in requests]
+        groups = [
+            Marches(contracts.take(rows, axis=0).reshape(-1, 1), [stage._replace(soft=True) for stage in stages])
+            for rows, stages in requests
+        ]
         found = []
         for values, (rows, _) in zip(self.engine.at_spots(groups, True), requests, strict=True):
             values = values.reshape(len(rows), n * n + 2, -1)

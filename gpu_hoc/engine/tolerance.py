@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..checks import Array
-from ..declarations import EXTRA_GRIDS
 from .deterministic import deterministic_value
 from .frame import records
 from .levels import truncation_error
@@ -49,7 +48,7 @@ def solve_to_tolerance(
     def enough(refined: Refined, rows: Array) -> Array:
         met = (grid_error(refined) <= np.maximum(allowed - truncation, allowed / 10))[rows]
         extra[rows] += met
-        if settled and len(doubtful := np.flatnonzero(met & (extra[rows] <= EXTRA_GRIDS))):
+        if settled and len(doubtful := np.flatnonzero(met & (extra[rows] <= plan.sequence.extra))):
             doubtful = doubtful[~settled(refined, rows[doubtful])]
             met[doubtful] = ~next_is_cheap(refined.plan, rows[doubtful], engine)
         return met

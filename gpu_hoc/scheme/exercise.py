@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..checks import Array
-from ..declarations import BAND_WIDTH, LINE_BAND, Stage
+from ..declarations import BAND_WIDTH, LINE_BAND, SOFT_BAND, SOFT_BEND, SOFT_LIFT, SOFT_SAG, Stage
 from .arrays import Arrays
 from .payoff import Extreme, Payoff
 from .records import nodes
@@ -72,7 +72,8 @@ class Obstacle:
         u = self.xp.ascontiguousarray(u)
         for row in ridged * restores:
             restore_ridges(self._arrays, self._contracts[row], stage, t, u[row])
-        u = self.xp.ascontiguousarray(exercise_or_wait(self.xp, self._sign * (level + strike), u, cost))
+        choose = exercise_softly if stage.soft and u.ndim > 2 else exercise_or_wait
+        u = self.xp.ascontiguousarray(choose(self.xp, self._sign * (level + strike), u, cost))
         for row in ridged * (not restores):
             lift_ridges(self._arrays, self._contracts[row], stage, t, u[row])
         return u
@@ -119,4 +120,23 @@ def exercise_near_boundary(xp: Any, exercise: Any, waiting: Any, cost: Any, thre
         result[near] = exercise[near] + cost * ((xp.sqrt(3 + 30 * gain / cost) - 3**0.5) / 5) ** 2
     else:
         result[near] = waiting[near] + rest * rest / (2 * BAND_WIDTH**2 * (cost + (2 - 2 / BAND_WIDTH) * gain))
+    return result
+
+
+def exercise_softly(xp: Any, exercise: Any, waiting: Any, cost: Any) -> Any:
+    """The same choice on two or three assets, with the boundary spread over three cells.
+
+    The price above then joins the payoff along a smooth curve, on which a step acts alike in every direction and at
+    every place between the nodes. That leaves a tenth of the grid's pattern where the boundary follows grid lines, and
+    a hundredth or less elsewhere. The regular error doubles, so this serves the Greeks and not a price alone.
+
+    Spreading would add a multiple of the cost to every price. SOFT_SAG takes it off the payoff, and is the value at
+    which the price far from a straight boundary is cost d² again.
+    """
+    cost = xp.maximum(cost, 0)
+    least = exercise - SOFT_SAG * cost
+    gain, band = waiting - least + SOFT_LIFT * cost, SOFT_BAND * cost
+    result, near = xp.maximum(least, waiting), xp.minimum(gain, band - gain) > 0
+    depth = 1 - gain[near] / band[near]
+    result[near] = waiting[near] + SOFT_LIFT * cost[near] * depth**6 / (1 + SOFT_BEND * (1 - depth))
     return result

@@ -37,9 +37,9 @@ struct Stopping {
   // Takes what is exercised from the chances of reaching the nodes from i on, and returns the rest.
   HOC Pack wait(Pack chance, const Mark* marks, const double* amounts, double t, long i, int j, int l) const {
     if (!any_mark(marks) || !any_lane_is_not_zero(chance)) return chance;
-    const Pack share = load_marks(marks) * (1 / WHOLE_MARK), stopped = chance * share;
+    const Choice<D> choice(load_marks(marks) * (1 / WHOLE_MARK));
     const Obstacle<D> row = Obstacle<D>(amounts, grid, terms).on_row(j, l);
-    const Pack by_cost = 2 * chance * slope_in_cost<D>(share), x = grid.x((double)i + lane_numbers());
+    const Pack stopped = chance * choice.share, by_cost = 2 * chance * choice.by_cost, x = grid.x((double)i + lane_numbers());
     Pack term[D], leader;
     HOC_UNROLL
     for (int k = 0; k < D; ++k) {

@@ -10,8 +10,9 @@ import numpy as np
 
 from ...checks import Array
 from ...declarations import GRIDS, LEAST_SHARE
-from ..frame import Frame, records, truncation_budget, turned_for_the_spot
-from ..levels import LOOSEST
+from ..frame import Frame, records, truncation_budget, turned_to
+from ..crossing import kinks_of, normal_at_spot
+from ..levels import LOOSEST, SOFT
 from ..plan import Plan
 from ..problem import Problem
 from ..refine import ReadOut, Refined
@@ -32,18 +33,22 @@ class _Kin(NamedTuple):
     correction: float
 
 
+def _kins(in_spots: tuple[float, float, float], slopes: tuple[float, float]) -> tuple[_Kin, ...]:
+    return _Kin(("delta",), *in_spots), _Kin(("gamma", "theta"), *in_spots), _Kin(("vega", "cega", "rho"), 1, *slopes)
+
+
 # Noise in delta and gamma falls much faster than h³, so for them the coarsest of three grids counts for little.
-_IN_SPOTS = (_Kin(("delta",), 0.7, 0.15, 0.8), _Kin(("gamma", "theta"), 0.7, 0.15, 0.8))
-# By the number of assets: the more nodes lie on the boundary, the better they average its noise.
-_SLOPES = [_Kin(("vega", "cega", "rho"), 1.0, *shares) for shares in ((0.8, 0.5), (0.6, 0.4), (0.6, 0.3))]
+_ONE_ASSET, _REGULAR = _kins((0.7, 0.15, 0.8), (0.8, 0.5)), _kins((0.85, 0.08, 0.4), (0.4, 0.25))
+_ON_THREE = _kins((0.85, 0.15, 0.7), (0.6, 0.2))
+# Near a singular covariance, a max or min has corners that are narrower than a cell, and the order is not steady.
+_CORNERED = _kins((0.7, 0.6, 0.7), (1.0, 0.5))
 # In case an error is small by chance, it is at least this share of the largest among its kin, in allowances.
 _OF_KIN = 0.7
-# On two assets a coarser grid would seldom be one of the last three.
-_FIRST_OF_TWO = 3
 # On one asset the slopes' noise grows with the carry, and past this much of it coarser grids agree too often by chance.
 _MUCH_CARRY, _FIRST_OF_ONE = 0.3, 8
 # Refinement goes on until each error is within this share of its allowance.
 _TARGET = 0.9
+_ALL_ONE_WAY = 0.3
 
 
 class Found(NamedTuple):
@@ -65,12 +70,23 @@ def on_own_grids(problem: Problem, plan: Plan, engine: Engine, tol: float) -> Fo
 
 
 def grids_for(problem: Problem, plan: Plan, engine: Engine, tol: float) -> Plan:
-    if problem.assets == 2 and problem.payoff.underlying.curved:
+    if problem.assets == 2:
         budget = truncation_budget(min(tol, LOOSEST))
-        plan = replace(plan, frame=turned_for_the_spot(problem, plan.frame, budget))
+        plan = replace(plan, frame=turned_to(problem, plan.frame, _boundary_normal(problem, plan.frame), budget))
     plan = for_derivatives(problem, plan, engine, tol)
-    least = (_FIRST_OF_ONE * (problem.carry > _MUCH_CARRY), _FIRST_OF_TWO, 0)[problem.assets - 1]
-    return replace(plan, level=np.maximum(plan.level, plan.sequence.level_of(np.array(least))))
+    least = np.array(plan.sequence.resolutions)[plan.level]
+    if problem.assets == 1:
+        least = np.maximum(least, _FIRST_OF_ONE * (problem.carry > _MUCH_CARRY))
+    sequence = SOFT.get(problem.assets, plan.sequence)
+    return replace(plan, sequence=sequence, level=sequence.level_of(least))
+
+
+def _boundary_normal(problem: Problem, frame: Frame) -> Array:
+    """Roughly, in x. Zero for a max or min whose two boundaries point apart."""
+    _, lengths, axes = np.linalg.svd(frame.loadings)
+    narrow = lengths[:, 1] < _ALL_ONE_WAY * kinks_of(problem).deviation.min(axis=1)
+    at_spot = normal_at_spot(problem, frame.loadings.transpose(1, 2, 0)) * problem.payoff.underlying.curved
+    return np.where(narrow, axes[:, 0].T, at_spot)
 
 
 def refined_with(read_out: ReadOut, problem: Problem, plan: Plan, engine: Engine, tol: float) -> Found:
@@ -93,7 +109,9 @@ def _estimated(problem: Problem, plan: Plan, history: Array) -> tuple[Greeks, Gr
     on_grids, weights = greeks_on_grids(problem, plan.frame, history), plan.sequence.weights
     best, earlier, finest = weights[plan.level, 0], np.roll(weights[plan.level - 1, 0], -1, axis=1), np.eye(GRIDS)[-1]
     regular, greeks, errors = ~astride_boundary(history, problem.assets)[:, None], Greeks(), Greeks()
-    for kin in (*_IN_SPOTS, _SLOPES[problem.assets - 1]):
+    kins = _ONE_ASSET if problem.assets == 1 else _REGULAR if problem.assets==2 else _ON_THREE
+    if not problem.payoff.underlying.curved and np.linalg.svd(plan.frame.loadings)[1][0,-1] < _ALL_ONE_WAY * kinks_of(problem).deviation.min(axis=1)[0]: kins=_CORNERED
+    for kin in kins:
         value = finest + kin.taken * regular * (best - finest)
         mixes = np.stack([value, kin.change * (best - earlier), kin.correction * (best - finest)])
         mixed = {name: np.einsum("mng,gn...->mn...", mixes, on_grids[name]) for name in kin.names}

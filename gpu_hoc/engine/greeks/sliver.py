@@ -10,7 +10,7 @@ import numpy as np
 
 from ...checks import Array
 from ...declarations import LEAST_DEVIATION, Stage
-from ..crossing import kinks_of
+from ..crossing import corners_of, kinks_of
 from ..frame import Frame, eigen, records
 from ..plan import Plan
 from ..problem import Problem
@@ -22,9 +22,10 @@ from .american import Found, greeks_on_grids, grids_for, in_allowances, refined_
 from .identities import allowances, within
 
 # Over the least deviation across a kink: below the first a direction is narrow, and a sliver is at most the second.
-_NARROW, _WIDEST = 0.08, 0.14
+_NARROW, _WIDEST = 0.055, 0.08
 # The most that a sliver may move a kink, over that kink's own deviation; and its least, over the widest deviation.
-_ACROSS_KINK, _THINNEST = 0.08, 0.01
+_ACROSS_KINK, _THINNEST = 0.055, 0.005
+_TO_CORNER=0.11
 # A sliver that changes the Greeks too much is tried again at the next of these shares.
 SHARES = (1.0, 0.35)
 # The thicker sliver has this many times the variance.
@@ -59,7 +60,8 @@ class _WithoutSliver:
 
 def fits(problem: Problem) -> Array:
     """Whether rounding would spare the thinnest one."""
-    return _THINNEST * problem.widest >= LEAST_DEVIATION
+    least = np.maximum(eigen(problem)[1][:, -1], _sliver(problem, SHARES[0])[0])
+    return (_THINNEST * problem.widest >= LEAST_DEVIATION) & (least >= 0.2 * _THINNEST * problem.widest)
 
 
 def is_needed(problem: Problem, share: float) -> Array:
@@ -108,10 +110,17 @@ def _price_without(solution: Solution, rows: Array, own: Solution) -> None:
 def _sliver(problem: Problem, share: float) -> tuple[Array, Array]:
     """Its deviation, and what it adds to the covariance."""
     (vectors, lengths), kinks = eigen(problem), kinks_of(problem)
-    widest = np.maximum(_WIDEST * kinks.deviation.min(axis=1), _THINNEST * problem.widest)
-    across = np.linalg.norm(kinks.gradient @ (vectors * (lengths < widest[:, None])[:, None]), axis=-1)
-    harmless = (_ACROSS_KINK * kinks.deviation / np.maximum(across, 1e-9)).min(axis=1)
-    deviation = share * np.clip(harmless, _THINNEST * problem.widest, widest)
+    thinnest = _THINNEST * problem.widest
+    widest = np.maximum(_WIDEST * kinks.deviation.min(axis=1), thinnest)
+    narrow = vectors * (lengths < widest[:, None])[:, None]
+
+    def harmless(kinks, room: Array) -> Array:
+        return (room / np.maximum(np.linalg.norm(kinks.gradient @ narrow, axis=-1), 1e-9)).min(axis=1)
+
+    deviation = share * np.clip(harmless(kinks, _ACROSS_KINK * kinks.deviation), thinnest, widest)
+    if not problem.payoff.underlying.curved:
+        corners = corners_of(problem)
+        deviation = np.minimum(deviation, harmless(corners, np.maximum(_TO_CORNER * np.abs(corners.gap), _ACROSS_KINK * corners.deviation)))
     return deviation, vectors * np.maximum(deviation[:, None] ** 2 - lengths**2, 0)[:, None] @ vectors.swapaxes(1, 2)
 
 
