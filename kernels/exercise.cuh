@@ -52,19 +52,21 @@ HOC Pack fifth_power(Pack value) { return value * (value * value) * (value * val
 // The same with the boundary spread over three cells, which leaves far less of the grid's pattern in the price.
 template <bool Taped = false>
 HOC Pack exercise_softly(Pack exercise, Pack waiting, Pack half, [[maybe_unused]] Mark* marks = nullptr) {
-  half = larger(half, Pack{});
-  const Pack least = exercise - 2 * SOFT_SAG * half, plain = larger(least, waiting);
-  const Pack gain = waiting - least + 2 * SOFT_LIFT * half, rest = 2 * SOFT_BAND * half - gain;
+  const Pack rest = exercise - waiting + 2 * (SOFT_BAND - SOFT_SAG - SOFT_LIFT) * half;
+  if (all_lanes_have_minus(rest)) {
+    if constexpr (Taped) store_marks(marks, Pack{});
+    return waiting;
+  }
+  // The operand order keeps a NaN in the solution visible.
+  const Pack band = 2 * SOFT_BAND * half, gain = band - rest, pays = smaller(half, rest);
+  const Pack plain = pays > Pack{} ? exercise - 2 * SOFT_SAG * half : waiting;
   if (!any_lane_has_no_minus(gain, rest)) {
-    if constexpr (Taped) mark_positive(marks, smaller(rest, half));
+    if constexpr (Taped) mark_positive(marks, pays);
     return plain;
   }
   const auto near = smaller(gain, rest) > Pack{};
-  const Pack band = 2 * SOFT_BAND * half, depth = rest / band, ratio = rest / (band + SOFT_BEND * gain);
-  if constexpr (Taped) {
-    const Pack mark = smaller(rest, half) > Pack{} ? Pack{} + WHOLE_MARK : Pack{};
-    store_marks(marks, near ? ratio * WHOLE_MARK + 0.5 : mark);
-  }
+  const Pack depth = rest / band, ratio = rest / (band + SOFT_BEND * gain);
+  if constexpr (Taped) store_marks(marks, near ? ratio * WHOLE_MARK + 0.5 : pays > Pack{} ? Pack{} + WHOLE_MARK : Pack{});
   return near ? waiting + 2 * SOFT_LIFT * half * ratio * fifth_power(depth) : plain;
 }
 

@@ -19,6 +19,7 @@ HOC Pack load_marks(const unsigned short* from) { return *from; }
 HOC Pack gather(const double* table, Pack index) { return table[(int)index]; }
 HOC double lane_sum(Pack value) { return value; }
 HOC Pack lane_numbers() { return 0; }
+HOC bool all_lanes_have_minus(Pack value) { return value < 0; }
 // True if both are positive in some lane. It may be true at a zero too.
 HOC bool any_lane_has_no_minus(Pack a, Pack b) { return a > 0 && b > 0; }
 HOC bool any_lane_is_not_zero(Pack value) { return value != 0; }
@@ -106,6 +107,16 @@ struct Team {
   HOC void along(int first, int last, Body body) const {
     HOC_ROLLED
     for (int i = first + rank % lanes; i < last; i += lanes) body(i);
+  }
+
+  // Inside rows(): calls body(i) for each Pack of a row that passes test(i). False if this thread had none.
+  template <class Test, class Body>
+  HOC bool packs_where(int count, Test test, Body body) const {
+    bool any = false;
+    along(0, count, [&](int i) {
+      if (test(i)) body(i), any = true;
+    });
+    return any;
   }
 
   // Inside rows(): calls emit(i, span) for the nodes first to last, where span[k] = row[i + k + 1] - row[i - k - 1] for

@@ -93,16 +93,17 @@ HOC Pack larger(Pack a, Pack b) { return a > b ? a : b; }
 HOC Pack smaller(Pack a, Pack b) { return a < b ? a : b; }
 #endif
 
-HOC bool any_lane_has_no_minus(Pack a, Pack b) {
-  const Bits either = (Bits)a | (Bits)b;
+HOC bool all_lanes_have_minus(Pack value) {
 #if defined(__AVX512F__)
-  return __builtin_expect(_mm512_movepi64_mask((__m512i)either) != 0xff, 0);
+  return __builtin_expect(_mm512_movepi64_mask((__m512i)value) == 0xff, 1);
 #elif defined(__AVX2__)
-  return __builtin_expect(_mm256_movemask_pd((__m256d)either) != 0xf, 0);
+  return __builtin_expect(_mm256_movemask_pd(value) == 0xf, 1);
 #else
-  return (either[0] & either[1]) >= 0;
+  return (((Bits)value)[0] & ((Bits)value)[1]) < 0;
 #endif
 }
+
+HOC bool any_lane_has_no_minus(Pack a, Pack b) { return !all_lanes_have_minus((Pack)((Bits)a | (Bits)b)); }
 
 HOC bool any_lane_is_not_zero(Pack value) {
 #if defined(__AVX512F__)
@@ -231,6 +232,19 @@ struct Team {
 #pragma GCC ivdep
 #endif
     for (int i = first; i < last; ++i) body(i);
+  }
+
+  // The tests come first, as a branch on each would often be mispredicted.
+  template <class Test, class Body>
+  HOC bool packs_where(int count, Test test, Body body) const {
+    bool any = false;
+    for (long first = 0; first < count; first += 64 * PACK) {
+      unsigned long long passed = 0;
+      for (long i = (std::min<long>(count, first + 64 * PACK) - 1) / PACK * PACK; i >= first; i -= PACK)
+        passed = 2 * passed + test(i);
+      for (any |= passed != 0; passed; passed &= passed - 1) body(first + __builtin_ctzll(passed) * PACK);
+    }
+    return any;
   }
 
   template <class Emit>

@@ -106,7 +106,7 @@ def least_cosine_within(problem: Problem, loadings: Array, radius: Array) -> Arr
     A kink that bends can run along axis 0 somewhere, but seldom where the spot can reach. It is followed in pieces.
     """
     (one, other), median = loadings, problem.forward.T.copy()
-    median[:2] *= np.exp(-problem.deviation.T**2 / 2)
+    median[:2] *= np.exp(-(problem.deviation.T**2) / 2)
     log_ratio = _ALONG_KINK * radius * np.linalg.norm(one - other, axis=0)
     first = median[0] * np.exp(log_ratio)
     # Where no level of the second asset would meet the strike, the kink has gone off to infinity.

@@ -4,6 +4,7 @@ The drift always goes into v. In principal axes B Bᵀ is the covariance, which 
 Axis 0 is turned to cross every kink, since the smoothing is exact along that axis only.
 """
 
+import math
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -15,11 +16,21 @@ from ..checks import Array
 from ..declarations import CROWDED, SLOPES, TRUNCATION_SHARE, FrameCall
 from ..scheme.events import DividendDate
 from ..scheme.records import CONTRACT
-from .crossing import best_direction, kink_normals, least_cosine, least_cosine_within, line_spacing, normal_at_spot, unit
+from .crossing import (
+    best_direction,
+    kink_normals,
+    least_cosine,
+    least_cosine_within,
+    line_spacing,
+    normal_at_spot,
+    unit,
+)
 from .problem import Problem
 
-_OFF_THE_LINES = 0.525
-_PAST_THE_EDGE = 1.0
+# Across a boundary at this angle to axis 0, neither grid lines nor diagonals leave a pattern that reaches far.
+_OFF_THE_LINES = math.radians(30)
+# A kink counts this many deviations past the domain's edge. Beside a bend its cosine is trusted by this share.
+_PAST_THE_EDGE, _TRUSTED = 1.0, 0.5
 
 
 @dataclass(frozen=True)
@@ -152,7 +163,7 @@ def with_fewer_lines(problem: Problem, frame: Frame, budget: float) -> Frame:
         return frame
     loadings, spacing = frame.loadings.transpose(1, 2, 0), frame.spacing.copy()
     cosine = least_cosine_within(problem, loadings, frame.radius + _PAST_THE_EDGE)
-    wider = np.maximum(line_spacing(problem, loadings, cosine / 2, budget)[0], spacing[:, 0])
+    wider = np.maximum(line_spacing(problem, loadings, _TRUSTED * cosine, budget)[0], spacing[:, 0])
     spacing[:, 0] = np.where(spacing[:, 0] < CROWDED, wider, spacing[:, 0])
     return replace(frame, spacing=spacing)
 

@@ -8,7 +8,7 @@ import numpy as np
 from ..checks import Array
 from ..declarations import Stage
 from . import schedule
-from .frame import Frame, choose_frame
+from .frame import Frame, choose_frame, truncation_budget, with_fewer_lines
 from .levels import LOOSEST, GridSequence, local_refinements
 from .problem import Problem
 from .schedule import Timeline
@@ -41,6 +41,12 @@ class Plan:
     def one_grid(cls, problem: Problem, asset_axes: bool, tol: float, points: int | None, steps: int | None) -> "Plan":
         """The edges and the quadrature get a thousandth of `tol`, which leaves the scheme's own error."""
         return replace(cls.first(problem, asset_axes, max(tol / 1000, 1e-11)), fixed=(points, steps))
+
+    def for_the_spot(self, problem: Problem, tol: float) -> "Plan":
+        """Cheaper, where nothing but an American's value at the spot is wanted."""
+        if self.fixed or self.frame.rotation is None or not problem.american:
+            return self
+        return replace(self, frame=with_fewer_lines(problem, self.frame, truncation_budget(min(tol, LOOSEST))))
 
     def take(self, index: Array) -> "Plan":
         arrays = {name: getattr(self, name)[index] for name in ("level", "refinements", "margin")}

@@ -203,7 +203,7 @@ def _price_problem(problem: Problem, unit: Array, batch: Batch, settings: Settin
     if settings.greeks:
         columns = with_greeks(problem, plan, engine, tol, settings.in_spots_only)
     else:
-        solution = solve_to_tolerance(problem, plan, engine, tol)
+        solution = solve_to_tolerance(problem, plan.for_the_spot(problem, tol), engine, tol)
         columns = {"price": solution.results[:, 0], "error": solution.error}
     columns["price"] = np.maximum(columns["price"], problem.floor)
     converged = (columns["error"] <= problem.allowed(tol)) & np.isfinite(columns["price"])

@@ -133,10 +133,10 @@ def exercise_softly(xp: Any, exercise: Any, waiting: Any, cost: Any) -> Any:
     Spreading would add a multiple of the cost to every price. SOFT_SAG takes it off the payoff, and is the value at
     which the price far from a straight boundary is cost d² again.
     """
-    cost = xp.maximum(cost, 0)
     least = exercise - SOFT_SAG * cost
     gain, band = waiting - least + SOFT_LIFT * cost, SOFT_BAND * cost
-    result, near = xp.maximum(least, waiting), xp.minimum(gain, band - gain) > 0
+    # Where waiting is free, only the grid's error could favour exercise.
+    result, near = xp.where(xp.minimum(cost, band - gain) > 0, least, waiting), xp.minimum(gain, band - gain) > 0
     depth = 1 - gain[near] / band[near]
     result[near] = waiting[near] + SOFT_LIFT * cost[near] * depth**6 / (1 + SOFT_BEND * (1 - depth))
     return result

@@ -34,30 +34,38 @@ struct Stopping {
   const Yields<D> yields;
   Receipts<D, Pack>& receipts;
 
-  // Takes what is exercised from the chances of reaching the nodes from i on, and returns the rest.
-  HOC Pack wait(Pack chance, const Mark* marks, const double* amounts, double t, long i, int j, int l) const {
-    if (!any_mark(marks) || !any_lane_is_not_zero(chance)) return chance;
-    const Choice<D> choice(load_marks(marks) * (1 / WHOLE_MARK));
+  // Inside rows(): takes what is exercised from the chances of reaching a row's nodes.
+  HOC void on_row(const Team& team, double* chances, const Mark* marks, const double* amounts, double t, int j, int l) const {
     const Obstacle<D> row = Obstacle<D>(amounts, grid, terms).on_row(j, l);
-    const Pack stopped = chance * choice.share, by_cost = 2 * chance * choice.by_cost, x = grid.x((double)i + lane_numbers());
-    Pack term[D], leader;
-    HOC_UNROLL
-    for (int k = 0; k < D; ++k) {
-      term[k] = row.amount[k] * load(terms + k * D * grid.pitch + i);
-      leader = k ? combined<Kind>(leader, term[k]) : term[k];
-    }
-    Pack unclaimed = Pack{} + 1;
-    HOC_UNROLL
-    for (int k = 0; k < D; ++k) {
-      Pack amount = term[k] * (stopped + by_cost * yields.share[k]);
-      if constexpr (Kind != UnderlyingKind::SUM) {
-        const Pack leads = term[k] == leader ? unclaimed : Pack{};
-        amount *= leads, unclaimed -= leads;
+    Pack received[D] = {}, moment[D] = {}, stopped_in_all = {}, by_cost_in_all = {};
+    const auto stops = [&](long i) HOC_LAMBDA { return any_mark(marks + i) & any_lane_is_not_zero(load(chances + i)); };
+    const bool any = team.packs_where(grid.points, stops, [&](long i) HOC_LAMBDA {
+      const Choice<D> choice(load_marks(marks + i) * (1 / WHOLE_MARK));
+      const Pack chance = load(chances + i), stopped = chance * choice.share, by_cost = 2 * chance * choice.by_cost;
+      const Pack x = grid.x((double)i + lane_numbers());
+      store(chances + i, chance - stopped);
+      stopped_in_all += stopped, by_cost_in_all += by_cost;
+      Pack term[D], leader;
+      HOC_UNROLL
+      for (int k = 0; k < D; ++k) {
+        term[k] = row.amount[k] * load(terms + k * D * grid.pitch + i);
+        leader = k ? combined<Kind>(leader, term[k]) : term[k];
       }
-      receipts.add(k, amount, amount * x, grid.x(j), grid.x(l), t);
-    }
-    receipts.by_interest += row.amount[D] * (by_cost * (dt / 2 - t * yields.share[D]) - t * stopped);
-    return chance - stopped;
+      Pack unclaimed = Pack{} + 1;
+      HOC_UNROLL
+      for (int k = 0; k < D; ++k) {
+        Pack amount = term[k] * (stopped + by_cost * yields.share[k]);
+        if constexpr (Kind != UnderlyingKind::SUM) {
+          const Pack leads = term[k] == leader ? unclaimed : Pack{};
+          amount *= leads, unclaimed -= leads;
+        }
+        received[k] += amount, moment[k] += amount * x;
+      }
+    });
+    if (!any) return;
+    HOC_UNROLL
+    for (int k = 0; k < D; ++k) receipts.add(k, received[k], moment[k], grid.x(j), grid.x(l), t);
+    receipts.by_interest += row.amount[D] * (by_cost_in_all * (dt / 2 - t * yields.share[D]) - t * stopped_in_all);
   }
 };
 
@@ -67,11 +75,7 @@ HOC_APART void stop_at(Team& team, const Stopping<D, Kind>& stopping, const Mark
   const Grid<D>& grid = stopping.grid;
   const Obstacle<D> obstacle(stopping.contract, grid, stopping.terms, t);
   grid.each_row(team, [&](int j, int l) {
-    double* row = chances + grid.offset(j, l);
-    team.along(0, (grid.points + PACK - 1) / PACK, [&](int pack) {
-      const int i = pack * PACK;
-      store(row + i, stopping.wait(load(row + i), tape + grid.on_tape(0, j, l) + i, obstacle.amount, t, i, j, l));
-    });
+    stopping.on_row(team, chances + grid.offset(j, l), tape + grid.on_tape(0, j, l), obstacle.amount, t, j, l);
   });
   team.sync();
 }
@@ -126,54 +130,61 @@ HOC_APART void spread_steps(Team& team, const Stopping<D, Kind>& stopping, doubl
     const double* row = (step & 1 ? odd : even) + grid.offset(j, l);
     double* result = (step & 1 ? even : odd) + grid.offset(j, l);
     const SpreadAcross<D, ROWS> spread(grid, j, l);
-    [[maybe_unused]] const Mark* marks = Stops ? tape + grid.on_tape(-1 - step, j, l) : nullptr;
     team.neighbours<ROWS>(
         grid.points,
         [&](long i) HOC_LAMBDA { return spread.column(row + i, load(taps + i), load(taps + grid.pitch + i)); },
         [&](long i, const Pack* sides, const Pack* centre, bool) HOC_LAMBDA {
           HOC_UNROLL
-          for (int r = 0; r < ROWS; ++r) {
-            Pack chance = sides[r] + centre[r];
-            if constexpr (Stops)
-              chance = stopping.wait(chance, marks + r * grid.tape_pitch() + i, amounts + step * (D + 1),
-                                     t + (step + 1) * stopping.dt, i, j + r, l);
-            store(result + r * grid.pitch + i, chance);
-          }
+          for (int r = 0; r < ROWS; ++r) store(result + r * grid.pitch + i, sides[r] + centre[r]);
         });
+    if constexpr (Stops) {
+      HOC_ROLLED
+      for (int r = 0; r < ROWS; ++r)
+        stopping.on_row(team, result + r * grid.pitch, tape + grid.on_tape(-1 - step, j + r, l),
+                        amounts + step * (D + 1), t + (step + 1) * stopping.dt, j + r, l);
+    }
   });
 }
 
 // The transpose of regrid: from the grid of a stage to that of the one before it, nearer to maturity.
 template <int D>
 HOC_APART void regrid_back(Team& team, const Grid<D>& grid, const Stage& stage, double*& chances, double*& spare) {
-  const int n = grid.points, wide = (int)stage.points, shift = wide / 2 - n / 2;
+  const int n = grid.points, wide = (int)stage.points, shift = wide / 2 - n / 2, padded = (wide + 7) / 8 * 8;
   const bool doubles = stage.h > grid.h;
+  const auto within = [&](int node) { return node >= 0 && node < n; };
+  const auto finer = [&](int node) { return 2 * (node - wide / 2) + n / 2; };
+  const auto weight = [](int offset) { return offset == 0 ? 1 : offset * offset == 1 ? 9. / 16 : -1. / 16; };
   for (int axis = 0; axis < (doubles ? D : 1); ++axis) {
-    const int done = doubles ? axis : D, gap = grid.stride(axis);
-    team.rows(D < 2       ? 1
-              : done >= 1 ? wide
-                          : n,
-              D < 3       ? 1
-              : done >= 2 ? wide
-                          : n,
-              [&](int j, int l) {
-                double* to = spare + grid.offset(j, l);
-                const auto within = [&](int node) { return node >= 0 && node < n; };
-                team.along(0, (wide + 7) / 8 * 8, [&](int i) { to[i] = 0; });
-                if (!doubles) {
-                  const double* from = chances + grid.offset(D > 1 ? j - shift : 0, D > 2 ? l - shift : 0);
-                  if ((D < 2 || within(j - shift)) && (D < 3 || within(l - shift)))
-                    team.along(0, wide, [&](int i) { to[i] = within(i - shift) ? from[i - shift] : 0; });
-                  return;
-                }
-                team.along(0, wide, [&](int i) {
-                  const int node = axis == 0 ? i : axis == 1 ? j : l, fine = 2 * (node - wide / 2) + n / 2;
-                  const auto at = [&](int o) {
-                    return within(fine + o) ? chances[grid.offset(j, l) + i + (fine + o - node) * gap] : 0;
-                  };
-                  to[i] = at(0) + (9 * (at(-1) + at(1)) - at(-3) - at(3)) * (1. / 16);
-                });
-              });
+    // A plain crop moves all axes in one pass.
+    const int done = doubles ? axis : D;
+    const int across = done >= 1 ? wide : n, deep = done >= 2 ? wide : n;
+    team.rows(D > 1 ? across : 1, D > 2 ? deep : 1, [&](int j, int l) {
+      const double* from = chances + grid.offset(j, l);
+      double* to = spare + grid.offset(j, l);
+      const auto each_tap = [](auto body) { body(-3), body(-1), body(0), body(1), body(3); };
+      if (!doubles) {
+        const bool kept = (D < 2 || within(j - shift)) && (D < 3 || within(l - shift));
+        const int back = shift * (1 + grid.offset(D > 1, D > 2));
+        team.along(0, padded, [&](int i) { to[i] = kept && within(i - shift) ? from[i - back] : 0; });
+      } else if (axis == 0) {
+        team.along(0, padded, [&](int i) {
+          const int fine = finer(i);
+          double sum = 0;
+          if (fine >= 3 && fine < n - 3)
+            each_tap([&](int o) { sum += weight(o) * from[fine + o]; });
+          else if (i < wide && fine >= -3 && fine < n + 3)
+            each_tap([&](int o) { sum += within(fine + o) ? weight(o) * from[fine + o] : 0; });
+          to[i] = sum;
+        });
+      } else {
+        const int node = axis == 1 ? j : l, fine = finer(node);
+        team.along(0, padded, [&](int i) { to[i] = 0; });
+        each_tap([&](int o) {
+          const double* row = from + (fine + o - node) * grid.stride(axis);
+          if (within(fine + o)) team.along(0, padded, [&](int i) { to[i] += weight(o) * row[i]; });
+        });
+      }
+    });
     team.sync();
     swap_grids(chances, spare);
   }

@@ -10,8 +10,8 @@ import numpy as np
 
 from ...checks import Array
 from ...declarations import GRIDS, LEAST_SHARE
-from ..frame import Frame, records, truncation_budget, turned_to
 from ..crossing import kinks_of, normal_at_spot
+from ..frame import Frame, eigen, records, truncation_budget, turned_to
 from ..levels import LOOSEST, SOFT
 from ..plan import Plan
 from ..problem import Problem
@@ -23,32 +23,33 @@ from .identities import Derivatives, Greeks, allowances, by_quotes, from_the_equ
 from .on_grid import astride_boundary, for_derivatives, shows_on_a_grid
 
 
-class _Kin(NamedTuple):
-    """Greeks that share their noise, and how they are estimated. The shares are fitted to random contracts."""
+class _Shares(NamedTuple):
+    """How Greeks that share their noise are estimated. The shares are fitted to random contracts."""
 
-    names: tuple[str, ...]
     taken: float  # the share of Richardson's correction that is made
     # The error is these shares of the change in the extrapolated value, and of that correction.
     change: float
     correction: float
 
 
-def _kins(in_spots: tuple[float, float, float], slopes: tuple[float, float]) -> tuple[_Kin, ...]:
-    return _Kin(("delta",), *in_spots), _Kin(("gamma", "theta"), *in_spots), _Kin(("vega", "cega", "rho"), 1, *slopes)
-
-
-# Noise in delta and gamma falls much faster than h³, so for them the coarsest of three grids counts for little.
-_ONE_ASSET, _REGULAR = _kins((0.7, 0.15, 0.8), (0.8, 0.5)), _kins((0.85, 0.08, 0.4), (0.4, 0.25))
-_ON_THREE = _kins((0.85, 0.15, 0.7), (0.6, 0.2))
-# Near a singular covariance, a max or min has corners that are narrower than a cell, and the order is not steady.
-_CORNERED = _kins((0.7, 0.6, 0.7), (1.0, 0.5))
+_KIN = {("delta",): 0, ("gamma", "theta"): 0, ("vega", "cega", "rho"): 1}
+# For each of those two sorts, by the number of assets. Noise in delta and gamma falls much faster than h³, so for them
+# the coarsest of three grids counts for little.
+_BY_ASSETS = (
+    (_Shares(0.7, 0.15, 0.8), _Shares(1, 0.8, 0.5)),
+    (_Shares(0.85, 0.08, 0.4), _Shares(1, 0.4, 0.25)),
+    (_Shares(0.85, 0.15, 0.7), _Shares(1, 0.6, 0.2)),
+)
+# With a narrow direction, a max or min has corners that are smaller than a cell, and its order is not steady.
+_CORNERED = (_Shares(0.7, 0.6, 0.7), _Shares(1, 1.0, 0.5))
 # In case an error is small by chance, it is at least this share of the largest among its kin, in allowances.
 _OF_KIN = 0.7
 # On one asset the slopes' noise grows with the carry, and past this much of it coarser grids agree too often by chance.
 _MUCH_CARRY, _FIRST_OF_ONE = 0.3, 8
 # Refinement goes on until each error is within this share of its allowance.
 _TARGET = 0.9
-_ALL_ONE_WAY = 0.3
+# Where a direction has less than this share of the deviation across any kink, every boundary runs nearly along it.
+_NARROW = 0.3
 
 
 class Found(NamedTuple):
@@ -74,52 +75,58 @@ def grids_for(problem: Problem, plan: Plan, engine: Engine, tol: float) -> Plan:
         budget = truncation_budget(min(tol, LOOSEST))
         plan = replace(plan, frame=turned_to(problem, plan.frame, _boundary_normal(problem, plan.frame), budget))
     plan = for_derivatives(problem, plan, engine, tol)
-    least = np.array(plan.sequence.resolutions)[plan.level]
+    sequence, least = SOFT.get(problem.assets, plan.sequence), np.array(plan.sequence.resolutions)[plan.level]
     if problem.assets == 1:
         least = np.maximum(least, _FIRST_OF_ONE * (problem.carry > _MUCH_CARRY))
-    sequence = SOFT.get(problem.assets, plan.sequence)
     return replace(plan, sequence=sequence, level=sequence.level_of(least))
 
 
+def _is_narrow(problem: Problem) -> Array:
+    return np.asarray(eigen(problem)[1][:, -1] < _NARROW * kinks_of(problem).deviation.min(axis=1))
+
+
 def _boundary_normal(problem: Problem, frame: Frame) -> Array:
-    """Roughly, in x. Zero for a max or min whose two boundaries point apart."""
-    _, lengths, axes = np.linalg.svd(frame.loadings)
-    narrow = lengths[:, 1] < _ALL_ONE_WAY * kinks_of(problem).deviation.min(axis=1)
+    """Roughly, in x: (axes, count). Zero for a max or min whose two boundaries face different ways."""
     at_spot = normal_at_spot(problem, frame.loadings.transpose(1, 2, 0)) * problem.payoff.underlying.curved
-    return np.where(narrow, axes[:, 0].T, at_spot)
+    return np.where(_is_narrow(problem), np.linalg.svd(frame.loadings)[2][:, 0].T, at_spot)
 
 
 def refined_with(read_out: ReadOut, problem: Problem, plan: Plan, engine: Engine, tol: float) -> Found:
     """The grids may have a sliver more variance than the problem."""
+    shares = np.tile(_BY_ASSETS[problem.assets - 1], (len(problem), 1, 1))
+    if not problem.payoff.underlying.curved:
+        shares[_is_narrow(problem)] = _CORNERED
     latest: list[Any] = []  # the levels, Greeks and errors of the rows last asked about, which are often the answer
 
     def settled(refined: Refined, rows: Array) -> Array:
         part, grids = problem.take(rows), refined.plan.take(rows)
-        latest[:] = grids.level, *_estimated(part, grids, refined.history[rows])
+        latest[:] = grids.level, *_estimated(part, grids, refined.history[rows], shares[rows])
         return within(part, latest[1], latest[2], _TARGET)
 
     solution = solve_to_tolerance(problem, plan, engine, tol, settled, read_out)
     if latest and np.array_equal(latest[0], solution.plan.level):
         return Found(solution, *latest[1:])
-    return Found(solution, *_estimated(problem, solution.plan, solution.history))
+    return Found(solution, *_estimated(problem, solution.plan, solution.history, shares))
 
 
-def _estimated(problem: Problem, plan: Plan, history: Array) -> tuple[Greeks, Greeks]:
+def _estimated(problem: Problem, plan: Plan, history: Array, shares: Array) -> tuple[Greeks, Greeks]:
     """The Greeks and their errors, from the results on the last three grids."""
     on_grids, weights = greeks_on_grids(problem, plan.frame, history), plan.sequence.weights
     best, earlier, finest = weights[plan.level, 0], np.roll(weights[plan.level - 1, 0], -1, axis=1), np.eye(GRIDS)[-1]
-    regular, greeks, errors = ~astride_boundary(history, problem.assets)[:, None], Greeks(), Greeks()
-    kins = _ONE_ASSET if problem.assets == 1 else _REGULAR if problem.assets==2 else _ON_THREE
-    if not problem.payoff.underlying.curved and np.linalg.svd(plan.frame.loadings)[1][0,-1] < _ALL_ONE_WAY * kinks_of(problem).deviation.min(axis=1)[0]: kins=_CORNERED
-    for kin in kins:
-        value = finest + kin.taken * regular * (best - finest)
-        mixes = np.stack([value, kin.change * (best - earlier), kin.correction * (best - finest)])
-        mixed = {name: np.einsum("mng,gn...->mn...", mixes, on_grids[name]) for name in kin.names}
-        found, doubts = split(mixed)
-        allowed = allowances(np.where(problem.spot > 0, problem.spot, 1), 1.0, found)
-        least = _OF_KIN * in_allowances(doubts, allowed, *kin.names)
-        greeks |= found
-        errors |= {name: np.maximum(doubts[name], (least * allowed[name].T).T) for name in kin.names}
+    regular = ~astride_boundary(history, problem.assets)[:, None]
+    mixes = shares.T[..., None] * np.stack([regular * (best - finest), best - earlier, best - finest])[:, None]
+    mixes[0] += finest
+    greeks, doubts = split(
+        {
+            name: np.einsum("mng,gn...->mn...", mixes[:, sort], on_grids[name])
+            for kin, sort in _KIN.items()
+            for name in kin
+        }
+    )
+    allowed, errors = allowances(np.where(problem.spot > 0, problem.spot, 1), 1.0, greeks), Greeks()
+    for kin in _KIN:
+        least = _OF_KIN * in_allowances(doubts, allowed, *kin)
+        errors |= {name: np.maximum(doubts[name], (least * allowed[name].T).T) for name in kin}
     return greeks, errors
 
 

@@ -1,6 +1,7 @@
 """Chooses how each contract gets its derivatives, and turns them into Greeks with their errors."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -28,23 +29,21 @@ def with_greeks(problem: Problem, plan: Plan, engine: Engine, tol: float, in_spo
         np.ones(len(problem), dtype=bool),
     )
 
-    def attempt(wanted: Array, way: Callable[..., tuple[Greeks, Array | bool]], *options: object) -> None:
+    def attempt(wanted: Array, way: Callable[..., tuple[Greeks, Array | bool]], *by_row: Array) -> None:
         """A way gives the columns, and which of its contracts they serve."""
         if len(rows := np.flatnonzero(wanted & left)):
-            found, serves = way(problem.take(rows), plan.take(rows), engine, tol, *options)
+            found, serves = way(problem.take(rows), plan.take(rows), engine, tol, *(each[rows] for each in by_row))
             for name, values in found.items():
                 columns.setdefault(name, np.empty((len(problem), *values.shape[1:])))[rows] = values
             left[rows] = np.logical_not(serves)
 
     if not in_spots_only and (usual := american.takes(problem, plan, engine)).any():
-        narrow = may_widen = usual & sliver.fits(problem)
-        for share in sliver.SHARES:
-            if (narrow & left).any():
-                narrow = narrow & sliver.is_needed(problem, share)
-                attempt(narrow, _american_with_sliver, share)
-        attempt((usual & readable) | (may_widen & ~narrow), _american)
+        slivers = sliver.slivers_for(problem)
+        for deviation in slivers.to_try:
+            attempt(usual & (deviation > 0), _american_with_sliver, deviation)
+        attempt(usual & (readable | slivers.needless), _american)
     for on_grid in (True, False):
-        attempt(readable == on_grid, _priced, on_grid, in_spots_only)
+        attempt(readable == on_grid, partial(_priced, on_grid=on_grid, in_spots_only=in_spots_only))
     return columns
 
 
@@ -53,9 +52,9 @@ def _american(problem: Problem, plan: Plan, engine: Engine, tol: float) -> tuple
 
 
 def _american_with_sliver(
-    problem: Problem, plan: Plan, engine: Engine, tol: float, share: float
+    problem: Problem, plan: Plan, engine: Engine, tol: float, deviation: Array
 ) -> tuple[Greeks, Array]:
-    found, serves = sliver.with_sliver(problem, plan, engine, tol, share)
+    found, serves = sliver.with_sliver(problem, plan, engine, tol, deviation)
     return _finished(problem, *found), serves
 
 

@@ -22,6 +22,8 @@ from .identities import Derivatives, by_identities, within
 _OUTLYING = 2.0
 # What a kink costs gamma, in tenths of an allowance, over exp(-radius² / 2) × widest / narrowest². They are fitted.
 _ONE_KINK, _SEVERAL_KINKS, _KINK_AT_EDGE = 500.0, 2500.0, 50_000.0
+# After this many, the walk from a spot that is clear of the boundary is too short to meet it.
+_CLEAR_REFINEMENTS = 3
 
 
 def wide_directions(problem: Problem) -> Array:
@@ -48,7 +50,9 @@ def for_derivatives(problem: Problem, plan: Plan, engine: Engine, tol: float) ->
         return plan
     if problem.american:
         # Gamma jumps at the exercise boundary, so next to it the last grid must tell which side the spot is on.
-        refinements = local_refinements(problem, min(tol, 1e-5)) + 2 * _near_boundary(problem, plan, engine)
+        usual = local_refinements(problem, min(tol, 1e-5))
+        clear = usual if problem.ridged or problem.events or tol < 1e-5 else np.minimum(usual, _CLEAR_REFINEMENTS)
+        refinements = np.where(_near_boundary(problem, plan, engine), usual + 2, clear)
         plan = replace(plan, refinements=refinements, timeline=plan.timeline._replace(for_derivatives=True))
     return replace(plan, margin=_margin(problem, plan.frame))
 
@@ -94,7 +98,9 @@ def _margin(problem: Problem, frame: Frame) -> Array:
     if not problem.early:
         return np.full(len(problem), GREEK_MARGIN)
     lengths = np.linalg.svd(frame.loadings, compute_uv=False)
-    for_holdings = frame.radius**2 - 2 * np.log(np.minimum(10 * (lengths[:, -1] / lengths[:, 0]) ** 2, 1))
+    for_holdings = frame.radius**2 - 2 * np.log(
+        np.minimum((30 if problem.american else 10) * (lengths[:, -1] / lengths[:, 0]) ** 2, 1)
+    )
     distance = kinks_of(problem).distance
     outlying = ((distance > _OUTLYING) & (distance < frame.radius[:, None] + 4)).any(axis=1)
     exposure = np.where(outlying, _KINK_AT_EDGE, _ONE_KINK if problem.payoff.underlying.curved else _SEVERAL_KINKS)
