@@ -29,6 +29,9 @@ SOFT_SAG, SOFT_LIFT, SOFT_BEND = 0.5537, 0.97, 14.0
 SOFT_BAND = SOFT_LIFT * (6 + SOFT_BEND)
 # The furthest node that the interpolation across a ridge reads.
 RIDGE_MARGIN = 5
+# Where exercise on a ridge ends, the kink is averaged over a hat of one cell, less this share of a hat of two. At this
+# share the averaging does not move the price.
+TIP_LOBE = 0.16
 # Each asset's log is moved by this times its number, so that two identical assets share no ridge with the third.
 TIE_BREAK = 1e-11
 # As a contract's spacing on axis 2, this says that a parabola through three lines fits the price along it.

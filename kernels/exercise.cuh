@@ -16,7 +16,8 @@ HOC double signed_amount(const Contract& contract, int k, double t) {
   return contract.sign * contract.amount[k] * exp(contract.growth[k] * t);
 }
 
-// For the adjoint, a march may mark on a tape how far it exercises each node, from 0 to 1. Choice tells what that means.
+// For the adjoint, a march may mark on a tape how far it exercises each node, from 0 to 1. Choice tells what that
+// means.
 typedef unsigned short Mark;
 HOC_CONSTANT double WHOLE_MARK = 65535;
 
@@ -66,7 +67,8 @@ HOC Pack exercise_softly(Pack exercise, Pack waiting, Pack half, [[maybe_unused]
   }
   const auto near = smaller(gain, rest) > Pack{};
   const Pack depth = rest / band, ratio = rest / (band + SOFT_BEND * gain);
-  if constexpr (Taped) store_marks(marks, near ? ratio * WHOLE_MARK + 0.5 : pays > Pack{} ? Pack{} + WHOLE_MARK : Pack{});
+  if constexpr (Taped)
+    store_marks(marks, near ? ratio * WHOLE_MARK + 0.5 : pays > Pack{} ? Pack{} + WHOLE_MARK : Pack{});
   return near ? waiting + 2 * SOFT_LIFT * half * ratio * fifth_power(depth) : plain;
 }
 

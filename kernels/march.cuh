@@ -88,7 +88,7 @@ HOC bool run_steps(Team& team, const Contract& contract, const Grid<D>& grid, co
   [[maybe_unused]] AssetAxesStep step;
   if constexpr (ASSET_AXES) sound = step.prepare(team, contract, grid, stage.dt, scratch.taps);
   const bool ridged = D > 1 && american && Payoff(contract).has_ridge();
-  const bool restores = D == 3 && ridged && is_explicit(grid.h, stage.dt);
+  const bool restores = !ASSET_AXES && ridged && is_explicit(grid.h, stage.dt);
   // Exercise takes a pass of its own if it must wait until the ridges are restored, or is of the rare soft kind.
   const bool apart = american && (ASSET_AXES || restores || stage.soft);
   for (int done = 0; done < stage.steps && sound;) {
@@ -99,10 +99,10 @@ HOC bool run_steps(Team& team, const Contract& contract, const Grid<D>& grid, co
                                    ridged || apart ? 1 : (int)stage.steps - done, american && !apart, scratch.terms,
                                    scratch.taps, u, scratch.spare);
     const double t = stage.start - done * stage.dt;
-    if constexpr (D == 3) {
+    if constexpr (D > 1 && !ASSET_AXES) {
       HOC_ROLLED
-      for (int pair = 0; pair < 3 && restores; ++pair)
-        restore_ridge(team, contract, grid, pair / 2, 1 + (pair > 0), t, stage.dt, u);
+      for (int pair = 0; pair < 2 * D - 3 && restores; ++pair)
+        restore_ridge(team, contract, grid, pair / 2, 1 + (pair > 0), t, stage.dt, u, scratch.spare);
     }
     if (apart) project(team, contract, grid, scratch.terms, t, stage.dt, stage.soft != 0, u);
     if (ridged && !restores)

@@ -67,7 +67,7 @@ HOC_APART void lift_ridges(Team& team, const Contract& contract, const Grid<D>& 
     lift_ridge(team, contract, grid, obstacle, first, second, t, dt, u);
 }
 
-// On three assets, an explicit step's rounding of one ridge is given back to the nodes beside it.
+// An explicit step's rounding of one ridge is given back to the nodes beside it.
 struct RoundedRidge {
   // Along the line of nodes at (j, l) on the other two axes, a quantity is linear in those.
   struct Plane {
@@ -77,8 +77,9 @@ struct RoundedRidge {
   int axis;
   Plane crossing, level, clearance;  // in cells; the log of the two holdings; how far the third is out of the way
   double rise, drift, slant[2];      // for a cell: the change in the log of their ratio; then all in cells
+  double strike, log_strike;
 
-  HOC_LEAN RoundedRidge(const Contract& contract, double h, int first, int second, double t, double dt) {
+  HOC_LEAN RoundedRidge(const Contract& contract, int assets, double h, int first, int second, double t, double dt) {
     const double *one = contract.loadings[first], *other = contract.loadings[second];
     axis = 0;
     HOC_UNROLL
@@ -99,6 +100,7 @@ struct RoundedRidge {
     clearance = mixed(contract.sign, on_ridge(3 - first - second), -contract.sign, level);
     drift = max_of(-1, min_of((contract.growth[first] - contract.growth[second]) * dt / rise, 1)) / 2;
     slant[0] = fabs(crossing.by_j), slant[1] = fabs(crossing.by_l);
+    strike = -contract.amount[assets] * exp(contract.growth[assets] * t), log_strike = log(max_of(strike, 1e-300));
   }
 
   // What a step adds to the distance from the ridge, at a node this far from it.
@@ -114,37 +116,67 @@ struct RoundedRidge {
   }
 };
 
-HOC_APART void restore_ridge(Team& team, const Contract& contract, const Grid<3>& grid, int first, int second, double t,
-                             double dt, double* u) {
-  const RoundedRidge ridge(contract, grid.h, first, second, t, dt);
+// The six nodes of one line about a ridge, and the kink that would bring the price there up to the payoff.
+struct AcrossRidge {
+  double *node, lift[6], kink, steepest;
+
+  // False if the line does not cross the ridge where it could be exercised. On two assets the strike is no bar.
+  template <int D>
+  HOC bool find(const Contract& contract, const Grid<D>& grid, const RoundedRidge& ridge, int j, int l, double* u) {
+    const int n = grid.points, gap = grid.stride(ridge.axis);
+    const double x1 = j - n / 2, x2 = D > 2 ? l - n / 2 : 0, position = ridge.crossing.at(x1, x2) + n / 2;
+    if (!(position >= 3 && position < n - 4 && (D == 2 || ridge.clearance.at(x1, x2) > 0))) return false;
+    const double level = ridge.level.at(x1, x2);
+    if (D > 2 && contract.sign * (level - ridge.log_strike) <= 0) return false;
+    const int before = (int)position;
+    const double f = position - before, holding = exp(level);
+    const double weight[4] = {f * (f - 1) * (2 - f) * (1. / 6), (f + 1) * (f - 1) * (f - 2) / 2,
+                              (f + 1) * f * (2 - f) / 2, (f + 1) * f * (f - 1) * (1. / 6)};
+    node = u + j * grid.stride(ridge.axis == 0) + l * grid.stride(ridge.axis == 2 ? 1 : 2) + (before - 2) * gap;
+    double shortfall = contract.sign * (holding - ridge.strike), on_ridge = 0;
+    HOC_UNROLL
+    for (int k = 0; k < 4; ++k) shortfall -= weight[k] * node[(k + 1) * gap];
+    if (D > 2 && !(shortfall > 0)) return false;
+    HOC_UNROLL
+    for (int k = 0; k < 6; ++k) {
+      const double distance = fabs(k - 2 - f + ridge.drift);
+      lift[k] = ridge.rounding(distance);
+      if (k > 0 && k < 5) on_ridge += weight[k - 1] * (lift[k] + distance);
+    }
+    kink = shortfall / on_ridge, steepest = holding * fabs(ridge.rise) / 2;
+    return true;
+  }
+};
+
+// The positive part of a kink, averaged over the cells beside it, across each of which it changes by `change`.
+HOC double beside_the_tip(double kink, double change) {
+  const double near = positive(change - fabs(kink)), far = positive(2 * change - fabs(kink));
+  const double cubes = (1 + TIP_LOBE) * near * near * near - TIP_LOBE / 4 * far * far * far;
+  return positive(kink) + (change > 1e-100 && far > 0 ? cubes / (6 * change * change) : 0);
+}
+
+// `kinks` is scratch for one row.
+template <int D>
+HOC_APART void restore_ridge(Team& team, const Contract& contract, const Grid<D>& grid, int first, int second, double t,
+                             double dt, double* u, [[maybe_unused]] double* kinks) {
+  const RoundedRidge ridge(contract, D, grid.h, first, second, t, dt);
   if (!(contract.amount[first] > 0 && contract.amount[second] > 0 && fabs(ridge.rise) >= 1e-12)) return;
   const int n = grid.points, gap = grid.stride(ridge.axis);
-  const int across = grid.stride(ridge.axis == 0), deep = grid.stride(ridge.axis == 2 ? 1 : 2);
-  const double strike = -contract.amount[3] * exp(contract.growth[3] * t), log_strike = log(max_of(strike, 1e-300));
-  team.rows(n - 2, 1, [&](int row, int) {
+  if constexpr (D == 2) {
+    team.each(n, [&](int j) {
+      AcrossRidge line;
+      kinks[j] = grid.inner(j) && line.find(contract, grid, ridge, j, 0, u) ? line.kink : not_a_number();
+    });
+    team.sync();
+  }
+  team.rows(D > 2 ? n - 2 : 1, 1, [&](int row, int) {
     team.along(1, n - 1, [&](int j) {
-      const double x1 = j - n / 2, x2 = row + 1 - n / 2;
-      const double position = ridge.crossing.at(x1, x2) + n / 2, level = ridge.level.at(x1, x2);
-      if (!(position >= 3 && position < n - 4 && ridge.clearance.at(x1, x2) > 0)) return;
-      if (contract.sign * (level - log_strike) <= 0) return;
-      const int before = (int)position;
-      const double f = position - before, holding = exp(level);
-      const double weight[4] = {f * (f - 1) * (2 - f) * (1. / 6), (f + 1) * (f - 1) * (f - 2) / 2,
-                                (f + 1) * f * (2 - f) / 2, (f + 1) * f * (f - 1) * (1. / 6)};
-      double* node = u + j * across + (row + 1) * deep + (before - 2) * gap;
-      double shortfall = contract.sign * (holding - strike), lift[6], on_ridge = 0;
+      AcrossRidge line;
+      const double part = D > 2 ? 1 : beside_the_tip(kinks[j], fabs(kinks[j + 1] - kinks[j - 1]) / 2);
+      if (part == 0 || !line.find(contract, grid, ridge, j, D > 2 ? row + 1 : 0, u)) return;
+      const double kink = min_of(D > 2 ? line.kink : part, line.steepest);
       HOC_UNROLL
-      for (int k = 0; k < 4; ++k) shortfall -= weight[k] * node[(k + 1) * gap];
-      if (!(shortfall > 0)) return;
-      HOC_UNROLL
-      for (int k = 0; k < 6; ++k) {
-        const double distance = fabs(k - 2 - f + ridge.drift);
-        lift[k] = ridge.rounding(distance);
-        if (k > 0 && k < 5) on_ridge += weight[k - 1] * (lift[k] + distance);
-      }
-      const double kink = min_of(shortfall / on_ridge, holding * fabs(ridge.rise) / 2);
-      HOC_UNROLL
-      for (int k = 0; k < 6; ++k) node[k * gap] += kink * lift[k];
+      for (int k = 0; k < 6; ++k) line.node[k * gap] += kink * line.lift[k];
     });
   });
   team.sync();

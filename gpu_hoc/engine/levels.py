@@ -31,6 +31,7 @@ class GridSequence:
     doubt: float
     next_power: int
     shallow: float = 0  # the factor in hidden_error
+    noise: float = 0  # what grids that agree may also hide, over h² and the widest deviation
     shift: float = 0  # added to each resolution in that law, for an order that is lower on coarse grids
     extra: int = EXTRA_GRIDS  # how many more grids than the price the derivatives may take
 
@@ -43,7 +44,7 @@ class GridSequence:
         if problem.american and problem.assets == 1:
             return _ONE_AMERICAN
         if problem.american:
-            return _RIDGED if asset_axes else _AMERICAN
+            return _AMERICAN_IN_ASSET_AXES if asset_axes else _AMERICAN
         return _BERMUDAN if problem.early or asset_axes else EUROPEAN
 
     def first_level(self, problem: Problem, asset_axes: bool, tol: float) -> Array:
@@ -76,7 +77,8 @@ class GridSequence:
         While an American exercise region is shallow next to a cell, the error stays level from one
         coarse grid to the next. The factor and the cap on the carry are fitted to random contracts.
         """
-        return self.shallow * np.minimum(problem.carry, 0.5) / np.array(self.resolutions, dtype=float)[level] ** 4
+        h = 1 / np.array(self.resolutions)[level]
+        return np.asarray(self.shallow * np.minimum(problem.carry, 0.5) * h**4 + self.noise * problem.widest * h**2)
 
     def extrapolate(self, values: Array, level: Array) -> Array:
         """Richardson's value from values[count, 2, results], whose finer grid is `level`."""
@@ -108,13 +110,6 @@ class NoisySequence(GridSequence):
     The estimate is the larger of `safety` times the earlier change in the plain value and `doubt` times the later one.
     """
 
-    noise: float = 0  # what grids that agree may still hide, over h² and the widest deviation
-
-    def hidden_error(self, problem: Problem, level: Array) -> Array:
-        return (
-            super().hidden_error(problem, level) + self.noise * problem.widest / np.array(self.resolutions)[level] ** 2
-        )
-
     @cached_property
     def weights(self) -> Array:
         table = super().weights
@@ -137,8 +132,10 @@ SOFT = {
 }
 # On one asset the boundary is one point, so nothing averages what its place between two nodes does to the error.
 _ONE_AMERICAN = GridSequence(_RESOLUTIONS, 2.6, 1.5, 0.7, 0, shallow=0.2)
-# A ridge, or a boundary that follows the grid lines, leaves a larger and less regular h³ term.
-_RIDGED = GridSequence(_RIDGE_RESOLUTIONS, 2, 1.5, 8.0, 1, shallow=0.75)
+# A boundary that follows the grid lines leaves a larger and less regular h³ term.
+_AMERICAN_IN_ASSET_AXES = GridSequence(_RIDGE_RESOLUTIONS, 2, 1.5, 8.0, 1, shallow=0.75)
+# The tip of the exercise on a ridge leaves an h² term, and noise of that order. The factors are fitted.
+_RIDGED = GridSequence(_RESOLUTIONS[2:], 2.2, 1.2, 0.7, 0, shallow=0.4, noise=0.0012)
 # Where three ridges meet, a few nodes decide what is exercised. The factors are fitted to random contracts.
 _THREE_RIDGES = NoisySequence(_RESOLUTIONS[1:], 3, 0.8, 0.7, 0, shallow=0.75, noise=0.004)
 # An implicit step reaches past the nodes that a ridge lifts, which leaves some error of first order.

@@ -46,7 +46,7 @@ def march(
             for factor in step:
                 states = [factor.advance(u.ravel()).reshape(u.shape) for u in states]
             if obstacle and stage.american:
-                states[0] = obstacle.project(states[0], stage, stage.start - number * stage.dt)
+                states[0] = obstacle.project(states[0], stage, stage.start - number * stage.dt, asset_axes)
         if obstacle and stage.event:
             t, oblique = stage.start - stage.steps * stage.dt, dimensions > 1 and not asset_axes
             states = EVENTS[stage.event].apply(states, obstacle, t, oblique)

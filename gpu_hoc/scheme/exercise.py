@@ -61,14 +61,13 @@ class Obstacle:
         leaders = self.payoff.underlying.leaders(self.xp, holdings, self._loadings)
         return [(self._sign * (value + strike), [self._sign * self._h * r for r in rise]) for value, rise in leaders]
 
-    def project(self, u: Any, stage: Stage, t: float) -> Any:
+    def project(self, u: Any, stage: Stage, t: float, asset_axes: bool) -> Any:
         """American exercise, after a step that ends at time t."""
         *holdings, strike = terms = self._at(t)
         *forgone, interest = (term * share for term, share in zip(terms, self._yields, strict=True))
         level, dividends = self.payoff.underlying.along_with(self.xp, holdings, forgone)
         cost = self._sign * (dividends + interest) * min(stage.dt, stage.h**2 / 3)
-        # On three assets a lift would have to reach across another ridge, so it serves only where it must.
-        restores, ridged = u.ndim == 4 and stage.explicit, self.ridged.nonzero()[0].tolist()
+        restores, ridged = stage.explicit and not asset_axes, self.ridged.nonzero()[0].tolist()
         u = self.xp.ascontiguousarray(u)
         for row in ridged * restores:
             restore_ridges(self._arrays, self._contracts[row], stage, t, u[row])

@@ -4,10 +4,9 @@ A call on the minimum and a put on the maximum are exercised where two assets ar
 has a kink along that plane. A step averages across the kink, which would leave an error of order h.
 There are two cures, and both work along the axis that crosses the plane most squarely.
 
-A lift raises each node whose stencil reaches the plane to the interpolant between the payoff on the plane and the first
-nodes clear of it. Three assets are exercised mostly near where their ridges meet, and few nodes there are clear. But
-what an explicit step does to a kink is known. So that is restored, in the amount that brings the value on the plane
-up to the payoff.
+What an explicit step in principal axes does to a kink is known. So that is restored, in the amount that brings the
+value on the plane up to the payoff. After any other step, a lift raises each node whose stencil reaches the plane to
+the interpolant between the payoff on the plane and the first nodes clear of it.
 """
 
 from itertools import combinations, product
@@ -16,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from ..checks import Array
-from ..declarations import RIDGE_MARGIN, TIE_BREAK, Stage
+from ..declarations import RIDGE_MARGIN, TIE_BREAK, TIP_LOBE, Stage
 from .arrays import Arrays
 
 
@@ -63,44 +62,56 @@ def _band(
 
 
 def restore_ridges(arrays: Arrays, contract: np.void, stage: Stage, t: float, u: Any) -> None:
-    """Updates the contiguous grid of a contract on three assets in place, between an explicit step and its exercise."""
-    flat = u.reshape(-1)
-    for first, second in combinations(range(3), 2):
-        if (found := _crossings(contract, stage, t, first, second)) is not None:
+    """Updates one contract's contiguous grid in place, between an explicit step and its exercise."""
+    flat, xp = u.reshape(-1), arrays.xp
+    for first, second in combinations(range(u.ndim), 2):
+        if (found := _crossings(contract, u.ndim, stage, t, first, second)) is not None:
             nodes, weights, excess, rounding, on_ridge, steepest = map(arrays.to_device, found)
             kink = (excess - sum(weights[:, k] * flat[nodes[:, k]] for k in range(1, 5))) / on_ridge
-            flat[nodes] = flat[nodes] + arrays.xp.minimum(arrays.xp.maximum(kink, 0.0), steepest)[:, None] * rounding
+            kink = xp.maximum(kink, 0.0) + (_beside_the_tip(xp, kink) if u.ndim == 2 else 0)
+            flat[nodes] = flat[nodes] + xp.minimum(kink, steepest)[:, None] * rounding
 
 
-def _crossings(contract: np.void, stage: Stage, t: float, first: int, second: int) -> tuple[Array, ...] | None:
+def _beside_the_tip(xp: Any, kink: Any) -> Any:
+    """What averaging along the ridge adds to the kink's positive part.
+
+    Exercise on a ridge ends at a tip. Without this, the price would jump about as the tip moves between the lines.
+    """
+    change = 0 * kink
+    change[1:-1] = xp.abs(kink[2:] - kink[:-2]) / 2
+    near, far = (xp.maximum(cells * change - xp.abs(kink), 0.0) for cells in (1, 2))
+    return ((1 + TIP_LOBE) * near**3 - TIP_LOBE / 4 * far**3) / (6 * xp.maximum(change, 1e-100) ** 2)
+
+
+def _crossings(
+    contract: np.void, assets: int, stage: Stage, t: float, first: int, second: int
+) -> tuple[Array, ...] | None:
     """For each line of nodes that crosses a ridge where it could be exercised: the flat indices of six nodes, their
     weights on the ridge and the excess there; what a step takes from a unit kink at the six, and on the ridge; and the
     payoff's own kink, which the price's cannot exceed."""
-    amount, growth, loadings, n = contract["amount"], contract["growth"], contract["loadings"] * stage.h, stage.points
+    amount, growth, n = contract["amount"], contract["growth"], stage.points
+    loadings = contract["loadings"][:assets, :assets] * stage.h
     normal = loadings[first] - loadings[second]
     axis = int(np.argmax(np.abs(normal) * (1 + 1e-9) >= np.abs(normal).max()))
     if min(amount[first], amount[second]) <= 0 or abs(normal[axis]) < 1e-12:
         return None
-    lines = np.insert(np.indices((n - 2, n - 2)).reshape(2, -1).T + 1, axis, 0, axis=1)
-    logs = (
-        np.log(np.maximum(amount[:3], 1e-300))
-        + growth[:3] * t
-        + TIE_BREAK * np.arange(3)
-        + (lines - n // 2) @ loadings.T
-    )
+    lines = np.insert(np.indices([n - 2] * (assets - 1)).reshape(assets - 1, -1).T + 1, axis, 0, axis=1)
+    logs = np.log(np.maximum(amount[:assets], 1e-300)) + growth[:assets] * t + TIE_BREAK * np.arange(assets)
+    logs = logs + (lines - n // 2) @ loadings.T
     position = (logs[:, second] - logs[:, first]) / normal[axis]
     logs += np.outer(position, loadings[:, axis])
-    holding, strike, sign = np.exp(logs[:, first]), -amount[3] * np.exp(growth[3] * t), contract["sign"]
-    shows = sign * (logs[:, 3 - first - second] - logs[:, first]) > 0
-    kept = (position >= 3) & (position < n - 4) & shows & (sign * (holding - strike) > 0)
+    holding, strike, sign = np.exp(logs[:, first]), -amount[assets] * np.exp(growth[assets] * t), contract["sign"]
+    kept = (position >= 3) & (position < n - 4)
+    if assets == 3:
+        kept &= (sign * (logs[:, 3 - first - second] - logs[:, first]) > 0) & (sign * (holding - strike) > 0)
     before, f = np.divmod(position[kept], 1)
     near = np.arange(-2, 4)
-    nodes = (lines[kept] @ n ** np.arange(3))[:, None] + (before.astype(int)[:, None] + near) * n**axis
+    nodes = (lines[kept] @ n ** np.arange(assets))[:, None] + (before.astype(int)[:, None] + near) * n**axis
     cubic = [np.prod([(f - j) / (k - j) for j in near[1:5] if j != k], axis=0) for k in near[1:5]]
     weights = np.stack([0 * f, *cubic, 0 * f], axis=1)
     # The ridge moves during the step. Taking it halfway keeps that from biasing the price.
     offset = near - f[:, None] + np.clip((growth[first] - growth[second]) * stage.dt / normal[axis], -1, 1) / 2
-    moves = np.array(list(product((-1, 0, 1), repeat=3)))
+    moves = np.array(list(product((-1, 0, 1), repeat=assets)))
     stepped = np.abs(offset[..., None] + moves @ normal / normal[axis]) @ np.where(moves, 1 / 6, 4 / 6).prod(axis=1)
     holding, on_ridge = holding[kept], (weights * stepped).sum(axis=1)
     return (

@@ -35,7 +35,8 @@ struct Stopping {
   Receipts<D, Pack>& receipts;
 
   // Inside rows(): takes what is exercised from the chances of reaching a row's nodes.
-  HOC void on_row(const Team& team, double* chances, const Mark* marks, const double* amounts, double t, int j, int l) const {
+  HOC void on_row(const Team& team, double* chances, const Mark* marks, const double* amounts, double t, int j,
+                  int l) const {
     const Obstacle<D> row = Obstacle<D>(amounts, grid, terms).on_row(j, l);
     Pack received[D] = {}, moment[D] = {}, stopped_in_all = {}, by_cost_in_all = {};
     const auto stops = [&](long i) HOC_LAMBDA { return any_mark(marks + i) & any_lane_is_not_zero(load(chances + i)); };

@@ -34,7 +34,9 @@ class _Rule(NamedTuple):
 _TINY = _Rule((1,), (1,), 1e-5, 1e-4)
 # A bump may open a direction that the grid lacks, and must span many nodes.
 _SINGULAR = _Rule((1, 2), (2, -0.5), 1e-3, 7e-4)
-# The price on a grid jumps a little whenever a ridge passes a node, so a bump must span many such jumps.
+# The price on a grid jumps a little whenever a lifted ridge, or the place where three meet, passes a node. So a bump
+# must span many such jumps. One ridge that is restored leaves none, but its coarsest grid is of no use.
+_ONE_RIDGE = _TINY._replace(doubt=1.5)
 _RIDGED = _Rule((1, -1), (0.5, -0.5), 1e-2, 3e-2, doubt=2)
 
 
@@ -67,6 +69,8 @@ def parameter_bumps(problem: Problem, plan: Plan, engine: Engine, full_rank: boo
     """The Greeks and their errors. `plan` has the coarsest grids to use."""
     count, everyone = len(problem), np.arange(len(problem))
     rule = _SINGULAR if not full_rank else _RIDGED if problem.ridged else _TINY
+    if rule is _RIDGED and problem.assets == 2 and not (engine.asset_axes or plan.fixed):
+        rule, plan = _ONE_RIDGE, replace(plan, level=np.maximum(plan.level, 1))
     bumped, weights = _bumped(problem, rule)
     frame = plan.frame.take(np.tile(everyone, len(weights))).following(bumped)
     read_out = _Slopes(engine, records(bumped, frame).reshape(len(weights), count, -1), weights)
