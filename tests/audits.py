@@ -122,6 +122,12 @@ def near_singular_exchange(rng):
     return terms.but(correlation=(rng.choice([-1, 1]) * (1 - rng.choice([0, 1e-4, 1e-3, 1e-2])),)), reference
 
 
+def one_factor(rng):
+    terms = random_terms(rng, rng.choice(PAYOFFS))
+    kind = {"max": "call", "min": "put"}.get(terms.payoff, terms.kind)
+    return terms.but(kind=kind, correlation=(rng.choice([-1, 1]),), exercise="american"), early.on_a_line
+
+
 def with_differences(make, step=4e-3, nudge=1e-5, rng=None, without=None):
     """Differences at two steps. Where they disagree the reference is of no use, and the contract is drawn again."""
     terms, value = make(rng)
@@ -167,6 +173,14 @@ GREEKS = (
     _family("American, one asset", 200, partial(early.one_asset, extreme=0.3)),
     _family("American exchange", 150, partial(early.exchange, extreme=0.15)),
     _family("American exchange, correlations from ±0.99 to ±1", 40, near_singular_exchange),
+    _family(
+        "American, four payoffs, on a tree at a correlation of ±1",
+        20,
+        one_factor,
+        step=3e-2,
+        nudge=1e-3,
+        without="cega",
+    ),
     Family("American, four payoffs; beside our own finer grids", 100, partial(_greeks, beside_finer_grids)),
     _family("American on a ridge", 15, early.ridge),
     _family("Bermudan exchange", 30, partial(early.exchange, dated=True, extreme=0.15), step=3e-2, nudge=3e-4),

@@ -27,6 +27,29 @@ def by_one_asset(terms):
     return bermudan_put(*_as_put(terms), np.union1d(terms.exercise.times, terms.maturity))
 
 
+def on_a_line(terms, cells=64):
+    """Two assets at a correlation of ±1 share one factor, so a trinomial tree with plain exercise serves."""
+    steps, sign = 3 * cells**2, 1 if terms.kind == "call" else -1
+    vol, dividend, spot = (np.array(each)[:, None] for each in (terms.vol, terms.dividend, terms.spot))
+    loading = vol * terms.maturity**0.5 * np.array([[1], [np.sign(terms.correlation[0])]])
+    nodes = np.arange(-6 * cells, 6 * cells + 1)
+
+    def excess(spots, t):
+        years = t * terms.maturity
+        spots = spots * np.exp((terms.rate - dividend - vol**2 / 2) * years)
+        level = terms.weights @ spots if terms.payoff == "basket" else getattr(spots, terms.payoff)(axis=0)
+        return sign * (level - terms.strike) * np.exp(-terms.rate * years)
+
+    # The payoff is averaged over a hat of two cells, which stands for half a step.
+    shifts, spots = np.linspace(-1, 1, 401), spot * np.exp(loading * nodes / cells)
+    ends = [np.maximum(excess(spots * np.exp(loading * shift / cells), 1), 0) for shift in shifts]
+    value = np.average(ends, axis=0, weights=1 - np.abs(shifts))
+    for step in reversed(range(steps)):
+        value[1:-1] += (value[2:] - 2 * value[1:-1] + value[:-2]) / (12 if step == steps - 1 else 6)
+        value = np.maximum(value, excess(spots, step / steps))
+    return value[6 * cells]
+
+
 def _dates(rng, terms):
     count = rng.integers(2, 20)
     fractions = np.arange(1, count + 1) / count if rng.random() < 0.5 else np.sort(rng.random(count))

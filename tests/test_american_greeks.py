@@ -1,19 +1,23 @@
 """The adjoint march against bumps, and American Greeks where they are hardest."""
 
 import warnings
+from functools import partial
+from unittest import mock
 
 import numpy as np
 import pytest
 
 import early
 import gpu_hoc as hoc
-from differences import bumped, misses, shares
+from differences import bumped, in_the_spots, misses, shares
 from gpu_hoc.backends import host
 from gpu_hoc.engine import solve
-from gpu_hoc.engine.greeks import assemble, sliver
+from gpu_hoc.engine.greeks import american, assemble
+from gpu_hoc.engine.levels import GridSequence
+from gpu_hoc.engine.plan import Plan
 from gpu_hoc.result import GREEKS
 from grids import ONE, THREE, TWO, WITH_SLOPES
-from references import european
+from references import Terms, european
 
 pytestmark = pytest.mark.filterwarnings("error")
 EXCHANGE = TWO.but(kind="call", strike=0, weights=(1, -1), dividend=(0.08, 0.01), exercise="american")
@@ -54,7 +58,7 @@ def test_bumps_stand_in_where_there_is_no_adjoint(terms, monkeypatch):
 )
 def test_a_sliver_needs_no_bumps_and_leaves_the_price_its_promise(changes, monkeypatch):
     monkeypatch.setattr(assemble, "_priced", lambda *arguments: pytest.fail("it needed bumps"))
-    monkeypatch.setattr(sliver, "solve_to_tolerance", lambda *arguments: pytest.fail("it needed a march of its own"))
+    monkeypatch.setattr(Plan, "for_the_spot", lambda *arguments: pytest.fail("it needed a march of its own"))
     terms = EXCHANGE.but(spot=(10, 10.3), **changes)
     result = terms.price(greeks=True)
     assert abs(result.price - early.by_one_asset(terms)) <= result.error <= terms.allowed(1e-5)
@@ -92,3 +96,50 @@ def test_gamma_sees_a_strike_at_the_edge_of_the_price_s_domain(deviations, exerc
     expected = bumped(european, terms, 2e-4, 1e-6)
     result = terms.but(exercise=exercise).price(greeks=True)
     assert misses(terms, result, expected)["gamma"] <= 1
+
+
+SINGULAR = {
+    "a basket that turns back": Terms(correlation=(-1,), exercise="american"),
+    "a minimum near its corner": Terms(
+        "min", "put", 96, 2.9, 0.07, (81, 93), (0.32, 0.315), (0.066, 0.016), (1, 1), (-1,), "american"
+    ),
+}
+
+
+@pytest.mark.parametrize("name", SINGULAR)
+def test_one_factor_against_a_tree(name):
+    terms, tree = SINGULAR[name], partial(early.on_a_line, cells=48)
+    result = terms.price(greeks=True)
+    assert abs(result.price - tree(terms)) <= terms.allowed(1e-5)
+    assert max(misses(terms, result, in_the_spots(tree, terms, 0.018)).values()) <= 1
+
+
+def test_a_price_that_its_greeks_grids_miss_takes_its_own():
+    terms = EXCHANGE.but(vol=(0.6, 0.5), correlation=(0.18,), maturity=9, dividend=(0.12, 0.1), spot=(10.0, 9.0))
+    result = terms.price(greeks=True)
+    assert result.price == terms.price().price
+    assert abs(result.price - early.by_one_asset(terms)) <= result.error
+
+
+def test_the_crops_of_a_fine_grid_spare_gamma():
+    """At a rate of zero this put is never exercised early."""
+    terms = Terms(strike=9.1, rate=0, vol=(0.08, 0.2), correlation=(0.74,))
+    with mock.patch.object(GridSequence, "first_level", lambda self, *rest: self.level_of(np.array([12]))):
+        result = terms.but(exercise="american").price(greeks=True)
+    expected = {"gamma": in_the_spots(european, terms, 5e-4)["gamma"]}
+    assert all(true <= stated for _, true, stated in shares(terms, result, expected))
+
+
+def test_a_bump_that_bends_says_so(monkeypatch):
+    """Just above the least that this basket can be worth, its price turns quickly with the correlation."""
+    terms = Terms(strike=9.19, correlation=(-1,), exercise="american")
+    expected = terms.price(greeks=True)
+    monkeypatch.setattr(american, "takes", lambda problem, *rest: np.zeros(len(problem), dtype=bool))
+    # Bumps of the spots would take seconds.
+    for step in ("_merge_bumps", "spread_kinks"):
+        monkeypatch.setattr(assemble, step, lambda *arguments: None)
+    with pytest.warns(hoc.GreeksWarning) as warned:
+        found = terms.price(greeks=True)
+    assert any("cega" in str(warning.message) for warning in warned)
+    gap = abs(found.cega - expected.cega)[0, 1]
+    assert expected.greek_errors["cega"][0, 1] < gap <= found.greek_errors["cega"][0, 1]

@@ -20,7 +20,11 @@ def test_the_promise(family):
     assert (true <= 1).all() and (stated <= 1).all() and np.mean(true <= stated) >= 0.999
 
 
-@pytest.mark.parametrize("family", [f for f in audits.GREEKS if "ridge" not in f.name], ids=lambda family: family.name)
+# The two that are left out take too long, and have tests of their own.
+QUICK_GREEKS = [family for family in audits.GREEKS if "ridge" not in family.name and "tree" not in family.name]
+
+
+@pytest.mark.parametrize("family", QUICK_GREEKS, ids=lambda family: family.name)
 def test_the_greeks(family):
     true, stated = sliced(family, max(family.count // 40, 1))
     assert np.mean(true <= 1) >= 0.99 and np.mean(true <= stated) >= 0.99

@@ -31,6 +31,7 @@ class GridSequence:
     doubt: float
     next_power: int
     shallow: float = 0  # the factor in hidden_error
+    shallow_if_wide: float = 0  # added to it, times the widest variance
     noise: float = 0  # what grids that agree may also hide, over h² and the widest deviation
     shift: float = 0  # added to each resolution in that law, for an order that is lower on coarse grids
     extra: int = EXTRA_GRIDS  # how many more grids than the price the derivatives may take
@@ -78,7 +79,8 @@ class GridSequence:
         coarse grid to the next. The factor and the cap on the carry are fitted to random contracts.
         """
         h = 1 / np.array(self.resolutions)[level]
-        return np.asarray(self.shallow * np.minimum(problem.carry, 0.5) * h**4 + self.noise * problem.widest * h**2)
+        shallow = self.shallow + self.shallow_if_wide * problem.widest**2
+        return np.asarray(shallow * np.minimum(problem.carry, 0.5) * h**4 + self.noise * problem.widest * h**2)
 
     def extrapolate(self, values: Array, level: Array) -> Array:
         """Richardson's value from values[count, 2, results], whose finer grid is `level`."""
@@ -127,7 +129,9 @@ _BERMUDAN = GridSequence(_RESOLUTIONS[:-3], 4, 2.0, 2.5, 0)
 _AMERICAN = GridSequence(_RESOLUTIONS, 2.6, 1.5, 0.15, 0, shallow=0.1)
 # The soft choice to exercise, by the number of assets. Its error is regular enough for grids that are close together.
 SOFT = {
-    assets: GridSequence((*first, *_RESOLUTIONS[5:]), 2.7, 1.0, 0.08, 0, shallow=0.08, shift=0.37, extra=4)
+    assets: GridSequence(
+        (*first, *_RESOLUTIONS[5:]), 2.7, 1.5, 0.1, 0, shallow=0.07, shallow_if_wide=0.1, shift=0.37, extra=4
+    )
     for assets, first in ((2, (3, 4, 6, 8, 10)), (3, (2, 3, 4, 5, 6, 8, 10)))
 }
 # On one asset the boundary is one point, so nothing averages what its place between two nodes does to the error.

@@ -14,6 +14,9 @@ from .problem import Problem
 from .refine import AtSpot, ReadOut, Refined, next_is_cheap, refine, solve_once
 from .solve import Engine
 
+# A step on a ridge makes passes over the grid that take as long as this many plain steps.
+_RIDGE_COST = 3
+
 
 @dataclass(frozen=True)
 class Solution:
@@ -31,10 +34,11 @@ def solve_to_tolerance(
     tol: float,
     settled: Callable[[Refined, Array], Array] | None = None,
     read_out: ReadOut | None = None,
+    slack: float = 1,
 ) -> Solution:
     """With `settled` the derivatives are read too, and may ask for a few more grids. A fixed grid has no error.
 
-    A `read_out` of the caller's own must start with the value.
+    A `read_out` of the caller's own must start with the value. With `slack`, the value may stop that many times short.
     """
     count, deterministic = len(problem), problem.deterministic
     if plan.fixed:
@@ -46,11 +50,11 @@ def solve_to_tolerance(
         return np.abs(refined.errors[:, 0]) + plan.sequence.hidden_error(problem, refined.plan.level)
 
     def enough(refined: Refined, rows: Array) -> Array:
-        met = (grid_error(refined) <= np.maximum(allowed - truncation, allowed / 10))[rows]
+        met = (grid_error(refined) <= slack * np.maximum(allowed - truncation, allowed / 10))[rows]
         extra[rows] += met
         if settled and len(doubtful := np.flatnonzero(met & (extra[rows] <= plan.sequence.extra))):
             doubtful = doubtful[~settled(refined, rows[doubtful])]
-            met[doubtful] = ~next_is_cheap(refined.plan, rows[doubtful], engine)
+            met[doubtful] = ~next_is_cheap(refined.plan, rows[doubtful], engine, _RIDGE_COST if problem.ridged else 1)
         return met
 
     read_out = read_out or AtSpot(engine, records(problem, plan.frame), settled is not None)

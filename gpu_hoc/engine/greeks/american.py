@@ -38,7 +38,7 @@ _KIN = {("delta",): 0, ("gamma", "theta"): 0, ("vega", "cega", "rho"): 1}
 _BY_ASSETS = (
     (_Shares(0.7, 0.15, 0.8), _Shares(1, 0.8, 0.5)),
     (_Shares(0.85, 0.08, 0.4), _Shares(1, 0.4, 0.25)),
-    (_Shares(0.85, 0.15, 0.7), _Shares(1, 0.6, 0.2)),
+    (_Shares(0.85, 0.15, 0.7), _Shares(1, 0.8, 0.14)),
 )
 # With a narrow direction, a max or min has corners that are smaller than a cell, and its order is not steady.
 _CORNERED = (_Shares(0.7, 0.6, 0.7), _Shares(1, 1.0, 0.5))
@@ -48,6 +48,8 @@ _OF_KIN = 0.7
 _MUCH_CARRY, _FIRST_OF_ONE = 0.3, 8
 # Refinement goes on until each error is within this share of its allowance.
 _TARGET = 0.9
+# And until the price is within this many tolerances, so that a tighter one still gives better Greeks.
+_SLACK = 3.0
 # Where a direction has less than this share of the deviation across any kink, every boundary runs nearly along it.
 _NARROW = 0.3
 
@@ -66,8 +68,22 @@ def takes(problem: Problem, plan: Plan, engine: Engine) -> Array:
 
 
 def on_own_grids(problem: Problem, plan: Plan, engine: Engine, tol: float) -> Found:
-    plan = grids_for(problem, plan, engine, tol)
-    return refined_with(WithSlopes(engine, problem, records(problem, plan.frame)), problem, plan, engine, tol)
+    grids = grids_for(problem, plan, engine, tol)
+    found = refined_with(WithSlopes(engine, problem, records(problem, grids.frame)), problem, grids, engine, tol)
+    if problem.assets > 1:
+        keep_the_promise(found.solution, problem, plan, engine, tol)
+    return found
+
+
+def keep_the_promise(
+    solution: Solution, problem: Problem, plan: Plan, engine: Engine, tol: float, trusted: Array | bool = True
+) -> None:
+    """Where the Greeks' grids fall short for the price, it takes its own, which cost less than one more of theirs."""
+    if len(rows := np.flatnonzero(~(trusted & (solution.error <= problem.allowed(tol))))):
+        part = problem.take(rows)
+        own = solve_to_tolerance(part, plan.take(rows).for_the_spot(part, tol), engine, tol)
+        solution.results[rows, 0], solution.error[rows] = own.results[:, 0], own.error
+        solution.history[rows, :, 0] = own.history[:, :, 0]
 
 
 def grids_for(problem: Problem, plan: Plan, engine: Engine, tol: float) -> Plan:
@@ -103,7 +119,7 @@ def refined_with(read_out: ReadOut, problem: Problem, plan: Plan, engine: Engine
         latest[:] = grids.level, *_estimated(part, grids, refined.history[rows], shares[rows])
         return within(part, latest[1], latest[2], _TARGET)
 
-    solution = solve_to_tolerance(problem, plan, engine, tol, settled, read_out)
+    solution = solve_to_tolerance(problem, plan, engine, tol, settled, read_out, _SLACK if problem.assets > 1 else 1)
     if latest and np.array_equal(latest[0], solution.plan.level):
         return Found(solution, *latest[1:])
     return Found(solution, *_estimated(problem, solution.plan, solution.history, shares))

@@ -12,8 +12,8 @@ from ..problem import Problem
 from ..solve import Engine
 from ..tolerance import Solution, solve_to_tolerance
 from . import american, sliver
-from .exact import hold_to_shape, put_in_exercise, spread_kinks
-from .identities import Derivatives, Greeks, allowances, by_identities
+from .exact import hold_to_shape, payoff_derivatives, put_in_exercise, spread_kinks
+from .identities import Derivatives, Greeks, allowances, by_identities, within
 from .kinks import from_kinks
 from .on_grid import grid_holds_derivatives, read_from_grid
 from .parameter_bumps import parameter_bumps
@@ -54,8 +54,8 @@ def _american(problem: Problem, plan: Plan, engine: Engine, tol: float) -> tuple
 def _american_with_sliver(
     problem: Problem, plan: Plan, engine: Engine, tol: float, deviation: Array
 ) -> tuple[Greeks, Array]:
-    found, serves = sliver.with_sliver(problem, plan, engine, tol, deviation)
-    return _finished(problem, *found), serves
+    found = sliver.with_sliver(problem, plan, engine, tol, deviation)
+    return _finished(problem, *found), within(problem, found.greeks, found.errors, 1)
 
 
 def _priced(
@@ -102,7 +102,11 @@ def _finished(
 def _exercised(problem: Problem, solution: Solution) -> Array:
     """At expiry an American is not counted, as its theta is that of the moment before."""
     alive = (problem.flat.moves()[2] > 0) | (not problem.american)
-    return alive & (problem.floor > 0) & (solution.history[:, -1, 0] <= problem.floor * (1 + 1e-13) + 1e-13)
+    slack = 1e-13 * (1 + problem.floor)
+    if problem.ridged:
+        # On a ridge the grid meets the payoff only to within its error.
+        slack = np.fmax(slack, solution.error * np.isnan(payoff_derivatives(problem)[0]).any(axis=1))
+    return alive & (problem.floor > 0) & (solution.history[:, -1, 0] <= problem.floor + slack)
 
 
 def _merge_bumps(

@@ -29,11 +29,14 @@ class _Rule(NamedTuple):
     deviation: float  # the bump, over the widest deviation
     pair: float  # over the least variance at full rank, and otherwise over the greatest
     doubt: float = 1  # on the estimated error, for noise that the grids share
+    bend: tuple[float, ...] = ()  # weights for the correction that a second multiple makes to the slope
 
 
 _TINY = _Rule((1,), (1,), 1e-5, 1e-4)
 # A bump may open a direction that the grid lacks, and must span many nodes.
-_SINGULAR = _Rule((1, 2), (2, -0.5), 1e-3, 7e-4)
+_SINGULAR = _Rule((1, 2), (2, -0.5), 1e-3, 7e-4, bend=(1, -0.5))
+# Such a correction is off by this many times its own share of the slope, and at most by the whole of itself.
+_BEND_DOUBT = 16.0
 # The price on a grid jumps a little whenever a lifted ridge, or the place where three meet, passes a node. So a bump
 # must span many such jumps. One ridge that is restored leaves none, but its coarsest grid is of no use.
 _ONE_RIDGE = _TINY._replace(doubt=1.5)
@@ -76,8 +79,10 @@ def parameter_bumps(problem: Problem, plan: Plan, engine: Engine, full_rank: boo
     read_out = _Slopes(engine, records(bumped, frame).reshape(len(weights), count, -1), weights)
 
     def greeks(rows: Array, slopes: Array, errors: Array) -> tuple[Greeks, Greeks]:
-        n, modes = problem.assets, np.stack([slopes[rows], rule.doubt * errors[rows]])
-        by_pair, (first, second) = np.zeros((2, len(rows), n, n)), np.triu_indices(n, 1)
+        (slope, bend), error = np.hsplit(slopes[rows], 2), np.hsplit(errors[rows], 2)[0]
+        by_bend = bend * np.fmin(_BEND_DOUBT * np.abs(bend / slope), 1)
+        n, modes = problem.assets, np.stack([slope, rule.doubt * error, by_bend])
+        by_pair, (first, second) = np.zeros((len(modes), len(rows), n, n)), np.triu_indices(n, 1)
         by_pair[..., first, second] = by_pair[..., second, first] = modes[..., n:-1]
         return split(by_quotes(problem.take(rows), modes[..., :n], by_pair, modes[..., -1]))
 
@@ -105,7 +110,7 @@ def parameter_bumps(problem: Problem, plan: Plan, engine: Engine, full_rank: boo
 def _bumped(problem: Problem, rule: _Rule) -> tuple[Problem, Array]:
     """The contracts to solve, one bump after another, and what each value weighs in each slope.
 
-    The slopes are in each deviation, each pair's covariance, and the interest.
+    The slopes are in each deviation, each pair's covariance, and the interest. Then come the bends in each.
     """
     count, n, axis = len(problem), problem.assets, np.eye(problem.assets)
     first, second = np.triu_indices(n, 1)
@@ -126,13 +131,16 @@ def _bumped(problem: Problem, rule: _Rule) -> tuple[Problem, Array]:
     covariance = np.tile(problem.covariance, (*bumps.shape[:2], 1, 1, 1))
     covariance[:, :n] = problem.flat.correlation * deviation[..., None] * deviation[..., None, :]
     covariance[:, n:] += bumps[:, n:, :, None, None] * directions[:, None]
-    weights = np.multiply.outer(rule.weights, np.where(sizes > 0, 1 / sizes, 0)[..., None] * to_slopes[:, None])
+    per_bump = np.where(sizes > 0, 1 / sizes, 0)[..., None] * to_slopes[:, None]
+    weights = np.block(
+        [np.multiply.outer(each, per_bump) for each in (rule.weights, rule.bend or 0 * np.array(rule.weights))]
+    )
 
     # The unbumped contract comes first, and the bump of the interest last. Values count from the first.
     covariance = np.concatenate([problem.covariance, covariance.reshape(-1, n, n), problem.covariance])
-    weights = np.pad(weights.reshape(-1, count, to_slopes.shape[1]), ((1, 1), (0, 0), (0, 0)))
+    weights = np.pad(weights.reshape(-1, count, weights.shape[-1]), ((1, 1), (0, 0), (0, 0)))
     interest, bump = np.tile(problem.interest, len(weights)), interest_bump(problem)
     interest[-count:] += bump
-    weights[-1, :, -1] = 1 / bump
+    weights[-1, :, n + len(first)] = 1 / bump
     bumped = problem.take(np.tile(np.arange(count), len(weights)))
     return replace(bumped, market=bumped.flat.bumped(interest, covariance)), weights

@@ -18,9 +18,8 @@ from ..problem import Problem
 from ..refine import Request, solve_once
 from ..slopes import WithSlopes, parts_of
 from ..solve import Engine
-from ..tolerance import Solution, solve_to_tolerance
-from .american import Found, greeks_on_grids, grids_for, in_allowances, refined_with
-from .identities import allowances, within
+from .american import Found, greeks_on_grids, grids_for, in_allowances, keep_the_promise, refined_with
+from .identities import allowances
 
 # Over the least deviation across a kink: below the first a direction is narrow, and a sliver is at most the second.
 _NARROW, _WIDEST = 0.055, 0.12
@@ -88,8 +87,8 @@ def slivers_for(problem: Problem) -> Slivers:
     return Slivers(to_try, fits & (to_try[-1] == 0))
 
 
-def with_sliver(problem: Problem, plan: Plan, engine: Engine, tol: float, deviation: Array) -> tuple[Found, Array]:
-    """Also which contracts it serves. Beside a kink, or the exercise boundary, a sliver changes the Greeks too much."""
+def with_sliver(problem: Problem, plan: Plan, engine: Engine, tol: float, deviation: Array) -> Found:
+    """Its errors may be large. Beside a kink, or the exercise boundary, a sliver changes the Greeks too much."""
     vectors, lengths = eigen(problem)
     variances = np.maximum(deviation[:, None] ** 2 - lengths**2, 0)
     added, further = (
@@ -122,14 +121,8 @@ def with_sliver(problem: Problem, plan: Plan, engine: Engine, tol: float, deviat
     solution.results[:, 0] += second_order
     solution.error[:] += np.abs(second_order)
     clear = solution.results[:, 0] - problem.excess > _CLEAR * np.abs(worth) + solution.error
-    if len(rows := np.flatnonzero(~(clear & (solution.error <= problem.allowed(tol))))):
-        _price_without(solution, rows, solve_to_tolerance(problem.take(rows), plan.take(rows), engine, tol))
-    return Found(solution, greeks, errors), within(problem, greeks, errors, 1)
-
-
-def _price_without(solution: Solution, rows: Array, own: Solution) -> None:
-    solution.results[rows, 0], solution.error[rows] = own.results[:, 0], own.error
-    solution.history[rows, :, 0] = own.history[:, :, 0]
+    keep_the_promise(solution, problem, plan, engine, tol, trusted=clear)
+    return Found(solution, greeks, errors)
 
 
 def _moves(frame: Frame, added: Array) -> Array:
