@@ -122,7 +122,8 @@ struct AcrossRidge {
 
   // False if the line does not cross the ridge where it could be exercised. On two assets the strike is no bar.
   template <int D>
-  HOC bool find(const Contract& contract, const Grid<D>& grid, const RoundedRidge& ridge, int j, int l, double* u) {
+  HOC_LEAN bool find(const Contract& contract, const Grid<D>& grid, const RoundedRidge& ridge, int j, int l,
+                     double* u) {
     const int n = grid.points, gap = grid.stride(ridge.axis);
     const double x1 = j - n / 2, x2 = D > 2 ? l - n / 2 : 0, position = ridge.crossing.at(x1, x2) + n / 2;
     if (!(position >= 3 && position < n - 4 && (D == 2 || ridge.clearance.at(x1, x2) > 0))) return false;
@@ -164,14 +165,14 @@ HOC_APART void restore_ridge(Team& team, const Contract& contract, const Grid<D>
   const int n = grid.points, gap = grid.stride(ridge.axis);
   if constexpr (D == 2) {
     team.each(n, [&](int j) {
-      AcrossRidge line;
+      AcrossRidge line{};
       kinks[j] = grid.inner(j) && line.find(contract, grid, ridge, j, 0, u) ? line.kink : not_a_number();
     });
     team.sync();
   }
   team.rows(D > 2 ? n - 2 : 1, 1, [&](int row, int) {
     team.along(1, n - 1, [&](int j) {
-      AcrossRidge line;
+      AcrossRidge line{};
       const double part = D > 2 ? 1 : beside_the_tip(kinks[j], fabs(kinks[j + 1] - kinks[j - 1]) / 2);
       if (part == 0 || !line.find(contract, grid, ridge, j, D > 2 ? row + 1 : 0, u)) return;
       const double kink = min_of(D > 2 ? line.kink : part, line.steepest);

@@ -141,5 +141,4 @@ def test_a_bump_that_bends_says_so(monkeypatch):
     with pytest.warns(hoc.GreeksWarning) as warned:
         found = terms.price(greeks=True)
     assert any("cega" in str(warning.message) for warning in warned)
-    gap = abs(found.cega - expected.cega)[0, 1]
-    assert expected.greek_errors["cega"][0, 1] < gap <= found.greek_errors["cega"][0, 1]
+    assert misses(terms, found, {"cega": expected.cega})["cega"] > 1
