@@ -64,11 +64,14 @@ def _greeks_workloads():
         yield f"500 European strikes at ρ = {rho}", Workload("", strikes, 1e-6), 10
     for payoff, rho in (("basket", -0.5), ("basket", 0.9999), ("max", -0.5), ("min", 1), ("max", 0.9999)):
         yield f"One three-asset European {payoff} at ρ = {rho}", THREE.but(payoff=payoff, correlation=(rho,) * 3), 10
-    for rho in (0.5, 0.99, 0.999, 1, -0.9, -0.99, -0.999, -1):
+    whole = [Terms(correlation=(rho,), exercise="american") for rho in np.linspace(-1, 1, 101)]
+    yield "American sweep from -1 to 1", Workload("", whole, 1e-5), 8
+    for rho in (0, *(side * size for side in (1, -1) for size in (0.5, 0.9, 0.99, 0.999, 0.9999, 1))):
         yield f"One American at ρ = {rho}", Terms(correlation=(rho,), exercise="american"), 20
-    for rho in (1, -1):
-        strikes = [Terms(correlation=(rho,), strike=k, exercise="american") for k in np.linspace(9, 10.5, 25)]
-        yield f"25 American strikes at ρ = {rho}", Workload("", strikes, 1e-5), 3
+    # At -1 the basket is hardly ever worth less than 9, so that strike lies on a fold of the payoff.
+    for rho, low, high in ((1, 9.6, 10.1), (-1, 9.6, 10.1), (1, 9, 10.5), (-1, 9, 10.5)):
+        strikes = [Terms(correlation=(rho,), strike=k, exercise="american") for k in np.linspace(low, high, 25)]
+        yield f"25 American strikes from {low} to {high} at ρ = {rho}", Workload("", strikes, 1e-5), 6
     yield "One American put on the maximum", Terms("max", correlation=(0.5,), exercise="american"), 3
 
 

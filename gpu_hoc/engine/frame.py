@@ -163,7 +163,7 @@ def with_fewer_lines(problem: Problem, frame: Frame, budget: float) -> Frame:
         return frame
     loadings, spacing = frame.loadings.transpose(1, 2, 0), frame.spacing.copy()
     cosine = least_cosine_within(problem, loadings, frame.radius + _PAST_THE_EDGE)
-    wider = np.maximum(line_spacing(problem, loadings, _TRUSTED * cosine, budget)[0], spacing[:, 0])
+    wider = np.fmax(line_spacing(problem, loadings, _TRUSTED * cosine, budget)[0], spacing[:, 0])
     spacing[:, 0] = np.where(spacing[:, 0] < CROWDED, wider, spacing[:, 0])
     return replace(frame, spacing=spacing)
 

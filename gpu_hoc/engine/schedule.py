@@ -15,7 +15,7 @@ _CROPS = (0.75, 0.5, 0.3125, 0.1875)
 FIRST_REFINEMENT = 1 / 16
 # For derivatives in the spots it halves no later than this many steps from today, which matters on the coarsest grids.
 _STEPS_FOR_DERIVATIVES = 3
-# A crop spares two cells. Gamma feels every crop's edges, so for it they must not come nearer on finer grids.
+# A crop spares two cells. Gamma feels every crop's edges, so for it a fine grid spares this many deviations.
 _SPARE_FOR_DERIVATIVES = 1 / 3
 _SLACK = 1e-9
 

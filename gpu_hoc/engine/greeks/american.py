@@ -32,8 +32,9 @@ class _Shares(NamedTuple):
     correction: float
 
 
+# Each family of Greeks, and its sort: those in the spots, or the slopes.
 _KIN = {("delta",): 0, ("gamma", "theta"): 0, ("vega", "cega", "rho"): 1}
-# For each of those two sorts, by the number of assets. Noise in delta and gamma falls much faster than h³, so for them
+# For each sort, by the number of assets. Noise in delta and gamma falls much faster than h³, so for them
 # the coarsest of three grids counts for little.
 _BY_ASSETS = (
     (_Shares(0.7, 0.15, 0.8), _Shares(1, 0.8, 0.5)),

@@ -22,7 +22,9 @@ from .identities import Derivatives, by_identities, within
 _OUTLYING = 2.0
 # What a kink costs gamma, in tenths of an allowance, over exp(-radius² / 2) × widest / narrowest². They are fitted.
 _ONE_KINK, _SEVERAL_KINKS, _KINK_AT_EDGE = 500.0, 2500.0, 50_000.0
-# After this many, the walk from a spot that is clear of the boundary is too short to meet it.
+# How many times the error that the edges leave in a holding may be magnified.
+_HOLDINGS, _HOLDINGS_IF_AMERICAN = 10.0, 30.0
+# After this many refinements, the walk from a spot that is clear of the boundary is too short to meet it.
 _CLEAR_REFINEMENTS = 3
 
 
@@ -98,9 +100,8 @@ def _margin(problem: Problem, frame: Frame) -> Array:
     if not problem.early:
         return np.full(len(problem), GREEK_MARGIN)
     lengths = np.linalg.svd(frame.loadings, compute_uv=False)
-    for_holdings = frame.radius**2 - 2 * np.log(
-        np.minimum((30 if problem.american else 10) * (lengths[:, -1] / lengths[:, 0]) ** 2, 1)
-    )
+    harmless = _HOLDINGS_IF_AMERICAN if problem.american else _HOLDINGS
+    for_holdings = frame.radius**2 - 2 * np.log(np.minimum(harmless * (lengths[:, -1] / lengths[:, 0]) ** 2, 1))
     distance = kinks_of(problem).distance
     outlying = ((distance > _OUTLYING) & (distance < frame.radius[:, None] + 4)).any(axis=1)
     exposure = np.where(outlying, _KINK_AT_EDGE, _ONE_KINK if problem.payoff.underlying.curved else _SEVERAL_KINKS)
