@@ -101,7 +101,7 @@ def test_gamma_sees_a_strike_at_the_edge_of_the_price_s_domain(deviations, exerc
 SINGULAR = {
     "a basket that turns back": Terms(correlation=(-1,), exercise="american"),
     "a minimum near its corner": Terms(
-        "min", "put", 96, 2.9, 0.07, (81, 93), (0.32, 0.315), (0.066, 0.016), (1, 1), (-1,), "american"
+        "min", "put", 92, 2.9, 0.07, (81, 93), (0.32, 0.315), (0.066, 0.016), (1, 1), (-1,), "american"
     ),
 }
 
