@@ -72,7 +72,8 @@ def _greeks_workloads():
     for rho, low, high in ((1, 9.6, 10.1), (-1, 9.6, 10.1), (1, 9, 10.5), (-1, 9, 10.5)):
         strikes = [Terms(correlation=(rho,), strike=k, exercise="american") for k in np.linspace(low, high, 25)]
         yield f"25 American strikes from {low} to {high} at ρ = {rho}", Workload("", strikes, 1e-5), 6
-    yield "One American put on the maximum", Terms("max", correlation=(0.5,), exercise="american"), 3
+    for rho in (0.5, 0.9, 1):
+        yield f"One American put on the maximum at ρ = {rho}", Terms("max", correlation=(rho,), exercise="american"), 2
 
 
 def _timed(workload, **settings):
@@ -83,19 +84,28 @@ def _timed(workload, **settings):
 
 
 def _random_americans():
-    """The spread of the cost over two-asset contracts without a ridge, each priced alone."""
+    """The spread of the cost over contracts without a ridge, each priced alone."""
     rng = np.random.default_rng(0)
-    for name, correlations in (("within ±0.95", None), ("of ±0.999 or ±1", (-1, -0.999, 0.999, 1))):
-        costs = []
+    families = (
+        ("at correlations within ±0.95", 2, None),
+        ("at correlations of ±0.999 or ±1", 2, (-1, -0.999, 0.999, 1)),
+        ("on three assets", 3, None),
+    )
+    for name, assets, correlations in families:
+        times = []
         for payoff in ("basket", "spread", "max", "min") * 50:
-            terms = random_terms(rng, payoff).but(exercise="american")
+            terms = random_terms(rng, payoff, assets).but(exercise="american")
             terms = terms.but(kind={"max": "call", "min": "put"}.get(payoff, terms.kind))
             terms = terms.but(correlation=(rng.choice(correlations),)) if correlations else terms
-            greeks, price = best_time(_timed(terms, greeks=True), _timed(terms), repeats=2)
-            costs.append(greeks / price)
-        median, high = np.quantile(costs, [0.5, 0.9])
-        spread = f"median {median:.1f}, nine in ten within {high:.1f}, {np.mean(np.array(costs) <= 4):.0%} within 4"
-        yield f"200 random Americans at correlations {name}: all Greeks over the price", spread
+            times.append(best_time(_timed(terms, greeks=True), _timed(terms), repeats=2))
+        greeks, price = np.transpose(times)
+        yield f"200 random Americans {name}: a price", _spread(price, duration)
+        costs = _spread(greeks / price, "{:.1f}".format)
+        yield "The same: all Greeks over the price", f"{costs}; {np.mean(greeks <= 4 * price):.0%} within 4"
+
+
+def _spread(values, shown):
+    return "median {}, nine in ten within {}, at most {}".format(*map(shown, np.quantile(values, [0.5, 0.9, 1])))
 
 
 def ratios():
