@@ -88,10 +88,11 @@ HOC bool run_steps(Team& team, const Contract& contract, const Grid<D>& grid, co
   [[maybe_unused]] AssetAxesStep step;
   if constexpr (ASSET_AXES) sound = step.prepare(team, contract, grid, stage.dt, scratch.taps);
   const bool ridged = D > 1 && american && Payoff(contract).has_ridge();
-  const bool restores = !ASSET_AXES && ridged && is_explicit(grid.h, stage.dt);
-  // Exercise takes a pass of its own if it must wait until the ridges are restored, or is of the rare soft kind.
-  const bool apart = american && (ASSET_AXES || restores || stage.soft);
   for (int done = 0; done < stage.steps && sound;) {
+    // Outside the loop these two would take registers that a GPU cannot spare.
+    const bool restores = !ASSET_AXES && ridged && is_explicit(grid.h, stage.dt);
+    // Exercise takes a pass of its own if it must wait until the ridges are restored, or is of the rare soft kind.
+    const bool apart = american && (ASSET_AXES || restores || stage.soft);
     if constexpr (ASSET_AXES)
       sound = step.advance(team, grid, done++, u, scratch.older, scratch.spare, scratch.rhs, scratch.bound);
     else

@@ -27,6 +27,14 @@ SHARED = {60: 48, 70: 96, 75: 64, 80: 163, 90: 227, 120: 99}
 REGISTERS_A_BLOCK = 65_536
 
 
+@pytest.fixture(autouse=True)
+def cupy_on_nvrtc_13():
+    """CuPy takes any NVRTC that is already loaded, so it must choose before the oldest cards load theirs."""
+    from cupy.cuda import nvrtc as compiler
+
+    assert compiler.getVersion()[0] == 13
+
+
 def compile_log(source, name, options, architecture):
     from cupy._core.core import assemble_cupy_compiler_options
     from cupy.cuda import nvrtc as compiler
