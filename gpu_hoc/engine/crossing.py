@@ -111,9 +111,9 @@ def least_cosine_within(problem: Problem, loadings: Array, radius: Array) -> Arr
     first = median[0] * np.exp(log_ratio)
     # Where no level of the second asset would meet the strike, the kink has gone off to infinity.
     level = np.clip(-(first + median[1]) / np.copysign(np.abs(median[2]) + 1e-30, median[2]), 1e-30, None)
-    log_spots = np.stack([log_ratio, 0 * log_ratio]) - np.log(level)
     variances, vectors = np.linalg.eigh(problem.covariance)
-    place = np.einsum("cka,kpc->apc", vectors, log_spots)
+    by_first, by_second = vectors.transpose(1, 2, 0)[:, :, None].copy()
+    place = by_first * log_ratio - (by_first + by_second) * np.log(level)
     # Between its ends a piece bulges by no more than this.
     bulge = (log_ratio[1] - log_ratio[0]) ** 2 / 8
     reach = (radius * np.sqrt(np.maximum(variances.T, 0)) + bulge)[:, None]

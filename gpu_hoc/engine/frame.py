@@ -159,12 +159,12 @@ def turned_to(problem: Problem, frame: Frame, normal: Array, budget: float) -> F
 
 def with_fewer_lines(problem: Problem, frame: Frame, budget: float) -> Frame:
     """For a basket of two whose price is read at the spot alone, so that only a part of its kink counts."""
-    if not (problem.assets == 2 and problem.payoff.underlying.curved and (frame.spacing[:, 0] < CROWDED).any()):
+    rows = np.flatnonzero(frame.spacing[:, 0] < CROWDED)
+    if not (problem.assets == 2 and problem.payoff.underlying.curved and len(rows)):
         return frame
-    loadings, spacing = frame.loadings.transpose(1, 2, 0), frame.spacing.copy()
-    cosine = least_cosine_within(problem, loadings, frame.radius + _PAST_THE_EDGE)
-    wider = np.fmax(line_spacing(problem, loadings, _TRUSTED * cosine, budget)[0], spacing[:, 0])
-    spacing[:, 0] = np.where(spacing[:, 0] < CROWDED, wider, spacing[:, 0])
+    crowded, loadings, spacing = problem.take(rows), frame.loadings[rows].transpose(1, 2, 0), frame.spacing.copy()
+    cosine = least_cosine_within(crowded, loadings, frame.radius[rows] + _PAST_THE_EDGE)
+    spacing[rows, 0] = np.fmax(line_spacing(crowded, loadings, _TRUSTED * cosine, budget)[0], spacing[rows, 0])
     return replace(frame, spacing=spacing)
 
 
