@@ -101,7 +101,7 @@ def _random_americans():
         greeks, price = np.transpose(times)
         yield f"200 random Americans {name}: a price", _spread(price, duration)
         costs = _spread(greeks / price, "{:.1f}".format)
-        yield "The same: all Greeks over the price", f"{costs}; {np.mean(greeks <= 4 * price):.0%} within 4"
+        yield "The same: all Greeks over the price", f"{costs}; {np.mean(greeks <= 4 * price):.1%} within 4"
 
 
 def _spread(values, shown):
