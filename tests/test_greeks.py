@@ -119,7 +119,9 @@ def test_american_on_three_assets():
 def test_american_greeks_march_few_more_nodes_than_the_price(terms, marches, node_updates):
     """One contract may happen to need a grid more, so this takes the middle one of several."""
     several = [terms.but(exercise="american", strike=k) for k in ([10] if marches > 2 else [9, 9.5, 10, 10.5, 11])]
-    assert 0 < np.median([node_updates(each, greeks=True) / node_updates(each) for each in several]) <= marches
+    ratio = np.median([node_updates(each, greeks=True) / node_updates(each) for each in several])
+    # The Greeks choose grids of their own, which on one asset can come to slightly fewer nodes than the price's.
+    assert (0.9 if terms is ONE else 1) <= ratio <= marches
 
 
 def test_a_batch_has_the_greeks_of_its_members():
