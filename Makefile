@@ -4,7 +4,7 @@ OLDEST_PYTHON ?= python3.10
 BIN := .venv/bin
 # CuPy lives apart, so that the other targets see the machine as a user without it does.
 KERNEL_BIN := .venv-kernels/bin
-SOURCES := pyproject.toml setup.py gpu_hoc/books/plain.cpp gpu_hoc/declarations.py $(wildcard kernels/*.* kernels/*/*.*)
+SOURCES := pyproject.toml setup.py gpu_hoc/books/formats/plain.cpp gpu_hoc/scheme/declarations.py $(wildcard kernels/*.* kernels/*/*.*)
 
 .PHONY: run test test-oldest lint check-kernels check-gpu check-install bench clean
 

@@ -12,7 +12,7 @@ WIDTHS = {2: []}
 if platform.machine() == "x86_64":
     WIDTHS[4] = ["-mavx2", "-mfma"]
     WIDTHS[8] = ["-mavx512f", "-mavx512vl", "-mavx512dq", "-mfma", "-mprefer-vector-width=512"]
-DECLARED = {"__name__": "declarations", "__file__": "gpu_hoc/declarations.py"}
+DECLARED = {"__name__": "declarations", "__file__": "gpu_hoc/scheme/declarations.py"}
 # Setuptools runs this file with postponed annotations, and the header is written from evaluated ones.
 exec(compile(Path(DECLARED["__file__"]).read_bytes(), DECLARED["__file__"], "exec", dont_inherit=True), DECLARED)
 
@@ -51,5 +51,9 @@ setup(
         )
         for width, flags in WIDTHS.items()
     ]
-    + [Extension("gpu_hoc.books._plain", ["gpu_hoc/books/plain.cpp"], extra_compile_args=FLAGS, optional=True)],
+    + [
+        Extension(
+            "gpu_hoc.books.formats._plain", ["gpu_hoc/books/formats/plain.cpp"], extra_compile_args=FLAGS, optional=True
+        )
+    ],
 )

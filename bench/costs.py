@@ -16,13 +16,13 @@ import numpy as np
 import gpu_hoc as hoc
 import notes
 from gpu_hoc.backends import host
-from gpu_hoc.batch import flatten
-from gpu_hoc.declarations import Keep, Mesh, Period
-from gpu_hoc.engine import frame, schedule
-from gpu_hoc.engine.problem import Problem
+from gpu_hoc.engine.batch import flatten
+from gpu_hoc.engine.flat import frame, schedule
+from gpu_hoc.engine.flat.problem import Problem
 from gpu_hoc.engine.settings import Settings
 from gpu_hoc.scheme.adi.axis import Axis
 from gpu_hoc.scheme.adi.program import decoded
+from gpu_hoc.scheme.declarations import Keep, Mesh, Period
 from references import Terms, random_terms
 from smiles import shifted_smile
 from workloads import (

@@ -20,9 +20,10 @@ from gpu_hoc.backends import launch
 from gpu_hoc.backends.cupy_backend import CupyBackend
 from gpu_hoc.backends.numpy_backend import NumpyBackend
 from gpu_hoc.backends.tasks import Marches, node_updates
-from gpu_hoc.declarations import MARGIN, Task
-from gpu_hoc.engine import choose, runner
+from gpu_hoc.engine import choose_backend as choose
+from gpu_hoc.engine import runner
 from gpu_hoc.engine.solve import Engine
+from gpu_hoc.scheme.declarations import MARGIN, Task
 from references import Terms
 from workloads import best_time, duration, table
 

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import QuantLib as ql
 
-from gpu_hoc.batch import flatten
-from gpu_hoc.engine import frame, schedule
-from gpu_hoc.engine.problem import Problem
+from gpu_hoc.engine.batch import flatten
+from gpu_hoc.engine.flat import frame, schedule
+from gpu_hoc.engine.flat.problem import Problem
 from gpu_hoc.engine.settings import Settings
 
 TODAY, DAYS = ql.Date(1, 1, 2026), ql.Actual365Fixed()

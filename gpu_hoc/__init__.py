@@ -3,21 +3,21 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from .autocallable import Autocallable
-from .contracts import American, Basket, Bermudan, Digital, KnockIn, KnockOut, Market, Max, Min, Option, Spread
-from .errors import BackendError, ConvergenceError, GreeksWarning, InputError, InputWarning
+from .engine.result import Result
 from .markets.curves import Curve
 from .markets.dividends import Dividends
 from .markets.quanto import Quanto
 from .markets.smile import Smile
-from .result import Result
+from .products.autocallable import Autocallable
+from .products.contracts import American, Basket, Bermudan, Digital, KnockIn, KnockOut, Market, Max, Min, Option, Spread
+from .support.errors import BackendError, ConvergenceError, GreeksWarning, InputError, InputWarning
 
 if TYPE_CHECKING:
+    from .api.implied import Implied, implied_correlation, implied_vol, par_coupon
+    from .api.pricing import price
+    from .api.study import Study, convergence
+    from .api.surfaces import Surface, surface
     from .books.pricing import price_book, read_market
-    from .implied import Implied, implied_correlation, implied_vol, par_coupon
-    from .pricing import price
-    from .study import Study, convergence
-    from .surfaces import Surface, surface
 
 __version__ = "0.2.0"
 __all__ = [
@@ -29,11 +29,11 @@ __all__ = [
 
 # Loaded on first use, so that a program pays only for what it calls.
 _LAZY = {
-    "price": "pricing",
+    "price": "api.pricing",
     **dict.fromkeys(("price_book", "read_market"), "books.pricing"),
-    **dict.fromkeys(("Implied", "implied_correlation", "implied_vol", "par_coupon"), "implied"),
-    **dict.fromkeys(("Surface", "surface"), "surfaces"),
-    **dict.fromkeys(("Study", "convergence"), "study"),
+    **dict.fromkeys(("Implied", "implied_correlation", "implied_vol", "par_coupon"), "api.implied"),
+    **dict.fromkeys(("Surface", "surface"), "api.surfaces"),
+    **dict.fromkeys(("Study", "convergence"), "api.study"),
 }
 
 

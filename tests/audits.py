@@ -13,7 +13,7 @@ import exotic
 import gpu_hoc as hoc
 from differences import allowances, bumped, shares
 from extremes import PAYOFFS, alone, draw, europeans
-from gpu_hoc.engine.levels import GridSequence
+from gpu_hoc.engine.flat.levels import GridSequence
 from references import Terms, random_terms
 
 

@@ -8,12 +8,13 @@ from types import SimpleNamespace
 import pytest
 
 from commands import COMMAND
-from gpu_hoc import pricing
+from gpu_hoc.api import pricing
 from gpu_hoc.backends import host, tasks
 from gpu_hoc.backends.cupy_backend import current_device
 from gpu_hoc.backends.interface import NoDeviceError
 from gpu_hoc.cli.main import main
-from gpu_hoc.engine import choose, runner
+from gpu_hoc.engine import choose_backend as choose
+from gpu_hoc.engine import runner
 
 ROOT = Path(__file__).parents[1]
 # Hundreds of tests start the command, which would otherwise compile its modules each time.

@@ -12,9 +12,9 @@ from pathlib import Path
 
 import numpy as np
 
-from gpu_hoc.books import plain, text_reader
-from gpu_hoc.books.numbers import Marks, parse_number, shown_mark
-from gpu_hoc.compiled import load_library
+from gpu_hoc.books.cells.numbers import Marks, parse_number, shown_mark
+from gpu_hoc.books.formats import plain, text_reader
+from gpu_hoc.support.compiled import load_library
 
 PIECES = [*"0112345.,-+eE% ab\t;|é€\x1a\x0b\x85\u2028\ud800", "250", "9" * 58, '"', "\r", "\n", "\r\n"]
 # The csv module refuses a NUL before Python 3.11.

@@ -6,11 +6,11 @@ import numpy as np
 
 import gpu_hoc as hoc
 from gpu_hoc.backends.numpy_backend import NumpyBackend
-from gpu_hoc.batch import flatten
-from gpu_hoc.engine import schedule
-from gpu_hoc.engine.frame import choose_frame, records
-from gpu_hoc.engine.problem import Problem
-from gpu_hoc.engine.slopes import WithSlopes
+from gpu_hoc.engine.batch import flatten
+from gpu_hoc.engine.flat import schedule
+from gpu_hoc.engine.flat.frame import choose_frame, records
+from gpu_hoc.engine.flat.problem import Problem
+from gpu_hoc.engine.flat.slopes import WithSlopes
 from gpu_hoc.engine.solve import Engine
 from references import Terms
 

@@ -5,8 +5,8 @@ import pytest
 
 import gpu_hoc as hoc
 from gpu_hoc.backends import launch
-from gpu_hoc.declarations import Task
-from gpu_hoc.engine import choose
+from gpu_hoc.engine import choose_backend as choose
+from gpu_hoc.scheme.declarations import Task
 
 SMILE = hoc.Smile([0.5, 0.5, 0.5], [80, 100, 120], [0.3, 0.26, 0.24])
 NOTE = {"times": [0.2, 0.4], "initial": 100, "knock_in": 0.8, "coupon": 0.03, "coupon_level": 0.9, "memory": True}

@@ -12,10 +12,10 @@ import gpu_hoc as hoc
 from differences import bumped, in_the_spots, misses, shares
 from gpu_hoc.backends import host
 from gpu_hoc.engine import solve
-from gpu_hoc.engine.greeks import american, assemble
-from gpu_hoc.engine.levels import GridSequence
-from gpu_hoc.engine.plan import Plan
-from gpu_hoc.result import GREEKS
+from gpu_hoc.engine.flat.greeks import american, assemble
+from gpu_hoc.engine.flat.levels import GridSequence
+from gpu_hoc.engine.flat.plan import Plan
+from gpu_hoc.engine.result import GREEKS
 from grids import ONE, THREE, TWO, WITH_SLOPES
 from references import Terms, european
 

@@ -6,7 +6,7 @@ import pytest
 import gpu_hoc as hoc
 from gpu_hoc.backends import host
 from gpu_hoc.backends.numpy_backend import NumpyBackend
-from gpu_hoc.engine.choose import choose_backend
+from gpu_hoc.engine.choose_backend import choose_backend
 from grids import MARCHES, TWO
 from references import european, printed_stencil
 

@@ -130,7 +130,7 @@ def test_an_interrupt_inside_a_kernel_leaves_the_previous_file(spawn, tmp_path, 
 
 
 def test_a_cancelled_kernel_returns():
-    from gpu_hoc.batch import flatten
+    from gpu_hoc.engine.batch import flatten
     from gpu_hoc.engine.runner import price_batch
     from gpu_hoc.engine.settings import Settings
     from gpu_hoc.scheme.arrays import CancelledError

@@ -11,12 +11,12 @@ import pytest
 
 import gpu_hoc as hoc
 from gpu_hoc.backends import host
-from gpu_hoc.batch import flatten
 from gpu_hoc.engine import runner
-from gpu_hoc.engine.frame import choose_frame, frame_in_numpy, truncation_budget
-from gpu_hoc.engine.problem import Problem
+from gpu_hoc.engine.batch import flatten
+from gpu_hoc.engine.flat.frame import choose_frame, frame_in_numpy, truncation_budget
+from gpu_hoc.engine.flat.problem import Problem
+from gpu_hoc.engine.result import fields_of
 from gpu_hoc.engine.settings import Settings
-from gpu_hoc.result import fields_of
 from references import Terms, european, random_terms
 
 KINDS = [("basket", 1), ("max", 1), *((payoff, n) for payoff in ("basket", "spread", "max", "min") for n in (2, 3))]

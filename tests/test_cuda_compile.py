@@ -14,10 +14,10 @@ import nvrtc
 from emulation import standin as imitation
 from gpu_hoc.backends import launch
 from gpu_hoc.backends.tasks import EUROPEANS, TRANSPOSED, Marches, adi_workspace, workspace
-from gpu_hoc.declarations import Run, Stage, Task
-from gpu_hoc.engine import choose
+from gpu_hoc.engine import choose_backend as choose
 from gpu_hoc.engine.selfcheck import Kernel, disagreement
 from gpu_hoc.scheme.adi.program import Launch
+from gpu_hoc.scheme.declarations import Run, Stage, Task
 from grids import MARCHES
 
 pytestmark = pytest.mark.kernels

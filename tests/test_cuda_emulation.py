@@ -9,15 +9,15 @@ from gpu_hoc.backends import launch
 from gpu_hoc.backends.cupy_backend import CupyBackend
 from gpu_hoc.backends.numpy_backend import NumpyBackend
 from gpu_hoc.backends.tasks import Marches
-from gpu_hoc.batch import flatten
-from gpu_hoc.declarations import Stage, Task
-from gpu_hoc.engine import schedule
-from gpu_hoc.engine.compiled_european import price_compiled
-from gpu_hoc.engine.frame import choose_frame, records
-from gpu_hoc.engine.problem import Problem
-from gpu_hoc.result import empty_columns
+from gpu_hoc.engine.batch import flatten
+from gpu_hoc.engine.flat import schedule
+from gpu_hoc.engine.flat.compiled_european import price_compiled
+from gpu_hoc.engine.flat.frame import choose_frame, records
+from gpu_hoc.engine.flat.problem import Problem
+from gpu_hoc.engine.result import empty_columns
 from gpu_hoc.scheme import csr_march
 from gpu_hoc.scheme.arrays import ThreadBudget
+from gpu_hoc.scheme.declarations import Stage, Task
 from gpu_hoc.scheme.records import CONTRACT
 from grids import MARCHES, ONE, THREE, TWO, WITH_SLOPES
 

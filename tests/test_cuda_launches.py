@@ -7,7 +7,7 @@ import pytest
 
 import gpu_hoc as hoc
 from gpu_hoc.backends import launch
-from gpu_hoc.engine import choose
+from gpu_hoc.engine import choose_backend as choose
 from grids import ONE, THREE, TWO
 
 pytestmark = pytest.mark.kernels

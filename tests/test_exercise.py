@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import gpu_hoc as hoc
-from gpu_hoc.batch import flatten
-from gpu_hoc.engine.plan import Plan
-from gpu_hoc.engine.problem import Problem
+from gpu_hoc.engine.batch import flatten
+from gpu_hoc.engine.flat.plan import Plan
+from gpu_hoc.engine.flat.problem import Problem
 from gpu_hoc.scheme.exercise import exercise_near_boundary, exercise_softly
 from references import Terms, random_terms
 

@@ -6,7 +6,7 @@ import pytest
 import gpu_hoc as hoc
 from commands import gpu_hoc, price
 from differences import bumped, shares
-from gpu_hoc.result import GREEKS
+from gpu_hoc.engine.result import GREEKS
 from grids import TWO
 from references import european
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gpu_hoc as hoc
-from gpu_hoc import implied
+from gpu_hoc.api import implied
 from references import black
 
 ONE, MARKET = hoc.Basket([1]), hoc.Market(spot=100, vol=0.25, rate=0.03)

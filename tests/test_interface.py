@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import gpu_hoc as hoc
-from gpu_hoc import lone_european
+from gpu_hoc.api import lone_european
 from gpu_hoc.backends import host
 from gpu_hoc.engine import runner
 

@@ -7,8 +7,8 @@ import pytest
 
 import gpu_hoc as hoc
 from extremes import PAYOFFS, draw
-from gpu_hoc import pricing
-from gpu_hoc.result import fields_of
+from gpu_hoc.api import pricing
+from gpu_hoc.engine.result import fields_of
 
 PUT = {"payoff": hoc.Basket([0.4, 0.6]), "kind": "put", "strike": 10, "maturity": 1}
 MARKET = {"spot": [10, 11], "vol": 0.3, "rate": 0.05, "correlation": 0.5}

@@ -7,8 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import gpu_hoc as hoc
-from gpu_hoc import machine
 from gpu_hoc.engine.settings import Settings
+from gpu_hoc.support import machine
 from grids import TWO
 
 SECOND = ("0::/pod/job", "/ {}/top rw - cgroup2 cgroup2 rw")

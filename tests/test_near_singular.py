@@ -10,7 +10,7 @@ import gpu_hoc as hoc
 from differences import bumped, in_the_spots, misses, shares
 from extremes import alone, europeans
 from gpu_hoc.engine import runner
-from gpu_hoc.engine.greeks import assemble
+from gpu_hoc.engine.flat.greeks import assemble
 from gpu_hoc.engine.solve import Engine
 from grids import THREE, TWO
 from references import european, random_terms

@@ -12,8 +12,8 @@ import fuzz_csv
 import gpu_hoc as hoc
 from conftest import ROOT
 from emulation.emulator import fixed_addresses
-from gpu_hoc.books import plain
-from gpu_hoc.books.numbers import Marks, parse_number
+from gpu_hoc.books.cells.numbers import Marks, parse_number
+from gpu_hoc.books.formats import plain
 
 pytestmark = pytest.mark.skipif(plain.library() is None, reason="the CSV paths were not compiled")
 

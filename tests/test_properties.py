@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 import gpu_hoc as hoc
-from gpu_hoc.batch import flatten
-from gpu_hoc.engine import schedule
-from gpu_hoc.engine.frame import choose_frame, records
-from gpu_hoc.engine.plan import Plan
-from gpu_hoc.engine.problem import Problem
+from gpu_hoc.engine.batch import flatten
+from gpu_hoc.engine.flat import schedule
+from gpu_hoc.engine.flat.frame import choose_frame, records
+from gpu_hoc.engine.flat.plan import Plan
+from gpu_hoc.engine.flat.problem import Problem
 from gpu_hoc.engine.runner import in_threads
 from gpu_hoc.engine.settings import Settings
 from references import Terms, random_terms

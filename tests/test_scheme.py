@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.integrate import quad
 
-from gpu_hoc.declarations import Stage, UnderlyingKind
+from gpu_hoc.scheme.declarations import Stage, UnderlyingKind
 from gpu_hoc.scheme.phi4 import phi4, soft_ramp
 from gpu_hoc.scheme.records import CONTRACT, nodes
 from gpu_hoc.scheme.smoothing import smoothed_payoff

@@ -10,20 +10,20 @@ import numpy as np
 import pytest
 
 import gpu_hoc as hoc
-from gpu_hoc import declarations
 from gpu_hoc.backends.calls import pack
-from gpu_hoc.batch import flatten
-from gpu_hoc.declarations import EventKind, FrameCall, Task
-from gpu_hoc.engine import routes, schedule
-from gpu_hoc.engine.choose import choose_backend
-from gpu_hoc.engine.frame import choose_frame, records
-from gpu_hoc.engine.market import Flat
-from gpu_hoc.engine.plan import Plan
-from gpu_hoc.engine.problem import Problem
+from gpu_hoc.engine import routes
+from gpu_hoc.engine.batch import flatten
+from gpu_hoc.engine.choose_backend import choose_backend
+from gpu_hoc.engine.flat import schedule
+from gpu_hoc.engine.flat.frame import choose_frame, records
+from gpu_hoc.engine.flat.market import Flat
+from gpu_hoc.engine.flat.plan import Plan
+from gpu_hoc.engine.flat.problem import Problem
+from gpu_hoc.engine.flat.tolerance import solve_to_tolerance
 from gpu_hoc.engine.settings import Settings
-from gpu_hoc.engine.tolerance import solve_to_tolerance
-from gpu_hoc.scheme import csr_march, events
+from gpu_hoc.scheme import csr_march, declarations, events
 from gpu_hoc.scheme.arrays import ThreadBudget
+from gpu_hoc.scheme.declarations import EventKind, FrameCall, Task
 from gpu_hoc.scheme.payoff import SUM, Payoff, Ramp
 from grids import ONE, TWO
 from references import black, european

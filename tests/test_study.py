@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import gpu_hoc as hoc
+from gpu_hoc.api.study import Experiment, Run
 from gpu_hoc.engine.settings import Settings
-from gpu_hoc.study import Experiment, Run
 from references import Terms, black, european
 
 

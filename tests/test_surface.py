@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import gpu_hoc as hoc
-from gpu_hoc import surfaces
+from gpu_hoc.api import surfaces
 from grids import THREE, TWO
 from references import Terms, european, exchange
 

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..checks import Array
-from ..declarations import Strided
+from ..scheme.declarations import Strided
+from ..support.checks import Array
 
 _DOUBLE, _NUMBERS = np.dtype(np.float64), sizeof(Strided) // 8
 

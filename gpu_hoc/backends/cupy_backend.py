@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import Array
-from ..declarations import EuropeanCall, Stage, Task
-from ..errors import BackendError
 from ..scheme.adi.program import Launch
 from ..scheme.arrays import ThreadBudget
+from ..scheme.declarations import EuropeanCall, Stage, Task
+from ..support.checks import Array
+from ..support.errors import BackendError
 from . import launch
 from .calls import DeviceCall, Unexpanded
 from .interface import Europeans, NoDeviceError

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from .. import machine
-from ..checks import Array
-from ..compiled import StaleLibraryError, load_library
-from ..declarations import EuropeanCall, OneCall, Stage, Task, fingerprint
 from ..scheme.adi.program import Launch
 from ..scheme.arrays import ThreadBudget
+from ..scheme.declarations import EuropeanCall, OneCall, Stage, Task, fingerprint
+from ..support import machine
+from ..support.checks import Array
+from ..support.compiled import StaleLibraryError, load_library
 from .calls import DeviceCall, HostCall, Unexpanded
 from .interface import Europeans
 from .tasks import TRANSPOSED, adi_workspace, europeans_workspace, node_updates, output_shape, stage_table, workspace

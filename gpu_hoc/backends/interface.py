@@ -4,11 +4,11 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, Protocol
 
-from ..checks import Array
-from ..declarations import Stage, Task
-from ..errors import BackendError
 from ..scheme.adi.program import Launch
 from ..scheme.arrays import Arrays, ThreadBudget
+from ..scheme.declarations import Stage, Task
+from ..support.checks import Array
+from ..support.errors import BackendError
 from .calls import Unexpanded
 from .tasks import Marches
 

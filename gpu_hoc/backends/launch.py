@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..declarations import HEADER_NAME, EventKind, Stage, Task, header, kernel_folder
 from ..scheme.adi.program import Launch
+from ..scheme.declarations import HEADER_NAME, EventKind, Stage, Task, header, kernel_folder
 from .tasks import (
     ADI_COST,
     ASSET_AXES_COST,

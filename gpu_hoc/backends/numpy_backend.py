@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .. import machine
-from ..checks import Array
-from ..declarations import Stage, Task
-from ..errors import BackendError
 from ..scheme.adi.program import Launch
 from ..scheme.arrays import ThreadBudget
+from ..scheme.declarations import Stage, Task
 from ..scheme.stencil import coefficients
+from ..support import machine
+from ..support.checks import Array
+from ..support.errors import BackendError
 from . import host
 from .interface import Europeans
 from .tasks import Marches

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..checks import Array
-from ..declarations import ADI_SPARE_GRIDS, AXIS_TABLES, MARGIN, Run, Stage, Task
+from ..scheme.declarations import ADI_SPARE_GRIDS, AXIS_TABLES, MARGIN, Run, Stage, Task
+from ..support.checks import Array
 
 TRANSPOSED = (Task.TRANSPOSED, Task.TRANSPOSED_DERIVATIVES)
 EUROPEANS = (Task.EUROPEANS, Task.EUROPEANS_WITH_GREEKS)

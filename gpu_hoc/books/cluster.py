@@ -14,12 +14,12 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
-from ..batch import Batch
-from ..checks import Array
+from ..engine.batch import Batch
 from ..engine.runner import price_batch
 from ..engine.settings import Settings
-from ..errors import BackendError
-from ..extras import require
+from ..support.checks import Array
+from ..support.errors import BackendError
+from ..support.extras import require
 
 Advance = Callable[[int], object]
 Pending = Callable[[], dict[str, Array]]  # waits for the prices, and returns them

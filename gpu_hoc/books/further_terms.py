@@ -6,20 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks, guards, terms
-from ..autocallable import Autocallable
-from ..checks import Array
-from ..contracts import KnockOut
-from ..errors import InputError
-from ..terms import Barrier, NoteTerms, OptionTerms
-from . import products
-from .cells import CellReader
-from .dates import DAYS_A_YEAR
-from .numbers import CellError, NotAvailableError, clean, has_fraction_sign, parse_number
-from .products import BERMUDAN, COLUMNS_OF, DIGITAL, KNOCK_IN, NOTE, PLAIN, WINDOW
-from .sheet import is_blank, parts_of
-from .times_and_flags import read_flag, read_time
-from .units import years_in
+from ..api import guards
+from ..products import terms
+from ..products.autocallable import Autocallable
+from ..products.contracts import KnockOut
+from ..products.terms import Barrier, NoteTerms, OptionTerms
+from ..support import checks
+from ..support.checks import Array
+from ..support.errors import InputError
+from .cells.dates import DAYS_A_YEAR
+from .cells.numbers import CellError, NotAvailableError, clean, has_fraction_sign, parse_number
+from .cells.reader import CellReader
+from .cells.times_and_flags import read_flag, read_time
+from .cells.units import years_in
+from .columns import kinds as products
+from .columns.kinds import BERMUDAN, COLUMNS_OF, DIGITAL, KNOCK_IN, NOTE, PLAIN, WINDOW
+from .formats.sheet import is_blank, parts_of
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from ..errors import InputError, warn_of_input
+from ..support.errors import InputError, warn_of_input
 
 
 @dataclass

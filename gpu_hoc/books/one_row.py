@@ -2,14 +2,14 @@
 
 from typing import Any
 
-from ..batch import Batch
-from ..errors import InputError
-from .cells import CellReader
-from .market_lines import asset_key
-from .names import normalise
+from ..engine.batch import Batch
+from ..support.errors import InputError
+from .cells.reader import CellReader
+from .columns.names import normalise
+from .formats.sheet import Chunk
 from .pricing import Reading, opened
+from .quotes.market_lines import asset_key
 from .rows import read_batches
-from .sheet import Chunk
 
 
 def read_row(

@@ -9,27 +9,28 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks, guards
-from ..contracts import Market
+from ..api import guards
+from ..engine.result import chance_names
 from ..engine.settings import Settings
-from ..errors import InputError
-from ..progress import progress_bar
-from ..result import chance_names
-from .cells import Conventions
+from ..products.contracts import Market
+from ..support import checks
+from ..support.errors import InputError
+from ..support.progress import progress_bar
+from .cells.dates import DAYS_A_YEAR, Moment, parse_moment
+from .cells.numbers import CellError, Marks
+from .cells.reader import Conventions
 from .cluster import Cluster, Local
-from .dates import DAYS_A_YEAR, Moment, parse_moment
-from .header import BookFormat, Terms, read_terms
-from .layout import lay_out
-from .market_file import MarketFile
-from .market_lines import MarketFormat, MarketLines
+from .columns.header import BookFormat, Terms, read_terms
+from .columns.layout import lay_out
+from .columns.survey import Survey
+from .formats.sheet import Sheet
+from .formats.sources import open_book
+from .formats.tables import collected, is_table, with_results
+from .formats.writing import check_output
 from .notes import Notes
-from .numbers import CellError, Marks
+from .quotes.market_file import MarketFile
+from .quotes.market_lines import MarketFormat, MarketLines
 from .run import Run
-from .sheet import Sheet
-from .sources import open_book
-from .survey import Survey
-from .tables import collected, is_table, with_results
-from .writing import check_output
 
 _DECIMALS = {"point": ".", "comma": ","}
 

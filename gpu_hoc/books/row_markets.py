@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
-from ..batch import split_by
-from ..checks import Array
-from ..errors import InputError
+from ..engine.batch import split_by
 from ..markets.fields import Quoted
 from ..markets.smile import Smile
-from .cells import CellReader
-from .market_file import MarketFile
-from .market_lines import asset_key
-from .numbers import CellError
-from .sheet import is_blank
+from ..support import checks
+from ..support.checks import Array
+from ..support.errors import InputError
+from .cells.numbers import CellError
+from .cells.reader import CellReader
+from .formats.sheet import is_blank
+from .quotes.market_file import MarketFile
+from .quotes.market_lines import asset_key
 
 
 class RowMarkets:

@@ -5,19 +5,32 @@ from dataclasses import replace
 
 import numpy as np
 
-from .. import batch as batches
-from .. import checks, guards
-from ..batch import Batch, split_by
-from ..checks import Array
+from ..api import guards
+from ..engine import batch as batches
+from ..engine.batch import Batch, split_by
 from ..scheme.events import ExerciseDate
 from ..scheme.payoff import MAX, MIN, SUM, Payoff
-from .cells import CellReader
+from ..support import checks
+from ..support.checks import Array
+from .cells.lives import read_lives
+from .cells.reader import CellReader
+from .columns.kinds import (
+    AMERICAN,
+    BERMUDAN,
+    DIGITAL,
+    EUROPEAN,
+    KINDS,
+    KNOCK_IN,
+    KNOCK_OUT,
+    NOTE,
+    PLAIN,
+    STYLES,
+    WINDOW,
+)
+from .formats.sheet import is_blank
 from .further_terms import read_further
-from .lives import read_lives
-from .market_file import MarketFile
-from .products import AMERICAN, BERMUDAN, DIGITAL, EUROPEAN, KINDS, KNOCK_IN, KNOCK_OUT, NOTE, PLAIN, STYLES, WINDOW
+from .quotes.market_file import MarketFile
 from .row_markets import RowMarkets
-from .sheet import is_blank
 
 _UNDERLYINGS = {"basket": SUM, "spread": SUM, "max": MAX, "min": MIN}
 _PAYOFFS = {word: number for number, word in enumerate(_UNDERLYINGS)}

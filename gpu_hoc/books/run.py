@@ -8,27 +8,27 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import guards
-from ..batch import Batch
-from ..checks import Array
+from ..api import guards
+from ..api.greek_warnings import doubts_by_row
+from ..api.pricing import failure_reason
+from ..engine.batch import Batch
+from ..engine.result import chance_columns, flat_columns
 from ..engine.routes import choose_route
 from ..engine.settings import Settings
-from ..errors import GreeksWarning, InputError, warn
-from ..greek_warnings import doubts_by_row
-from ..pricing import failure_reason
-from ..result import chance_columns, flat_columns
-from .cells import CellReader, Conventions
+from ..support.checks import Array
+from ..support.errors import GreeksWarning, InputError, warn
+from .cells.numbers import unmistakable
+from .cells.reader import CellReader, Conventions
 from .cluster import Cluster, Local, Pending
-from .csv_writer import Verbatim, Write
-from .layout import Layout
-from .market_file import MarketFile
-from .numbers import unmistakable
+from .columns.layout import Layout
+from .columns.survey import Survey
+from .formats.csv_writer import Verbatim, Write
+from .formats.sheet import Chunk, Sheet, Typed
+from .formats.sources import is_same_file
+from .formats.writing import Heading, atomic, open_output
+from .formats.xlsx_update import update_workbook
+from .quotes.market_file import MarketFile
 from .rows import read_batches
-from .sheet import Chunk, Sheet, Typed
-from .sources import is_same_file
-from .survey import Survey
-from .writing import Heading, atomic, open_output
-from .xlsx_update import update_workbook
 
 # The status of a row that was priced, and of one that is not a contract.
 OK, NOT_A_CONTRACT = "ok", ""

@@ -6,10 +6,10 @@ from collections.abc import Callable
 from typing import Any
 
 from .. import __version__
-from ..books.dates import DAYS_A_YEAR
-from ..books.numbers import Marks, has_fraction_sign, parse_number
-from ..books.sheet import Percent
-from ..books.units import read_tenor
+from ..books.cells.dates import DAYS_A_YEAR
+from ..books.cells.numbers import Marks, has_fraction_sign, parse_number
+from ..books.cells.units import read_tenor
+from ..books.formats.sheet import Percent
 from . import commands
 from .doctor import doctor
 

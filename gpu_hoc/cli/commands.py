@@ -9,15 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks, plots, pricing, study, surfaces
-from ..batch import with_correlations
+from ..api import pricing, study, surfaces
 from ..books import cluster
+from ..books.formats.writing import check_output
 from ..books.pricing import start
 from ..books.run import Run, Tally
-from ..books.writing import check_output
+from ..engine.batch import with_correlations
+from ..engine.result import chance_columns, fields_of, flat_columns, result_columns
 from ..engine.settings import Settings
-from ..errors import ConvergenceError, InputError
-from ..result import chance_columns, fields_of, flat_columns, result_columns
+from ..support import checks, plots
+from ..support.errors import ConvergenceError, InputError
 from .contract import book_and_reading, raise_doubts, read_contract
 from .output import emit, say, stdout_writer, table
 

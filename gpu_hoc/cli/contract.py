@@ -10,14 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks, guards
-from ..batch import Batch, flatten
+from ..api import guards
+from ..books.formats.sheet import Percent
 from ..books.notes import Notes
 from ..books.one_row import read_row
 from ..books.pricing import Reading
-from ..books.sheet import Percent
-from ..contracts import Basket, Bermudan, Market, Max, Min, Option, Spread
-from ..errors import InputError, InputWarning
+from ..engine.batch import Batch, flatten
+from ..products.contracts import Basket, Bermudan, Market, Max, Min, Option, Spread
+from ..support import checks
+from ..support.errors import InputError, InputWarning
 
 # The put of Düring and Heuer.
 _DEFAULTS: dict[str, Any] = {

@@ -9,7 +9,7 @@ from ..backends.cupy_backend import CupyBackend, current_device
 from ..backends.interface import Backend, NoDeviceError
 from ..backends.numpy_backend import NumpyBackend
 from ..engine.selfcheck import AGREEMENT, closed_form_error, disagreement, kernels_of
-from ..errors import BackendError
+from ..support.errors import BackendError
 
 
 def doctor(options: Namespace) -> int:

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from ..errors import BackendError, ConvergenceError, GreeksWarning, InputError, InputWarning
+from ..support.errors import BackendError, ConvergenceError, GreeksWarning, InputError, InputWarning
 from .arguments import parser
 from .output import say
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..books.csv_writer import Write, csv_writer
-from ..books.writing import Heading, open_output
+from ..books.formats.csv_writer import Write, csv_writer
+from ..books.formats.writing import Heading, open_output
 
 # A longer sweep or surface is thinned to about this many rows on a terminal.
 _SCREEN_ROWS = 21

@@ -6,10 +6,10 @@ claims it.
 
 from typing import NamedTuple
 
-from ..batch import Batch
-from ..errors import InputError
 from ..scheme.events import ExerciseDate
 from ..scheme.payoff import MAX, MIN, RAMP, SUM
+from ..support.errors import InputError
+from .batch import Batch
 
 AMERICAN, THREE_ASSETS, FIXED_GRID = "American exercise", "three assets", "a fixed grid"
 UNSTABLE_AXES = "axes is 'assets', but with three assets the scheme is unstable in them: use 'principal' or 'auto'"

@@ -6,22 +6,22 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..batch import NOTE, Batch, split_by
-from ..checks import Array
-from ..errors import InputError
-from ..result import empty_chances, empty_columns
+from ..support.checks import Array
+from ..support.errors import InputError
 from .adi.rows import price_rows
 from .adi.valuation import Asked
-from .compiled_european import price_compiled
-from .greeks.assemble import with_greeks
-from .plan import Plan
-from .problem import Problem
+from .batch import NOTE, Batch, split_by
+from .flat.compiled_european import price_compiled
+from .flat.greeks.assemble import with_greeks
+from .flat.plan import Plan
+from .flat.problem import Problem
+from .flat.tolerance import solve_to_tolerance
+from .flat.totals import Totals
+from .flat.variance_clock import chains, on_variance_clock
+from .result import empty_chances, empty_columns
 from .routes import ADI, COMPILED_EUROPEAN, Route
 from .settings import Settings
 from .solve import MAX_NODES, Engine
-from .tolerance import solve_to_tolerance
-from .totals import Totals
-from .variance_clock import chains, on_variance_clock
 
 _LARGEST_CHUNK = 1 << 18
 _ONE_ASSET_ROWS = 512  # of Americans in a chunk

@@ -6,28 +6,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..autocallable import Autocallable
 from ..backends.interface import Backend
 from ..backends.launch import INSTANCES
 from ..backends.numpy_backend import NumpyBackend
 from ..backends.tasks import EUROPEANS, TRANSPOSED, Marches
-from ..batch import Batch, Contract, flatten
-from ..checks import Array
-from ..contracts import American, Basket, Bermudan, Digital, KnockOut, Market, Max, Min, Option
-from ..declarations import Task
 from ..markets.dividends import Dividends
-from ..result import empty_columns
-from . import schedule
+from ..products.autocallable import Autocallable
+from ..products.contracts import American, Basket, Bermudan, Digital, KnockOut, Market, Max, Min, Option
+from ..scheme.declarations import Task
+from ..support.checks import Array
 from .adi.rows import price_rows
 from .adi.valuation import Asked
-from .compiled_european import price_compiled
-from .frame import choose_frame, records
-from .greeks.assemble import with_greeks
-from .plan import Plan
-from .problem import Problem
-from .slopes import WithSlopes
+from .batch import Batch, Contract, flatten
+from .flat import schedule
+from .flat.compiled_european import price_compiled
+from .flat.frame import choose_frame, records
+from .flat.greeks.assemble import with_greeks
+from .flat.plan import Plan
+from .flat.problem import Problem
+from .flat.slopes import WithSlopes
+from .flat.tolerance import solve_to_tolerance
+from .result import empty_columns
 from .solve import Engine
-from .tolerance import solve_to_tolerance
 
 AGREEMENT = 1e-10
 # The adjoint is held to bumps, which are no closer than this.

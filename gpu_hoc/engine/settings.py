@@ -5,12 +5,12 @@ import os
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 
-from .. import checks, machine
 from ..backends.tasks import ASSET_AXES_COST, EUROPEANS, TRANSPOSED
-from ..batch import Batch
-from ..declarations import Task
-from ..errors import BackendError
-from .choose import choose_backend
+from ..scheme.declarations import Task
+from ..support import checks, machine
+from ..support.errors import BackendError
+from .batch import Batch
+from .choose_backend import choose_backend
 from .routes import ADI, ASSET_AXES, COMPILED_EUROPEAN, Route, choose_route
 from .selfcheck import Kernel
 from .solve import Engine

@@ -9,13 +9,13 @@ import numpy as np
 
 from ..backends.interface import Backend
 from ..backends.tasks import ASSET_AXES_COST, SLOPES_COST, TRANSPOSED, Marches, node_updates, output_shape, workspace
-from ..checks import Array
-from ..declarations import Stage, Task
-from ..errors import BackendError
-from ..machine import MemoryGate
 from ..scheme.arrays import ThreadBudget
 from ..scheme.csr_march import march
+from ..scheme.declarations import Stage, Task
 from ..scheme.matrices import StalledError
+from ..support.checks import Array
+from ..support.errors import BackendError
+from ..support.machine import MemoryGate
 
 MAX_NODES = 1 << 26
 # Refinement stops short of a grid that needs more than this, in bytes and in fused node updates.

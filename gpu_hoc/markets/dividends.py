@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import checks
-from ..checks import Array
-from ..errors import InputError
+from ..support import checks
+from ..support.checks import Array
+from ..support.errors import InputError
 from .curves import Accrual
 from .quotes import Quotes, same_length
 

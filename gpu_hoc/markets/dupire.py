@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg.lapack import zgttrf, zgttrs
 
-from ..checks import Array
+from ..support.checks import Array
 
 _POLE = complex(2, math.sqrt(2))
 _RESIDUE = 2 * (6 + 2 * _POLE) / (_POLE - _POLE.conjugate())  # exp(z) ≈ Re(residue / (z - pole))

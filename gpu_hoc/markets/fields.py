@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
-from ..checks import Array
-from ..errors import InputError
+from ..support import checks
+from ..support.checks import Array
+from ..support.errors import InputError
 from .curves import Curve
 from .dividends import Dividends
 from .quanto import Quanto

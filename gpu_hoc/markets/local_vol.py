@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.chebyshev import chebval, chebvander
 
-from ..checks import Array
+from ..support.checks import Array
 from .curves import Accrual
 
 

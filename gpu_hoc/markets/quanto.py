@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from numpy.typing import ArrayLike
 
-from .. import checks
-from ..checks import Array
+from ..support import checks
+from ..support.checks import Array
 
 
 @dataclass(frozen=True, eq=False, init=False)

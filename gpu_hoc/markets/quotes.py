@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import Array
-from ..errors import InputError
+from ..support.checks import Array
+from ..support.errors import InputError
 
 
 class Quotes(ABC):

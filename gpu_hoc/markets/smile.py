@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import checks, plots
-from ..checks import Array
-from ..errors import InputError
+from ..support import checks, plots
+from ..support.checks import Array
+from ..support.errors import InputError
 from .curves import Curve, interest
 from .dividends import Carry, Dividends
 from .quotes import Quotes
@@ -96,7 +96,7 @@ class Smile(Quotes):
         return self.fitted(Carry(float(checks.numbers("spot", spot)), next(rates), next(rates), drops))
 
     def fitted(self, carry: Carry) -> "SmileFit":
-        from .smile_fit import SmileFit  # SciPy's optimiser takes longer to load than most prices take
+        from .smile_fit import SmileFit
 
         key = self._content, carry
         with _lock:

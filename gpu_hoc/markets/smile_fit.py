@@ -15,7 +15,7 @@ from scipy.linalg import block_diag, cho_factor, cho_solve
 from scipy.optimize import least_squares
 from scipy.special import ndtr
 
-from ..checks import Array
+from ..support.checks import Array
 from .curves import Accrual
 from .dividends import Carry
 from .dupire import Dupire, Leg

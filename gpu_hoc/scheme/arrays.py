@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import Any, Protocol
 
-from ..checks import Array
-from ..declarations import Stage, Threads
+from ..support.checks import Array
+from .declarations import Stage, Threads
 
 
 class CancelledError(Exception):

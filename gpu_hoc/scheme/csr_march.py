@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import Array
-from ..declarations import Stage
+from ..support.checks import Array
 from .arrays import Arrays, ThreadBudget
+from .declarations import Stage
 from .events import EVENTS
 from .exercise import Obstacle
 from .matrices import Factor, factors

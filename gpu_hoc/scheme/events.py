@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
-from ..declarations import OBLIQUE_WIDTH, RIDGE_REACH, EventKind
+from .declarations import OBLIQUE_WIDTH, RIDGE_REACH, EventKind
 from .exercise import Obstacle
 from .phi4 import soft_ramp
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import Array
-from ..declarations import BAND_WIDTH, LINE_BAND, SOFT_BAND, SOFT_BEND, SOFT_LIFT, SOFT_SAG, Stage
+from ..support.checks import Array
 from .arrays import Arrays
+from .declarations import BAND_WIDTH, LINE_BAND, SOFT_BAND, SOFT_BEND, SOFT_LIFT, SOFT_SAG, Stage
 from .payoff import Extreme, Payoff
 from .records import nodes
 from .ridge import lift_ridges, restore_ridges

@@ -5,7 +5,7 @@ On a line, term k is amount[line, k] exp(slope[k] z), with z counted in cells fr
 
 import numpy as np
 
-from ..checks import Array
+from ..support.checks import Array
 
 
 def between(cuts: Array, cells: int) -> tuple[Array, Array]:

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import Array
-from ..declarations import Stage
+from ..support.checks import Array
 from .arrays import Arrays
+from .declarations import Stage
 
 # A residual passes below this, relative to the values around its node.
 _RESIDUAL = 2e-14

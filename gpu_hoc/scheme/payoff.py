@@ -12,8 +12,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..checks import Array
-from ..declarations import ShapeKind, UnderlyingKind
+from ..support.checks import Array
+from .declarations import ShapeKind, UnderlyingKind
 from .line import between, roots
 from .phi4 import soft_ramp
 

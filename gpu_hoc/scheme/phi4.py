@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import Array
+from ..support.checks import Array
 
 # Φ₄(x) is the sum of weight × max(knot - |x|, 0)³ / 36.
 _KNOTS = ((3, -1), (2, 12), (1, -39))

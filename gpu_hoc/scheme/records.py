@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..checks import Array
-from ..declarations import Contract, Stage
+from ..support.checks import Array
+from .declarations import Contract, Stage
 
 CONTRACT = np.dtype(Contract)
 

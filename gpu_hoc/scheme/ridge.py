@@ -14,9 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import Array
-from ..declarations import RIDGE_MARGIN, TIE_BREAK, TIP_LOBE, Stage
+from ..support.checks import Array
 from .arrays import Arrays
+from .declarations import RIDGE_MARGIN, TIE_BREAK, TIP_LOBE, Stage
 
 
 def lift_ridges(arrays: Arrays, contract: np.void, stage: Stage, t: float, u: Any) -> None:

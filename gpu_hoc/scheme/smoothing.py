@@ -10,8 +10,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..checks import Array
-from ..declarations import MARGIN, Stage
+from ..support.checks import Array
+from .declarations import MARGIN, Stage
 from .payoff import Payoff
 from .phi4 import phi4, spline
 from .records import nodes

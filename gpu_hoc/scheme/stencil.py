@@ -10,7 +10,7 @@ for the derivatives. The same recipe along one axis gives the edges, and each fa
 
 import numpy as np
 
-from ..checks import Array
+from ..support.checks import Array
 
 
 def coefficients(

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...checks import Array
-from ...declarations import Run
-from ...errors import InputError
 from ...markets.model import MarketQuotes, Model
+from ...scheme.declarations import Run
+from ...support.checks import Array
+from ...support.errors import InputError
 from .deal import Deal
 from .layout import Layout
 from .marching import Request

@@ -5,8 +5,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import Protocol
 
-from ...checks import Array
-from ...declarations import Numbers
+from ...scheme.declarations import Numbers
+from ...support.checks import Array
 from .watch import Watch
 
 TWIN, CLAIM = 0, 1  # slots

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...checks import Array
+from ...support.checks import Array
 
 # The gap between the last two extrapolations is multiplied by a factor up to this one. It is largest where the changes
 # shrink slowly, as they do at an order below two.

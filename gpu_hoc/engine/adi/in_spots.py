@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ...checks import Array
-from ...declarations import GREEK_ABSOLUTE, GREEK_RELATIVE
 from ...markets.model import LEAST_SPOT, Model
-from ..greeks.identities import product
+from ...scheme.declarations import GREEK_ABSOLUTE, GREEK_RELATIVE
+from ...support.checks import Array
+from ..flat.greeks.identities import product
 
 
 class InSpots:

@@ -6,9 +6,9 @@ from copy import deepcopy
 from itertools import pairwise
 from typing import NamedTuple
 
-from ...checks import Array
-from ...declarations import Mesh
 from ...markets.model import Model
+from ...scheme.declarations import Mesh
+from ...support.checks import Array
 from .deal import Deal
 from .meshes import LEAST_DEVIATION, Clusters, Path, Reach, points_of
 from .watch import rounded

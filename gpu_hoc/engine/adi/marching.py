@@ -11,10 +11,10 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from ...backends.tasks import adi_workspace
-from ...checks import Array
-from ...declarations import Run
-from ...errors import BackendError
 from ...scheme.adi.program import Launch
+from ...scheme.declarations import Run
+from ...support.checks import Array
+from ...support.errors import BackendError
 from ..solve import MEMORY_GATE, Engine
 from .layout import Layout
 
@@ -84,7 +84,7 @@ def perform(requests: Sequence[Request], points: Array, engine: Engine) -> Array
         with MEMORY_GATE.holding(needed, engine.backend.memory):
             if engine.solver == "fused":
                 return engine.backend.adi(launch, engine.budget)
-            from ...scheme.adi.march import march  # SciPy takes longer to load than most prices take
+            from ...scheme.adi.march import march
 
             return march(engine.backend, launch, engine.budget)
     except MemoryError:

@@ -4,9 +4,9 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ...declarations import NO_LEVEL, Mesh
 from ...markets.dividends import Drop
 from ...markets.model import Asset
+from ...scheme.declarations import NO_LEVEL, Mesh
 from .watch import rounded
 
 # Cells are sized for this level. A mesh has at least this many at level 1 between its walls, for the read-out.

@@ -16,11 +16,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...checks import Array
-from ...declarations import Keep, Numbers, Redeem, Settle
 from ...markets.model import Model
+from ...products.terms import CONTINUOUS, DAYS_WATCHED, NoteTerms
+from ...scheme.declarations import Keep, Numbers, Redeem, Settle
 from ...scheme.payoff import MIN
-from ...terms import CONTINUOUS, DAYS_WATCHED, NoteTerms
+from ...support.checks import Array
 from .deal import CLAIM, TWIN, Deal, Writer
 from .options import log_levels
 from .watch import Watch, rounded

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...checks import Array
-from ...declarations import Exercise, Keep, Numbers, Settle
 from ...markets.model import Model
+from ...products.terms import AT_MATURITY, CONTINUOUS, DAILY, Barrier
+from ...scheme.declarations import Exercise, Keep, Numbers, Settle
 from ...scheme.payoff import MIN, SUM, Underlying
-from ...terms import AT_MATURITY, CONTINUOUS, DAILY, Barrier
+from ...support.checks import Array
 from .deal import CLAIM, TWIN, Deal, Writer
 from .watch import Watch, rounded
 

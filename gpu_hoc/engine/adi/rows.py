@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...batch import DIGITAL, NOTE, Batch, split_by
-from ...checks import Array
 from ...markets.model import LEAST_SPOT, MarketQuotes, Model
-from ...result import GREEKS
-from ...terms import OptionTerms
+from ...products.terms import OptionTerms
+from ...support.checks import Array
+from ..batch import DIGITAL, NOTE, Batch, split_by
+from ..result import GREEKS
 from ..solve import Engine
 from .case import Case
 from .deal import Deal

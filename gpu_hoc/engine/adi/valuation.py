@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...checks import Array
-from ...declarations import EXTRA_GRIDS, GREEK_TARGET, ROUGH_FLOOR, ROUNDING, TRUNCATION_SHARE
-from ...errors import InputError
+from ...scheme.declarations import EXTRA_GRIDS, GREEK_TARGET, ROUGH_FLOOR, ROUNDING, TRUNCATION_SHARE
+from ...support.checks import Array
+from ...support.errors import InputError
 from ..solve import Engine
 from .case import Case, Grid, Move, step_of
 from .extrapolation import extrapolated

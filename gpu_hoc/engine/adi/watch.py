@@ -9,10 +9,10 @@ import math
 from itertools import pairwise
 from typing import NamedTuple
 
-from ...checks import Array
 from ...markets.dividends import Drop
 from ...markets.model import Asset, Model
-from ...terms import AT_MATURITY, CONTINUOUS, DAYS_WATCHED, Numbers
+from ...products.terms import AT_MATURITY, CONTINUOUS, DAYS_WATCHED, Numbers
+from ...support.checks import Array
 
 SHIFT = 0.5825971579390107  # −ζ(½) / √(2π)
 # Within this many daily deviations of a level, the first days are events. The walls take over half a day after the

@@ -7,10 +7,10 @@ import math
 
 import numpy as np
 
-from ...checks import Array
-from ...declarations import NO_LEVEL, Knock, Mesh, Motion, Numbers, Pay, Period, Terms
 from ...markets.model import Model
 from ...scheme.adi.program import encoded
+from ...scheme.declarations import NO_LEVEL, Knock, Mesh, Motion, Numbers, Pay, Period, Terms
+from ...support.checks import Array
 from .deal import Deal
 from .layout import Layout
 from .meshes import Path

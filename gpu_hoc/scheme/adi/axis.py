@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ...checks import Array
-from ...declarations import DIPOLE, FARTHEST_NODE, NO_LEVEL, Mesh
+from ...support.checks import Array
+from ..declarations import DIPOLE, FARTHEST_NODE, NO_LEVEL, Mesh
 from ..phi4 import kink_correction, phi4
 
 WHOLE, CLAIM = 0, 1

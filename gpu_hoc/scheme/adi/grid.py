@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...checks import Array
+from ...support.checks import Array
 from ..arrays import Arrays
 from .axis import CLAIM, Axis
 

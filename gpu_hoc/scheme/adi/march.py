@@ -15,9 +15,9 @@ from typing import Any
 
 import numpy as np
 
-from ...checks import Array
-from ...declarations import Exercise, Keep, Knock, Mesh, Motion, Pay, Period, Redeem, Run, Settle, Terms
+from ...support.checks import Array
 from ..arrays import Arrays, ThreadBudget
+from ..declarations import Exercise, Keep, Knock, Mesh, Motion, Pay, Period, Redeem, Run, Settle, Terms
 from .axis import CLAIM, WHOLE
 from .grid import Grid
 from .operator import Coefficients

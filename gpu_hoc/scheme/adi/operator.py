@@ -14,8 +14,8 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebval
 from scipy import sparse
 
-from ...checks import Array
-from ...declarations import FIRST_DIFFERENCES, LEAST_DIFFUSION, MOST_PECLET, Motion
+from ...support.checks import Array
+from ..declarations import FIRST_DIFFERENCES, LEAST_DIFFUSION, MOST_PECLET, Motion
 from .axis import Axis
 
 

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from ... import declarations
-from ...checks import Array
-from ...declarations import Instruction, Numbers, Run
+from ...support.checks import Array
+from .. import declarations
+from ..declarations import Instruction, Numbers, Run
 
 _RECORDS = {kind: getattr(declarations, kind.name.title()) for kind in Instruction}
 # For each record: its kind, and whether it ends in a list.

@@ -10,8 +10,8 @@ from itertools import combinations
 
 import numpy as np
 
-from ...checks import Array
-from ...declarations import RIDGE_CELLS
+from ...support.checks import Array
+from ..declarations import RIDGE_CELLS
 from .axis import Axis, lagrange
 
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ...checks import Array
-from ...declarations import DIPOLE, Keep, Knock, Mesh, Pay, Redeem, Settle, Terms
+from ...support.checks import Array
 from ..arrays import Arrays
+from ..declarations import DIPOLE, Keep, Knock, Mesh, Pay, Redeem, Settle, Terms
 from ..phi4 import soft_ramp, soft_step
 from .axis import CLAIM, WHOLE, Axis
 from .grid import Grid

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ...declarations import MOST_CURVE, WIDEST_SMOOTHING, Terms, UnderlyingKind
+from ..declarations import MOST_CURVE, WIDEST_SMOOTHING, Terms, UnderlyingKind
 from ..exercise import exercise_near_boundary
 from ..phi4 import kink_correction, soft_ramp, soft_step
 from .grid import Grid

@@ -1,0 +1,1 @@
+"""The public calls: price, surface, solve and the convergence study."""

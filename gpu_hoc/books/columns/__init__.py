@@ -1,0 +1,1 @@
+"""Headers, and what each column means."""

@@ -1,0 +1,350 @@
+"""A contract and a market, broadcast together and flattened to one contract a row."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from ..markets.fields import Quoted, as_codes, as_numbers, quanto_numbers
+from ..markets.model import AssetQuotes, MarketQuotes
+from ..markets.smile import Smile
+from ..products import terms
+from ..products.autocallable import Autocallable
+from ..products.contracts import American, Basket, Bermudan, Digital, KnockIn, Market, Max, Min, Option
+from ..products.terms import Barrier, OptionTerms
+from ..scheme.declarations import STRIKE_SHARE
+from ..scheme.events import Event, ExerciseDate
+from ..scheme.payoff import MAX, MIN, SUM, Payoff
+from ..support import checks
+from ..support.checks import Array
+from ..support.errors import InputError
+
+Contract = Option | Digital | Autocallable
+OPTION, DIGITAL, NOTE = "options", "digitals", "notes"
+PER_CONTRACT = ("sign", "strike", "maturity", "rate", "weight", "spot", "vol", "dividend", "correlation")
+PAYOFFS = {Basket: Payoff(SUM), Max: Payoff(MAX), Min: Payoff(MIN)}
+_QUOTABLE = ("rate", "vol", "dividend", "discrete_dividends")
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Valid contracts of one product, with one payoff, one number of assets and one list of events."""
+
+    payoff: Payoff
+    american: bool
+    sign: Array  # (count,), +1 for a call and -1 for a put
+    strike: Array
+    maturity: Array
+    rate: Array  # where `quoted` has a curve or a smile, this and the vol and dividend only show its size
+    weight: Array  # (count, assets); ones for max and min
+    spot: Array
+    vol: Array
+    dividend: Array
+    correlation: Array  # (count, assets, assets)
+    events: tuple[Event, ...] = ()  # those at one time happen in this order
+    times_in_years: bool = True  # or else as fractions of each contract's life
+    # Before they were broadcast and flattened: the batch's shape, and the arrays. A part of a batch has none.
+    shape: tuple[int, ...] = ()
+    given: dict[str, Array] = field(default_factory=dict)
+    product: str = OPTION
+    terms: Array | None = None  # (count,) of OptionTerms or NoteTerms
+    face: Array | None = None  # a digital's cash, or a note's notional
+    quoted: Quoted | None = None
+
+    def __len__(self) -> int:
+        return len(self.spot)
+
+    @property
+    def assets(self) -> int:
+        return self.spot.shape[1]
+
+    @property
+    def scale(self) -> Array:
+        """What the tolerance is relative to."""
+        if self.face is not None:
+            return np.abs(self.face)
+        return self.payoff.underlying.scale(np.abs(self.weight) * self.spot)
+
+    @property
+    def early(self) -> bool:
+        """Whether the holder may exercise before maturity."""
+        return self.american or bool(self.events)
+
+    @cached_property
+    def beyond_flat(self) -> dict[str, Array]:
+        """What no flat market and plain option can stand for, by name, with the rows that have it."""
+        if self.product == OPTION and self.terms is None and self.quoted is None:
+            return {}
+        found: dict[str, Any] = {self.product: np.full(len(self), self.product != OPTION)}
+        if self.product == OPTION and self.terms is not None:
+            found["barriers"] = np.array([each.barrier is not None for each in self.terms], dtype=bool)
+            found["exercise windows"] = np.array([each.start > 0 for each in self.terms], dtype=bool)
+        if quoted := self.quoted:
+            found["smiles"] = quoted.where(quoted.vol, Smile).any(axis=1)
+            found["cash dividends"] = quoted.first_cash <= self.maturity * (1 + 1e-12)
+            if self.early:
+                changes = (quoted.vol + quoted.dividend + quoted.discrete_dividends > 0).any(axis=1) | (quoted.rate > 0)
+                found["early exercise under curves or discrete dividends"] = changes
+                found["early exercise of quantos"] = ~np.isnan(quoted.foreign_rate).all(axis=1)
+        return {name: rows for name, rows in found.items() if rows.any()}
+
+    @property
+    def needs_adi(self) -> Array:
+        return np.any([np.zeros(len(self), dtype=bool), *self.beyond_flat.values()], axis=0)
+
+    @property
+    def market_keys(self) -> Array:
+        """A row of numbers for each contract, which is the same where market() is."""
+        quoted = list(vars(self.quoted).values())[1:] if self.quoted else []
+        keys = np.column_stack([self.rate, self.spot, self.vol, self.dividend, *quoted])
+        return np.where(np.isnan(keys), np.finfo(float).max, keys)
+
+    def markets(self) -> list[MarketQuotes]:
+        """Of each row. Equal ones are one object."""
+        keys = list(map(tuple, self.market_keys.tolist()))
+        distinct = {key: self.market(row) for key, row in {key: row for row, key in enumerate(keys)}.items()}
+        return [distinct[key] for key in keys]
+
+    def market(self, row: int) -> MarketQuotes:
+        numbers = zip(*(values[row].tolist() for values in (self.spot, self.vol, self.dividend)), strict=True)
+        assets, rate = [AssetQuotes(*each) for each in numbers], self.rate[row].item()
+        if not (quoted := self.quoted):
+            return MarketQuotes(rate, tuple(assets))
+        for k, own in enumerate(assets):
+            vol, dividend, drops = (quoted.table[getattr(quoted, name)[row, k]] for name in _QUOTABLE[1:])
+            foreign, fx = quoted.foreign_rate[row, k].item(), quoted.fx_covariance[row, k].item()
+            foreign = None if np.isnan(foreign) else foreign
+            assets[k] = AssetQuotes(own.spot, vol or own.vol, dividend or own.dividend, drops, foreign, fx)
+        return MarketQuotes(quoted.table[quoted.rate[row]] or rate, tuple(assets))
+
+    def describe(self) -> str:
+        """The first contract in words, without its market."""
+        own, years = None if self.terms is None else self.terms[0], self.maturity[0]
+        if own and self.product == NOTE:
+            return f"Worst-of note with {len(own.times)} dates, knock-in {100 * own.knock_in:g}%, maturity {years:g}"
+        payoff = self.payoff.underlying.name
+        if self.payoff.underlying == SUM:
+            weights = self.weight[0].tolist()
+            payoff = "spread" if weights == [1, -1] else f"basket ({', '.join(f'{w:g}' for w in weights)})"
+        kind = "call" if self.sign[0] > 0 else "put"
+        style = "American" if self.american else "Bermudan" if self.events else "European"
+        if own and own.barrier:
+            style += " knock-in" if own.barrier.knocks_in else " knock-out"
+        style = "Digital" if self.product == DIGITAL else style
+        return f"{style} {kind} on the {payoff}, strike {self.strike[0]:g}, maturity {years:g}"
+
+    @property
+    def default_tol(self) -> float:
+        """Of the rows that need the ADI march, if there are any."""
+        if self.product == NOTE:
+            return 1e-4
+        return default_tol(self.assets, self.early or bool(self.beyond_flat))
+
+    @property
+    def greek_leeway(self) -> float:
+        """The factor on the usual allowance of a Greek."""
+        return 10.0 if self.product == NOTE else 1.0
+
+    def allowed(self, tol: float | None) -> Array:
+        """The error that the promise allows."""
+        each: Any = tol or self.default_tol
+        if not tol and self.beyond_flat and not self.early:
+            each = np.where(self.needs_adi, each, each / 10)
+        return each * self.scale + STRIKE_SHARE * np.abs(self.strike)
+
+    def take(self, index: Array | slice) -> "Batch":
+        return self.mapped(lambda values: values[index])
+
+    def mapped(self, function: Callable[[Array], Array]) -> "Batch":
+        """With each array that has a row for each contract put through the function."""
+        names = (*PER_CONTRACT, *(name for name in ("terms", "face") if getattr(self, name) is not None))
+        parts: dict[str, Any] = {name: function(getattr(self, name)) for name in names}
+        return replace(self, shape=(), given={}, quoted=self.quoted and self.quoted.mapped(function), **parts)
+
+
+def default_tol(assets: int, marched: bool) -> float:
+    """Of an option. `marched` says that it is no plain European."""
+    return (1e-6, 1e-5, 1e-4)[marched + (assets == 3)]
+
+
+def flatten(option: Contract, market: Market) -> tuple[Batch, tuple[int, ...]]:
+    """The batch and the shape that its results take."""
+    if not isinstance(option, Contract) or not isinstance(market, Market):
+        got = f"{type(option).__name__} and {type(market).__name__}"
+        raise InputError(f"option and market must be an Option and a Market, in that order, not {got}")
+    rate, vol, dividend = as_numbers(market.rate), as_numbers(market.vol), as_numbers(market.dividend)
+    per_asset = {"spot": market.spot, "vol": vol, "dividend": dividend}
+    if isinstance(option, Autocallable):
+        payoff, exercise, single = PAYOFFS[Min], None, {"kind": np.array(-1.0), "strike": np.array(0.0)}
+    else:
+        payoff, exercise = _payoff(option.payoff), getattr(option, "exercise", None)
+        single = {"kind": np.where(np.asarray(option.kind) == "call", 1.0, -1.0), "strike": option.strike}
+        if isinstance(option.payoff, Basket):
+            per_asset["weights"] = option.payoff.weights
+    single |= {"maturity": option.maturity, "rate": rate}
+    table: list[Any] = [None]
+    quotes, described = _quotes(market, table), per_asset | _levels(option)
+    if quotes:
+        described |= {"discrete_dividends": quotes["discrete_dividends"], "quanto": quotes["foreign_rate"]}
+    assets = _count_assets(described)
+    if assets > 1 and market.correlation is None and market.correlation_matrix is None:
+        raise _no_correlation(described, assets)
+    source, correlation = _correlation(market, assets)
+    product, further = _further_terms(option, assets)
+    shapes = {name: array.shape for name, array in (single | further).items()}
+    shapes |= {name: array.shape[:-1] for name, array in described.items()} | {source: correlation.shape[:-2]}
+    shape = checks.common_shape(shapes)
+
+    full = {name: _spread(array, shape) for name, array in single.items()}
+    full |= {name: _spread(a, (*shape, assets)) for name, a in ({"weights": np.ones(assets)} | per_asset).items()}
+    if not checks.plainly_within_range(vol, rate, dividend, option.maturity):
+        for name, ok, remedy in checks.within_range(*(full[n] for n in ("vol", "rate", "dividend", "maturity"))):
+            checks.require(ok, name, full[name], remedy)
+    further = {name: np.broadcast_to(array, shape).reshape(-1) for name, array in further.items()}
+
+    batch = Batch(
+        payoff,
+        exercise == "american" or isinstance(exercise, American),
+        **{new: full[old].reshape(-1) for new, old in zip(PER_CONTRACT[:4], single, strict=True)},
+        **{name: full[name].reshape(-1, assets) for name in ("spot", "vol", "dividend")},
+        weight=full["weights"].reshape(-1, assets),
+        correlation=_spread(correlation, (*shape, assets, assets)).reshape(-1, assets, assets),
+        events=tuple(map(ExerciseDate, exercise.times.tolist())) if isinstance(exercise, Bermudan) else (),
+        times_in_years=True,
+        shape=shape,
+        given={
+            **dict(zip(PER_CONTRACT[:4], single.values(), strict=True)),
+            **{name.removesuffix("s"): array for name, array in per_asset.items()},
+            # The compiled path reads no diagonal.
+            "correlation": correlation if market.correlation is None else market.correlation[..., None, None],
+        },
+        product=product,
+        terms=further.get("terms"),
+        face=further.get("cash", further.get("notional")),
+        quoted=_quoted(table, quotes, shape, assets) if quotes else None,
+    )
+    return batch, shape
+
+
+def with_correlations(one: Batch, **correlations: Any) -> Batch:
+    """One contract at each of the correlations, which are given as to Market."""
+    matrices = _correlation(Market(spot=0, vol=0, **correlations), one.assets)[1].reshape(-1, one.assets, one.assets)
+
+    def repeated(values: Array) -> Array:
+        return np.broadcast_to(values, (len(matrices), *values.shape[1:]))
+
+    return replace(one.mapped(repeated), correlation=matrices)
+
+
+def split_by(*keys: Array) -> list[Array]:
+    """The indices that share each distinct tuple of keys, in the order of those tuples."""
+    order = np.lexsort(keys[::-1])
+    changes = np.any([np.diff(key[order]) != 0 for key in keys], axis=0)
+    return np.split(order, np.flatnonzero(changes) + 1) if len(order) else []
+
+
+def _payoff(described: object) -> Payoff:
+    for kind, payoff in PAYOFFS.items():
+        if isinstance(described, kind):
+            return payoff
+    raise InputError(f"payoff is {described!r}: it must be Basket(weights), Spread(), Max() or Min()")
+
+
+def _spread(array: Array, shape: tuple[int, ...]) -> Array:
+    """np.broadcast_to, with quick ways for the usual cases, in which it would cost more than a price."""
+    if array.shape == shape:
+        return array
+    if array.flags.c_contiguous and array.size and array.shape == shape[len(shape) - array.ndim :]:
+        return np.ndarray(shape, array.dtype, array.data, strides=(0,) * (len(shape) - array.ndim) + array.strides)
+    return np.broadcast_to(array, shape)
+
+
+def _count_assets(per_asset: dict[str, Array]) -> int:
+    lengths = {name: array.shape[-1] for name, array in per_asset.items() if array.ndim}
+    assets = max(lengths.values(), default=1)
+    if any(length not in (1, assets) or length == 0 for length in lengths.values()):
+        listed = ", ".join(f"{name} has {length}" for name, length in lengths.items())
+        raise InputError(f"the last axis holds one value for each asset, but {listed}")
+    if assets > checks.MAX_ASSETS:
+        raise InputError(
+            f"{max(lengths, key=lengths.__getitem__)} has {assets} assets on its last axis, and at most "
+            f"{checks.MAX_ASSETS} are supported: a grid grows exponentially with the assets, so use Monte "
+            "Carlo or quadrature. For a batch of one-asset options, give the shape (..., 1)"
+        )
+    return assets
+
+
+def _no_correlation(per_asset: dict[str, Array], assets: int) -> InputError:
+    name = next(name for name, array in per_asset.items() if array.shape[-1:] == (assets,))
+    hint = f"a batch of one-asset options, give {name} the shape (..., 1), as in np.array({name})[:, None]"
+    if "weights" in per_asset and per_asset["weights"].shape[-1] == 1:
+        return InputError(
+            f"the basket has one asset, but {name} has {assets} values on its last axis, the assets' own: for {hint}"
+        )
+    demand = f"{assets} assets need a correlation or a correlation_matrix: give one to Market"
+    return InputError(demand if "weights" in per_asset else f"{demand}. The last axis counts assets; for {hint}")
+
+
+def _correlation(market: Market, assets: int) -> tuple[str, Array]:
+    """The field that gave the correlations, and their matrices."""
+    if market.correlation_matrix is not None:
+        source, matrix = "correlation_matrix", market.correlation_matrix
+        if matrix.shape[-1] != assets:
+            raise InputError(f"{source} has shape {matrix.shape}, but there are {assets} assets")
+    elif market.correlation is not None:
+        source, matrix = "correlation", np.empty((*market.correlation.shape, assets, assets))
+        for i, j in product(range(assets), repeat=2):
+            matrix[..., i, j] = 1 if i == j else market.correlation
+    else:
+        return "correlation", np.ones((1, 1))
+    if assets > 2 and not checks.plainly_definite(matrix):
+        least = np.asarray(checks.smallest_eigenvalue(matrix))
+        remedy = "the correlations must form a positive semi-definite matrix"
+        if source == "correlation":
+            remedy += "; each value of correlation is for every pair, and correlation_matrix takes different ones"
+        checks.require(least >= -checks.EIGENVALUE_SLACK, f"{source}: the smallest eigenvalue", least, remedy)
+    return source, matrix
+
+
+def _quotes(market: Market, table: list[Any]) -> dict[str, Array]:
+    """The arrays of a Quoted, before they are broadcast. Empty if the market is all numbers."""
+    plain = market.rate.dtype == market.vol.dtype == market.dividend.dtype == np.float64
+    if plain and market.discrete_dividends is None and market.quanto is None:
+        return {}
+    fields = {name: np.zeros(()) if (given := getattr(market, name)) is None else given for name in _QUOTABLE}
+    return {name: as_codes(given, table) for name, given in fields.items()} | quanto_numbers(market.quanto or [None])
+
+
+def _quoted(table: list[Any], quotes: dict[str, Array], shape: tuple[int, ...], assets: int) -> Quoted:
+    each = {
+        name: _spread(array, (*shape, assets)).reshape(-1, assets) for name, array in quotes.items() if name != "rate"
+    }
+    return Quoted(table, _spread(quotes["rate"], shape).reshape(-1), **each)
+
+
+def _levels(option: Contract) -> dict[str, Array]:
+    """The contract's fields, apart from weights, that have the assets on their last axis."""
+    if isinstance(option, Autocallable):
+        return {"initial": option.initial}
+    barrier = getattr(option, "barrier", None)
+    return {"lower": barrier.lower, "upper": barrier.upper} if barrier else {}
+
+
+def _further_terms(option: Contract, assets: int) -> tuple[str, dict[str, Array]]:
+    if isinstance(option, Autocallable):
+        return NOTE, {"terms": option.each(assets), "notional": option.notional}
+    if isinstance(option, Digital):
+        return DIGITAL, {"cash": option.cash}
+    single = {"start": option.exercise.start} if isinstance(option.exercise, American) else {}
+    if not (barrier := option.barrier):
+        return OPTION, {"terms": terms.each_of(OptionTerms, single, {})} if single else {}
+    make = partial(Barrier, knocks_in=isinstance(barrier, KnockIn), times=terms.as_key(barrier.times))
+    listed = {name: (levels, assets) for name, levels in _levels(option).items()}
+    return OPTION, {"terms": terms.each_of(partial(_with_barrier, make), single | {"rebate": barrier.rebate}, listed)}
+
+
+def _with_barrier(make: Callable[..., Barrier], start: float = 0.0, **fields: Any) -> OptionTerms:
+    return OptionTerms(make(**fields), start)

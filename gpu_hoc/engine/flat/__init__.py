@@ -1,0 +1,1 @@
+"""The paper's march, for options in flat markets."""

@@ -1,0 +1,1 @@
+"""What can be priced: options, notes, and products as rules."""

@@ -1,0 +1,1 @@
+"""Errors, checks, the machine and figures: what every other part uses."""
