@@ -14,10 +14,10 @@ run: .venv/base.done
 test: .venv/test.done
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile
 
-# The command and the cluster on the oldest Python that the package claims.
+# The same tests on the oldest Python, and the lowest version of every dependency, that the package claims.
 test-oldest: .venv-oldest/done
 	.venv-oldest/bin/python -c "import sys; assert sys.version_info[:2] == (3, 10), sys.version"
-	OPENBLAS_NUM_THREADS=1 .venv-oldest/bin/pytest -q -n 2 --dist loadfile tests/test_cl*.py tests/test_book_*.py
+	OPENBLAS_NUM_THREADS=1 .venv-oldest/bin/pytest -q -n 2 --dist loadfile
 
 lint: .venv/lint.done
 	$(BIN)/ruff check .
@@ -39,7 +39,7 @@ bench: .venv/bench.done
 	$(BIN)/python bench/run.py $(PARTS)
 
 clean:
-	rm -rf .venv .venv-* build dist *.egg-info gpu_hoc/*/*.so
+	rm -rf .venv .venv-* build dist *.egg-info gpu_hoc/*/*.so gpu_hoc/*/*/*.so
 
 $(BIN)/python $(KERNEL_BIN)/python:
 	$(PYTHON) -m venv $(@:/bin/python=)
@@ -58,5 +58,6 @@ $(BIN)/python $(KERNEL_BIN)/python:
 
 .venv-oldest/done: $(SOURCES)
 	$(OLDEST_PYTHON) -m venv .venv-oldest
-	.venv-oldest/bin/pip install --quiet -e ".[test]"
+	sed -n '/^dependencies/,/^dask/p' pyproject.toml | grep -oE '[a-z-]+>=[0-9.]+' | sed 's/>=/==/' > .venv-oldest/lowest.txt
+	.venv-oldest/bin/pip install --quiet --constraint .venv-oldest/lowest.txt -e ".[test]"
 	touch $@

@@ -1,4 +1,4 @@
-"""Options on one to three assets under Black-Scholes, by fourth-order compact finite differences."""
+"""Options, notes and products on several assets under Black-Scholes, by compact finite differences or simulation."""
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -10,28 +10,33 @@ from .markets.quanto import Quanto
 from .markets.smile import Smile
 from .products.autocallable import Autocallable
 from .products.contracts import American, Basket, Bermudan, Digital, KnockIn, KnockOut, Market, Max, Min, Option, Spread
+from .products.product import ByDate, Product
+from .products.rules import Rule
 from .support.errors import BackendError, ConvergenceError, GreeksWarning, InputError, InputWarning
 
 if TYPE_CHECKING:
-    from .api.implied import Implied, implied_correlation, implied_vol, par_coupon
+    from .api.implied import Implied, implied_correlation, implied_vol, par_coupon, solve
     from .api.pricing import price
     from .api.study import Study, convergence
     from .api.surfaces import Surface, surface
     from .books.pricing import price_book, read_market
+    from .desk.frames import explain, risk, stress
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
-    "American", "Autocallable", "BackendError", "Basket", "Bermudan", "ConvergenceError", "Curve", "Digital",
+    "American", "Autocallable", "BackendError", "Basket", "Bermudan", "ByDate", "ConvergenceError", "Curve", "Digital",
     "Dividends", "GreeksWarning", "Implied", "InputError", "InputWarning", "KnockIn", "KnockOut", "Market", "Max",
-    "Min", "Option", "Quanto", "Result", "Smile", "Spread", "Study", "Surface", "convergence", "implied_correlation",
-    "implied_vol", "par_coupon", "price", "price_book", "read_market", "surface",
+    "Min", "Option", "Product", "Quanto", "Result", "Rule", "Smile", "Spread", "Study", "Surface", "convergence",
+    "explain", "implied_correlation", "implied_vol", "par_coupon", "price", "price_book", "read_market", "risk",
+    "solve", "stress", "surface",
 ]  # fmt: skip
 
 # Loaded on first use, so that a program pays only for what it calls.
 _LAZY = {
     "price": "api.pricing",
+    **dict.fromkeys(("explain", "risk", "stress"), "desk.frames"),
     **dict.fromkeys(("price_book", "read_market"), "books.pricing"),
-    **dict.fromkeys(("Implied", "implied_correlation", "implied_vol", "par_coupon"), "api.implied"),
+    **dict.fromkeys(("Implied", "implied_correlation", "implied_vol", "par_coupon", "solve"), "api.implied"),
     **dict.fromkeys(("Surface", "surface"), "api.surfaces"),
     **dict.fromkeys(("Study", "convergence"), "api.study"),
 }

@@ -1,18 +1,5 @@
 // What can happen to a contract on a date; gpu_hoc/scheme/events.py is the twin.
 
-// A grid of values for each of a contract's states.
-struct States {
-  double* grid[MAX_STATES];
-  int count;
-
-  // Calls body(state, its grid), which may swap that grid for another.
-  template <class Body>
-  HOC void each(Body body) {
-    HOC_ROLLED
-    for (int state = 0; state < count; ++state) body(state, grid[state]);
-  }
-};
-
 // A Bermudan date: the larger of waiting and exercising, with the new kink smoothed over `width` cells.
 template <int D>
 HOC_APART void exercise_on_date(Team& team, const Contract& contract, const Grid<D>& grid, const Obstacle<D>& obstacle,
@@ -104,18 +91,18 @@ HOC_APART void before_dividend(Team& team, const Contract& contract, const Grid<
 // Returns false for an event that it does not know.
 template <int D>
 HOC bool apply_event(int kind, Team& team, const Contract& contract, const Grid<D>& grid, const Obstacle<D>& obstacle,
-                     bool oblique, States& states, double*& spare) {
+                     bool oblique, double*& u, double*& spare) {
   if (kind != EventKind::EXERCISE && (D > 1 || kind != EventKind::DIVIDEND)) return false;
   if constexpr (D == 1)
     if (kind == EventKind::DIVIDEND) {
-      before_dividend(team, contract, grid, obstacle.table, states.grid[0], spare);
-      swap_grids(states.grid[0], spare);
+      before_dividend(team, contract, grid, obstacle.table, u, spare);
+      swap_grids(u, spare);
       if (obstacle.amount[0] < 0) return true;
     }
   const double width = oblique ? OBLIQUE_WIDTH : 1;
   if (D > 1 && Payoff(contract).has_ridge())
-    exercise_on_ridge(team, contract, grid, obstacle, width, states.grid[0], spare);
+    exercise_on_ridge(team, contract, grid, obstacle, width, u, spare);
   else
-    exercise_on_date(team, contract, grid, obstacle, width, states.grid[0], spare);
+    exercise_on_date(team, contract, grid, obstacle, width, u, spare);
   return true;
 }

@@ -34,6 +34,7 @@ void dispatch(int task, Team team, Job job, int first, Arena arena) {
   if (task == Task::MARCH_ASSET_AXES) run<D, Task::MARCH_ASSET_AXES>(team, job, first, arena);
   if (task == Task::MARCH_WITH_SLOPES) run<D, Task::MARCH_WITH_SLOPES>(team, job, first, arena);
   if (task == Task::ADI) run<D, Task::ADI>(team, job, first, arena);
+  if (task == Task::LATTICE) run<2, Task::LATTICE>(team, job, first, arena);
   if (task == Task::TRANSPOSED) run<D, Task::TRANSPOSED>(team, job, first, arena);
   if (task == Task::TRANSPOSED_DERIVATIVES) run<D, Task::TRANSPOSED_DERIVATIVES>(team, job, first, arena);
 }

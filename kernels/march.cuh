@@ -74,12 +74,12 @@ HOC int principal_axes_steps(Team& team, const Contract& contract, const Grid<D>
   return steps;
 }
 
-// What a march takes from its arena, besides the states. Only asset axes use `older`, `rhs` and `bound`.
+// What a march takes from its arena, besides its values. Only asset axes use `older`, `rhs` and `bound`.
 struct Scratch {
   double *spare, *older, *rhs, *bound, *terms, *taps;
 };
 
-// One state's steps. Returns false if a solve stalls or the work is cancelled.
+// A stage's steps. Returns false if a solve stalls or the work is cancelled.
 template <int D, int Which>
 HOC bool run_steps(Team& team, const Contract& contract, const Grid<D>& grid, const Stage& stage, bool american,
                    double*& u, Scratch& scratch) {
@@ -137,7 +137,7 @@ struct Marcher {
   Team& team;
   const March march;
   Arena arena;
-  States states;
+  double* values;
   Scratch scratch;
   Grid<D> grid;
   // False once a solve has stalled, or if the payoff or an event is unknown.
@@ -149,8 +149,7 @@ struct Marcher {
     for (int s = 0; s < march.stage_count; ++s) widest = (int)max_of(widest, march.stages[s].points);
     const int pitch = (widest + 2 * MARGIN + 7) / 8 * 8;
     const long long size = (long long)pitch * cube<D - 1>(widest), extra = Which == Task::MARCH_ASSET_AXES ? size : 0;
-    states = {{}, (int)march.stages[0].states};
-    states.each([&](int, double*& u) { u = arena.take(size); });
+    values = arena.take(size);
     scratch = {arena.take(size),  arena.take(extra),         arena.take(extra),
                arena.take(extra), arena.take(D * D * pitch), arena.take(3 * pitch + 32)};
     grid = {(int)march.stages[0].points, pitch, pitch * widest, march.stages[0].h};
@@ -159,7 +158,7 @@ struct Marcher {
 
   HOC_APART void move_to(const Stage& stage) {
     const bool moved = stage.points != grid.points || stage.h != grid.h;
-    if (moved) states.each([&](int, double*& u) { regrid(team, grid, stage, u, scratch.spare); });
+    if (moved) regrid(team, grid, stage, values, scratch.spare);
     grid.points = (int)stage.points;
     grid.h = stage.h;
     if (!moved && &stage != march.stages) return;
@@ -168,35 +167,30 @@ struct Marcher {
     team.sync();
   }
 
-  // From the payoff, or from the whole grids that an earlier launch has left in `out`.
-  HOC_APART void start(int state, const double* out) {
+  // From the payoff, or from the whole grid that an earlier launch has left in `out`.
+  HOC_APART void start(const double* out) {
     const Stage& stage = march.stages[0];
-    double* u = states.grid[state];
     if (stage.resumes)
-      resume(team, grid, out + (long long)state * cube<D>(grid.points), u);
+      resume(team, grid, out, values);
     else if (march.in(stage).spacing[0] > 0)
-      smooth_payoff(team, march.in(stage), grid, stage.head_start != 0, arena, u, scratch.spare);
+      smooth_payoff(team, march.in(stage), grid, stage.head_start != 0, arena, values, scratch.spare);
     else
-      sample_payoff(team, march.in(stage), grid, scratch.terms, u);
+      sample_payoff(team, march.in(stage), grid, scratch.terms, values);
   }
 
-  HOC_APART void step(const Stage& stage, int state) {
-    const bool american = stage.american && state == 0;
-    sound = sound && run_steps<D, Which>(team, march.in(stage), grid, stage, american, states.grid[state], scratch);
+  HOC_APART void step(const Stage& stage) {
+    sound = sound && run_steps<D, Which>(team, march.in(stage), grid, stage, stage.american != 0, values, scratch);
   }
 
   HOC_APART void meet_event(const Stage& stage) {
     const Obstacle<D> obstacle(march.in(stage), grid, scratch.terms, stage.start - stage.steps * stage.dt);
     const bool oblique = D > 1 && Which == Task::MARCH_PRINCIPAL_AXES;
-    sound = apply_event((int)stage.event, team, march.in(stage), grid, obstacle, oblique, states, scratch.spare);
+    sound = apply_event((int)stage.event, team, march.in(stage), grid, obstacle, oblique, values, scratch.spare);
   }
 
-  // The middle keep^D nodes of each state, or NaN.
+  // The middle keep^D nodes, or NaN.
   HOC_APART void write(int keep, double* out) {
-    states.each([&](int state, double*& u) {
-      double* window = out + (long long)state * cube<D>(keep);
-      each_in_window(team, grid, keep, [&](int node, int kept) { window[kept] = sound ? u[node] : not_a_number(); });
-    });
+    each_in_window(team, grid, keep, [&](int node, int kept) { out[kept] = sound ? values[node] : not_a_number(); });
     team.sync();
   }
 
@@ -204,9 +198,9 @@ struct Marcher {
     HOC_ROLLED
     for (int s = 0; s < march.stage_count && sound; ++s) {
       move_to(march.stages[s]);
-      if (s == 0) states.each([&](int state, double*&) { start(state, out); });
+      if (s == 0) start(out);
       if constexpr (Which != Task::SMOOTH) {
-        states.each([&](int state, double*&) { step(march.stages[s], state); });
+        step(march.stages[s]);
         if (sound && march.stages[s].event != EventKind::NONE) meet_event(march.stages[s]);
       }
     }
@@ -220,7 +214,7 @@ HOC void march_all(Team& team, const Job& job, int first, int stride, Arena aren
   HOC_ROLLED
   for (int number = first; number < job.count && !team.cancelled(); number += stride) {
     const March march = job.march(number);
-    const long long results = (long long)march.stages[0].states * cube<D>(job.keep);
+    const long long results = cube<D>(job.keep);
     Marcher<D, Which>(team, march, arena).to_today(job.keep, job.out + number * results);
   }
 }

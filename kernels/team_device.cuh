@@ -109,6 +109,12 @@ struct Team {
     for (int i = first + rank % lanes; i < last; i += lanes) body(i);
   }
 
+  // Inside rows(): calls body(i) for each Pack of a row. The same thread has the same Pack each time.
+  template <class Body>
+  HOC void packs(int count, Body body) const {
+    along(0, count, body);
+  }
+
   // Inside rows(): calls body(i) for each Pack of a row that passes test(i). False if this thread had none.
   template <class Test, class Body>
   HOC bool packs_where(int count, Test test, Body body) const {

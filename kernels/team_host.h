@@ -234,6 +234,11 @@ struct Team {
     for (int i = first; i < last; ++i) body(i);
   }
 
+  template <class Body>
+  HOC void packs(int count, Body body) const {
+    for (int i = 0; i < count; i += PACK) body(i);
+  }
+
   // The tests come first, as a branch on each would often be mispredicted.
   template <class Test, class Body>
   HOC bool packs_where(int count, Test test, Body body) const {

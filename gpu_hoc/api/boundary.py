@@ -7,7 +7,8 @@ import numpy as np
 from ..support.checks import Array
 
 # Shares of the allowed error: a time value below the first is none, and below the second it may be all noise.
-_NONE, _NOISE = 1e-3, 0.1
+_NONE = 1e-3
+_NOISE = 0.1
 
 
 def clearance(sides: Sequence[Array], time_value: Array, allowed: Array, smooth_pasting: bool) -> Array:

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..engine.batch import Batch
-from ..engine.flat.greeks.identities import allowances
+from ..engine.greeks import allowances
 from ..engine.result import GREEKS, flat_columns, result_columns
+from ..engine.routes import ROUTES, greek_leeway
 from ..scheme.declarations import GREEK_ABSOLUTE, GREEK_RELATIVE
 from ..support.checks import Array, first_position
 from ..support.errors import GreeksWarning, warn
@@ -20,7 +21,8 @@ _KINK = "NaN where the price has a kink, so that no derivative exists or none ca
 def past_allowance(batch: Batch, columns: Mapping[str, Array]) -> dict[str, Array]:
     """For each Greek in `columns`, where its estimated error is past its allowance."""
     greeks = {name: columns[name] for name in GREEKS if name in columns}
-    allowed = allowances(batch.spot, batch.scale, greeks, batch.greek_leeway)
+    leeway = np.array([greek_leeway(batch, route) for route in ROUTES])[columns["route"]]
+    allowed = allowances(batch.spot, batch.scale, greeks, leeway)
     # With a scale of zero there is nothing for an allowance to be a share of.
     return {name: ((columns[f"{name}_error"] > limit).T & (batch.scale > 0)).T for name, limit in allowed.items()}
 

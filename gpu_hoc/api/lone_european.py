@@ -1,7 +1,7 @@
 """A short way through price() for one plain European contract, on which batching costs more than pricing does.
 
-It takes only what is plainly valid and raises no doubt, and returns None for the rest. So every error and warning
-still comes from the usual way, which runs the same kernel and gives the same numbers.
+It has no checks of its own: where the shared ones find anything to say, it returns None, and the usual way says it.
+That way runs the same kernel and gives the same numbers.
 """
 
 import dataclasses
@@ -14,19 +14,24 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backends import host
-from ..engine.batch import PAYOFFS, PER_CONTRACT, default_tol
+from ..engine.batch import PAYOFFS, PER_CONTRACT
 from ..engine.flat.compiled_european import fixed_inputs
 from ..engine.result import GREEKS, Result, empty_columns
+from ..engine.routes import COMPILED_EUROPEAN, option_tol
 from ..products.contracts import Basket, Market, Option, Spread
 from ..support import checks
 from ..support.checks import Array
+from . import guards
 from .greek_warnings import plainly_sound
-from .guards import LONGEST_LIFE, SUSPECT
 
 _PAYOFFS = PAYOFFS | {Spread: PAYOFFS[Basket]}
 _SIGNS = {"call": 1.0, "put": -1.0}
 _DOUBLE = np.dtype(np.float64)
-_BLANK = dict.fromkeys(field.name for field in dataclasses.fields(Result)) | {"backend": "numpy", "solver": "fused"}
+_BLANK = dict.fromkeys(field.name for field in dataclasses.fields(Result)) | {
+    "backend": "numpy",
+    "solver": "fused",
+    "route": COMPILED_EUROPEAN.name,
+}
 
 
 class _Call(NamedTuple):
@@ -40,12 +45,19 @@ class _Call(NamedTuple):
 def price_alone(option: Any, market: Any, tol: float | None, greeks: bool) -> Result | None:
     if type(option) is not Option or type(market) is not Market or option.exercise != "european" or option.barrier:
         return None
+    if option.written:
+        return None
     build, numbers = host.widest(), _numbers(option, market)
     if not (build and numbers and type(option.payoff) in _PAYOFFS):
         return None
     assets = market.spot.size
+    valid = checks.plainly_within_range(market.vol, market.rate, market.dividend, option.maturity)
+    if not (valid and (assets < 3 or checks.plainly_definite(np.reshape(numbers[-9:], (3, 3))))) or any(
+        guards.doubts(option, market)
+    ):
+        return None
     kind: Any = type(option.payoff)
-    call = _call(build[1], kind, assets, tol or default_tol(assets, False), greeks)
+    call = _call(build[1], kind, assets, tol or option_tol(assets, False), greeks)
     found = call.run(call.pack(*numbers))
     if not found[call.places["converged"]]:
         return None
@@ -69,18 +81,14 @@ def _numbers(option: Option, market: Market) -> list[float] | None:
         return None
     if market.discrete_dividends is not None or market.quanto or rate.dtype is not _DOUBLE:
         return None
-    if not 0 < assets <= checks.MAX_ASSETS:
+    if not 0 < assets <= 3:
         return None
     weights = getattr(option.payoff, "weights", None)
     vol, dividend = _each(market.vol, assets), _each(market.dividend, assets)
     correlation = _correlation(market, assets)
     if not (vol and dividend and correlation and (weights is None or weights.shape == (assets,))):
         return None
-    years, interest, widest, highest = option.maturity.item(), rate.item(), max(vol), max(map(abs, dividend))
-    if widest >= SUSPECT["vol"] or abs(interest) >= SUSPECT["rate"] or highest >= SUSPECT["dividend"]:
-        return None
-    if years > LONGEST_LIFE or not checks.extremes_within_range(widest, abs(interest), highest, years):
-        return None
+    years, interest = option.maturity.item(), rate.item()
     held = [1.0] * assets if weights is None else weights.tolist()
     spots = spot.tolist() if spot.ndim else [spot.item()]
     return [_SIGNS[kind], option.strike.item(), years, interest, *held, *spots, *vol, *dividend, *correlation]
@@ -100,7 +108,7 @@ def _correlation(market: Market, assets: int) -> list[float] | None:
         entries = None if pair.ndim else [pair.item()] * assets**2
     else:
         return [1.0] if assets == 1 else None
-    return entries if entries and (assets < 3 or checks.clearly_definite(entries[3], *entries[6:8])) else None
+    return entries
 
 
 @functools.lru_cache(64)

@@ -14,9 +14,10 @@ from ..support.checks import Array
 
 # Returns f and its error at x, for those rows. It is told whether the point is only one of the scan.
 Evaluate = Callable[[Array, Array, bool], tuple[Array, Array]]
-# Two points this far apart that both match are a plateau. A slope is trusted only from a point this close.
-_APART, _CLOSE = 0.05, 0.03
+_APART = 0.05  # two points this far apart that both match are a plateau
+_CLOSE = 0.03  # a slope is trusted only from a point this close
 _STENCIL = 4
+_NO_ROOM = 0.5  # points this close hide no turn between them
 
 
 class Outcome(IntEnum):
@@ -130,4 +131,16 @@ class _State:
         at_end = (best == 0) | (best == last)
         # A turn that stays far from zero need not be found exactly.
         futile = (np.abs(turn - here) < 1e-3) | (np.abs(curve) * (high - low) ** 2 < np.abs(self._at(f, best)))
-        return np.where(at_end, beyond, turn), np.where(at_end, beyond == here, futile)
+        onward, exhausted = np.where(at_end, beyond, turn), np.where(at_end, beyond == here, futile)
+        room, middle = self._room_for_a_turn()
+        return np.where(exhausted & room, middle, onward), exhausted & ~room
+
+    def _room_for_a_turn(self) -> tuple[Array, Array]:
+        """Whether f could reach zero unseen between two points, at the steepest slope beside them; and where."""
+        x, size = self._x, np.abs(self._f)
+        gaps = np.diff(x)
+        slopes = np.pad(np.abs(np.diff(size)) / gaps, ((0, 0), (1, 1)))
+        steepest = np.maximum(np.maximum(slopes[:, :-2], slopes[:, 2:]), slopes[:, 1:-1])
+        least = np.where(gaps > _NO_ROOM, size[:, 1:] + size[:, :-1] - steepest * gaps, np.inf)
+        nearest = least.argmin(axis=1)
+        return self._at(least, nearest) < 0, self._at(x[:, :-1] + gaps / 2, nearest)

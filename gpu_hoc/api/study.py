@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..engine.runner import in_threads
+from ..engine.runner import engine_for
 from ..engine.settings import Settings
 from ..engine.solve import MAX_NODES, Engine
+from ..engine.threads import in_threads
 from ..scheme.declarations import Stage, Task
 from ..scheme.records import CONTRACT
 from ..support import checks, plots
@@ -135,7 +136,7 @@ def convergence(
     for doubt in (*guards.about_size("vol", np.array(vol)), *guards.about_size("rate", np.array(rate))):
         warn_of_input(doubt)
     settings = Settings(backend=backend, solver=solver, threads=threads)
-    engine = replace(settings.engine_for(2, [Task.MARCH_ASSET_AXES], math.inf), asset_axes=True)
+    engine = replace(engine_for(settings, 2, [Task.MARCH_ASSET_AXES], math.inf), asset_axes=True)
 
     schemes = {"compact": (True, smoothing), "standard": (False, smoothing), "unsmoothed": (True, False)}
     compared = [(name, Run(r, n, mesh_ratio, *how)) for name, how in schemes.items() for r in rhos for n in grids]

@@ -8,18 +8,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..engine.adi.rows import price_spots
-from ..engine.adi.valuation import Asked
-from ..engine.batch import NOTE, Batch, Contract, flatten
+from ..engine.adi import rows as adi
+from ..engine.ageing import add_what_is_due, batch_of
+from ..engine.batch import NOTE, Batch, Contract
 from ..engine.flat.greeks.exact import put_in_exercise
 from ..engine.flat.problem import Problem
 from ..engine.flat.rectangle import solve_rectangle
+from ..engine.flat.rows import in_money
 from ..engine.flat.totals import Totals
+from ..engine.lattice import rows as lattice
 from ..engine.result import gather_errors, summary
-from ..engine.routes import ADI
-from ..engine.runner import in_money, in_threads, price_batch
+from ..engine.routes import ADI, LATTICE, ROUTES, SETTLED, Route, choose_routes, default_tol, greek_leeway
+from ..engine.runner import engine_for_route, price_batch
 from ..engine.settings import Settings
 from ..engine.solve import Engine
+from ..engine.threads import in_threads
 from ..products.contracts import Market
 from ..support import checks, plots
 from ..support.checks import Array
@@ -78,7 +81,7 @@ def surface(
     `spot1` and `spot2` are the increasing spots along each side. They default to 41 spots within three
     standard deviations, and at most 50%, of the market's. A third asset stays at its spot.
     """
-    one, shape = flatten(option, market)
+    one, shape = batch_of(option, market)
     for doubt in guards.doubts(option, market):
         warn_of_input(doubt)
     return surface_of(one, shape, (spot1, spot2), Settings(tol, True, backend, solver, axes, threads=threads), progress)
@@ -87,32 +90,44 @@ def surface(
 def surface_of(one: Batch, shape: tuple[int, ...], spots: Sequence[Any], settings: Settings, progress: bool) -> Surface:
     if len(one) != 1 or one.assets < 2:
         raise InputError(
-            f"a surface takes one contract on two or three assets, not a batch of shape {shape} "
+            f"a surface takes one contract on two or more assets, not a batch of shape {shape} "
             f"on {one.assets}: use price() for those"
         )
     sides = [_side(one, asset, given) for asset, given in enumerate(spots)]
     shape = (len(sides[0]), len(sides[1]))
     settings = replace(settings, greeks=True, in_spots_only=True)
-    route, engine = settings.route_for(one, copies=shape[0] * shape[1])
-    for report in guards.missed_quotes(one):
+    ((_, one, route, remark, leaves_to),) = choose_routes(one, settings)
+    if route is None or route is SETTLED:
+        raise InputError(remark or "the trade is over, so its value does not depend on the spots")
+    engine, tol = (
+        engine_for_route(one, route, settings, copies=shape[0] * shape[1]),
+        settings.tol or default_tol(one, route),
+    )
+    for report in guards.about_smiles(one):
         warn_of_input(report)
-    flat = Totals(one).flat if one.quoted and route is not ADI and not one.early else one
-    batch = flat.take(np.zeros(shape[0] * shape[1], dtype=int))
+    flat = Totals(one).flat if one.quoted and route not in (ADI, LATTICE) and not one.early else one
+    batch = replace(flat, past=None).take(np.zeros(shape[0] * shape[1], dtype=int))
     batch.spot[:, :2] = np.stack(np.meshgrid(*sides, indexing="ij"), axis=-1).reshape(-1, 2)
-    allowed = batch.allowed(settings.tol)
+    allowed = batch.allowed(tol)
 
-    if route is ADI:
-        asked = Asked(settings.tol or one.default_tol, greeks=True, in_spots_only=True)
-        (columns,) = in_threads(lambda all_spots: price_spots(one, all_spots, asked, engine), [batch], engine, 1)
+    if route in (ADI, LATTICE):
+        columns = _at_all_spots(route, one, batch, settings, tol, engine)
+        if leaves_to and not columns["converged"].all():
+            route, engine = leaves_to, engine_for_route(one, leaves_to, settings, copies=len(batch))
+            columns = _at_all_spots(route, one, batch, settings, tol, engine)
         exercise = {"exercise": columns["exercised"].reshape(shape)}
     else:
         (columns,) = in_threads(lambda all_spots: _from_one_march(all_spots, allowed, engine), [batch], engine, 1)
         rest = np.flatnonzero(~columns["converged"] | ~columns["settled"]) if columns else np.arange(len(batch))
         with progress_bar(progress, len(rest)) as advance:
-            singly = price_batch(batch.take(rest), settings, route, engine, advance)
+            singly = price_batch(batch.take(rest), settings, advance).columns
         for name in _FIELDS:
             columns.setdefault(name, singly[name])[rest] = singly[name]
         exercise = _put_in_exercise(batch, sides, columns, allowed)
+    if one.past is not None:
+        due = {"price": np.zeros(1)}
+        add_what_is_due(one, due)
+        columns["price"] = columns["price"] + due["price"]
     shaped = gather_errors({name: columns[name].reshape(*shape, *columns[name].shape[1:]) for name in _FIELDS})
     shaped |= exercise
     pairs = ", ".join(f"{value:g}" for value in one.correlation[0][np.triu_indices(one.assets, 1)])
@@ -130,8 +145,20 @@ def surface_of(one: Batch, shape: tuple[int, ...], spots: Sequence[Any], setting
             f"{sides[1][j]:g}) with an estimated error of {result.error[i, j]:.2g}; raise tol",
             result,
         )
-    warn_of_greeks(batch, columns, shape)
+    warn_of_greeks(batch, columns | {"route": np.array(ROUTES.index(route))}, shape)
     return result
+
+
+def _at_all_spots(
+    route: Route, one: Batch, batch: Batch, settings: Settings, tol: float, engine: Engine
+) -> dict[str, Array]:
+    def march(all_spots: Batch) -> dict[str, Array]:
+        if route is ADI:
+            return adi.price_spots(one, all_spots, settings, tol, engine)
+        return lattice.price_spots(one, all_spots, settings, tol, engine, greek_leeway(one, route))
+
+    (columns,) = in_threads(march, [batch], engine, 1)
+    return columns
 
 
 def default_range(one: Batch, asset: int) -> tuple[float, float]:
@@ -149,7 +176,7 @@ def _levels(one: Batch) -> dict[str, tuple[float, float]] | None:
         call = next((level for level in terms.call_level if level < np.inf), 0)
         shares = {"next call": call, "next coupon": terms.coupon_level[0], "knock-in": terms.knock_in}
         return {name: (share * terms.initial[0], share * terms.initial[1]) for name, share in shares.items() if share}
-    if not (terms and terms.barrier):
+    if not (terms and getattr(terms, "barrier", None)):
         return None
     sides = {"lower barrier": terms.barrier.lower, "upper barrier": terms.barrier.upper}
     found = {name: [level if 0 < level < np.inf else np.nan for level in side[:2]] for name, side in sides.items()}

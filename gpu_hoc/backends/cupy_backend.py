@@ -11,6 +11,7 @@ import numpy as np
 from ..scheme.adi.program import Launch
 from ..scheme.arrays import ThreadBudget
 from ..scheme.declarations import EuropeanCall, Stage, Task
+from ..scheme.lattice import Program
 from ..support.checks import Array
 from ..support.errors import BackendError
 from . import launch
@@ -131,11 +132,11 @@ class CupyBackend:
         return self._stencil(np.float64(h), rho, b0, b1, np.float64(plane), order, entry)
 
     def smooth(self, contracts: Array, dimensions: int, stage: Stage) -> Any:
-        alone = stage._replace(period=0, states=1)
+        alone = stage._replace(period=0)
         group = Marches(contracts, [alone])
         launches = launch.in_launches(Task.SMOOTH, dimensions, [group], self.limits)
         parts = ([group._replace(contracts=contracts[part.rows])] for (part,) in launches)
-        return self.xp.concatenate([self._march(Task.SMOOTH, part, dimensions, stage.points)[:, 0] for part in parts])
+        return self.xp.concatenate([self._march(Task.SMOOTH, part, dimensions, stage.points) for part in parts])
 
     def csr_matrix(self, data: Any, indices: Any, indptr: Any) -> Any:
         from cupyx.scipy.sparse import csr_matrix
@@ -190,6 +191,13 @@ class CupyBackend:
             results[rows] = self.to_host(out)
         return results
 
+    def lattice(self, program: Program, budget: ThreadBudget) -> Array:
+        budget.check()
+        shape, out = launch.lattice_shape(program, self.limits), self.xp.full(program.outputs, np.nan, np.float64)
+        arrays = *map(self.to_device, (program.passes, program.table)), self.xp.zeros(2, dtype=np.uint32), out
+        self._launch(Task.LATTICE, 2, shape, *arrays, 1, len(program.passes), program.outputs)
+        return self.to_host(out)
+
     def europeans(self, work: Europeans, threads: int, advance: Callable[[int], object]) -> None:
         count = len(work.columns["converged"])
         shape, scratch = launch.europeans_shape(work.assets, work.greeks, count, self.limits)
@@ -215,14 +223,14 @@ class CupyBackend:
         *earlier, last = launch.in_slices(task, dimensions, one.stages, self.limits)
         if not earlier:
             return self._march(task, [one], dimensions, keep)
-        size = last[0].states * max(stage.points for stage in one.stages) ** dimensions
+        size = max(stage.points for stage in one.stages) ** dimensions
         grids = self.xp.empty(size, dtype=np.float64)
         for stages in earlier:
             self._march(task, [one._replace(stages=stages)], dimensions, stages[-1].points, grids)
             self.xp.cuda.Device(self._device).synchronize()
             budget.check()
         self._march(task, [one._replace(stages=last)], dimensions, keep, grids)
-        return grids[: last[0].states * keep**dimensions].reshape(1, *output_shape(task, dimensions, last, keep))
+        return grids[: keep**dimensions].reshape(1, *output_shape(task, dimensions, last, keep))
 
     def _march(self, task: Task, groups: Sequence[Marches], dimensions: int, keep: int, out: Any = None) -> Any:
         """One launch."""

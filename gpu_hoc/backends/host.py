@@ -13,6 +13,7 @@ import numpy as np
 from ..scheme.adi.program import Launch
 from ..scheme.arrays import ThreadBudget
 from ..scheme.declarations import EuropeanCall, OneCall, Stage, Task, fingerprint
+from ..scheme.lattice import Program
 from ..support import machine
 from ..support.checks import Array
 from ..support.compiled import StaleLibraryError, load_library
@@ -79,6 +80,14 @@ def run_adi(library: ctypes.CDLL, work: Launch, budget: ThreadBudget) -> Array:
     size = max(adi_workspace(work.dimensions, run) for run in work.runs)
     grain = 1 + int(_WORTH_A_HELPER / max(work.updates))
     return _perform(library, Task.ADI, work.dimensions, runs, work.table, out, 0, work.points, grain, size, budget)
+
+
+def run_lattice(library: ctypes.CDLL, program: Program, budget: ThreadBudget) -> Array:
+    out, size = np.empty((1, program.outputs)), program.shape.size + 8
+    passes, table = program.passes, program.table
+    return _perform(library, Task.LATTICE, 2, passes[None], table, out, len(passes), program.outputs, 1, size, budget)[
+        0
+    ]
 
 
 def _perform(

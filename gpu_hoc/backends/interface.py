@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 from ..scheme.adi.program import Launch
 from ..scheme.arrays import Arrays, ThreadBudget
 from ..scheme.declarations import Stage, Task
+from ..scheme.lattice import Program
 from ..support.checks import Array
 from ..support.errors import BackendError
 from .calls import Unexpanded
@@ -60,6 +61,9 @@ class Backend(Arrays, Protocol):
 
     def adi(self, work: Launch, budget: ThreadBudget) -> Array:
         """Runs programs in the ADI kernel."""
+
+    def lattice(self, program: Program, budget: ThreadBudget) -> Array:
+        """Runs the passes of one lattice march, and returns the values that it reads."""
 
     def europeans(self, work: Europeans, threads: int, advance: Callable[[int], object]) -> None:
         """Fills the rows that the compiled European path can price, and marks them as converged."""

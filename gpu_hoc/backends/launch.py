@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..scheme.adi.program import Launch
-from ..scheme.declarations import HEADER_NAME, EventKind, Stage, Task, header, kernel_folder
+from ..scheme.declarations import HEADER_NAME, EventKind, Pass, Stage, Task, header, kernel_folder
+from ..scheme.lattice import Program
 from .tasks import (
     ADI_COST,
     ASSET_AXES_COST,
@@ -29,7 +30,9 @@ _UPDATES_A_LINE = 30
 # No grid there has more lines or points than these, which keeps the last contract brief.
 EUROPEAN_LIMITS = {"turn": 200_000_000, "most_lines": 100_000, "most_points": 769}
 
-INSTANCES = [(d, task) for d in (1, 2, 3) for task in Task if task != Task.MARCH_ASSET_AXES or d == 2]
+INSTANCES = [
+    (d, task) for d in (1, 2, 3) for task in Task if task not in (Task.MARCH_ASSET_AXES, Task.LATTICE) or d == 2
+]
 
 
 def kernel_name(dimensions: int, task: Task) -> str:
@@ -117,6 +120,13 @@ def adi_shape(work: Launch, limits: Limits) -> Shape:
     if (blocks := min(limits.processors // teams, lines // threads)) > 1:
         return Shape(teams, blocks, threads, 0, size)
     return Shape(teams, 1, threads, 8 * size, 0) if in_shared else Shape(teams, 1, threads, 0, size)
+
+
+def lattice_shape(program: Program, limits: Limits) -> Shape:
+    """One team has the march. A warp takes a line at a time, and as many blocks join as the lines keep busy."""
+    lines = int(program.passes[:, Pass._fields.index("line_count")].max())
+    blocks = min(max(lines * 32 // (_NODES_PER_THREAD * limits.threads), 1), limits.processors)
+    return Shape(1, blocks, limits.threads, 0, program.shape.size + 8)
 
 
 def adi_launches(work: Launch, limits: Limits) -> Iterator[slice]:

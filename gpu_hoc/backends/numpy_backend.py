@@ -9,6 +9,7 @@ import numpy as np
 from ..scheme.adi.program import Launch
 from ..scheme.arrays import ThreadBudget
 from ..scheme.declarations import Stage, Task
+from ..scheme.lattice import Program
 from ..scheme.stencil import coefficients
 from ..support import machine
 from ..support.checks import Array
@@ -93,6 +94,9 @@ class NumpyBackend:
 
     def adi(self, work: Launch, budget: ThreadBudget) -> Array:
         return host.run_adi(_library(), work, budget)
+
+    def lattice(self, program: Program, budget: ThreadBudget) -> Array:
+        return host.run_lattice(_library(), program, budget)
 
     def europeans(self, work: Europeans, threads: int, advance: Callable[[int], object]) -> None:
         host.price_europeans(_library(), work, threads, advance)

@@ -32,12 +32,12 @@ def results(dimensions: int, derivatives: bool) -> int:
 
 
 def output_shape(task: Task, dimensions: int, stages: Sequence[Stage], keep: int) -> tuple[int, ...]:
-    """For one contract: a window of nodes for each state, the results at the spot, or a window and then slopes."""
+    """For one contract: a window of nodes, the results at the spot, or a window and then slopes."""
     if task == Task.MARCH_WITH_SLOPES:
         return (keep**dimensions + dimensions**2 + 1,)
     if task in TRANSPOSED:
         return (results(dimensions, task == Task.TRANSPOSED_DERIVATIVES),)
-    return (stages[0].states, *(keep,) * dimensions)
+    return (keep,) * dimensions
 
 
 def stage_table(stages: Sequence[Stage]) -> Array:
@@ -50,7 +50,7 @@ def workspace(task: Task, dimensions: int, stages: Sequence[Stage], threads: int
     if task in TRANSPOSED:
         derivatives = task == Task.TRANSPOSED_DERIVATIVES
         return weights_size(points, derivatives) + transposed_scratch(dimensions, points, derivatives, threads)
-    grids = stages[0].states + (4 if task == Task.MARCH_ASSET_AXES else 1)
+    grids = 5 if task == Task.MARCH_ASSET_AXES else 2
     tables = dimensions**2 + 3 + dimensions
     size = (grids * points ** (dimensions - 1) + tables) * _pitch(points) + 32 + 24 + 8 * (dimensions + 1)
     if task == Task.MARCH_WITH_SLOPES:
@@ -72,7 +72,7 @@ def europeans_workspace(dimensions: int, most_points: int, greeks: bool, threads
 
 
 def node_updates(dimensions: int, stages: Sequence[Stage]) -> int:
-    return stages[0].states * sum(stage.steps * stage.points**dimensions for stage in stages)
+    return sum(stage.steps * stage.points**dimensions for stage in stages)
 
 
 def weights_size(points: int, derivatives: bool) -> int:

@@ -15,6 +15,7 @@ import numpy as np
 
 from .. import __version__
 from ..engine.batch import Batch
+from ..engine.routes import COMPILED_EUROPEAN, choose_routes
 from ..engine.runner import price_batch
 from ..engine.settings import Settings
 from ..support.checks import Array
@@ -26,7 +27,8 @@ Pending = Callable[[], dict[str, Array]]  # waits for the prices, and returns th
 
 # In seconds: between looks at the cluster while a task runs, and how long it may be without a worker.
 _POLL, _PATIENCE = 5, 120
-# By (early exercise, three assets): the fewest rows that repay a task, and the most that keep one brief.
+# By (any but a plain European, three assets or more):
+# the fewest rows that repay a task, and the most that keep one brief.
 _TASK_ROWS = {(False, False): (256, 2048), (False, True): (8, 128), (True, False): (2, 128), (True, True): (1, 4)}
 # Several tasks for each thread let quick workers make up for slow ones.
 _TASKS_A_THREAD = 4
@@ -36,10 +38,10 @@ class Local:
     backlog = 0
 
     def __init__(self, settings: Settings, advance: Advance) -> None:
-        self._settings, self._advance = settings, advance
+        self._settings, self.advance = settings, advance
 
     def submit(self, batch: Batch) -> Pending:
-        return lambda: price_batch(batch, self._settings, *self._settings.route_for(batch), self._advance)
+        return lambda: price_batch(batch, self._settings, self.advance).columns
 
     def cancel(self) -> None:
         """Local work stops by itself when its caller is interrupted."""
@@ -52,7 +54,7 @@ class Cluster:
         """`quotes` is the table of a market file, which is sent once."""
         # Dask runs as many tasks at once as a worker has threads.
         self._client, self._settings = client, replace(settings, threads=settings.threads or 1)
-        self._advance, self._open = advance, set[Any]()
+        self.advance, self._open = advance, set[Any]()
         self._version_here, self._price = _worker_functions()
         with _reporting_faults():
             try:
@@ -64,12 +66,16 @@ class Cluster:
                 _check_version(worker, version)
             self._threads = max(sum(client.nthreads().values()), 1)
             self._quotes = client.submit(bytes, pickle.dumps(quotes), pure=False) if quotes else None
+        self._sent = len(quotes or ())
         self.backlog = min(max(self._threads // 2, 2), 12)  # chunks of a book in flight
 
     def submit(self, batch: Batch) -> Pending:
-        least, most = _TASK_ROWS[batch.early or bool(batch.beyond_flat), batch.assets == 3]
+        least, most = _TASK_ROWS[
+            choose_routes(batch, self._settings)[0].route is not COMPILED_EUROPEAN, batch.assets >= 3
+        ]
         size = min(max(math.ceil(len(batch) / (_TASKS_A_THREAD * self._threads)), least), most)
-        batch = _with_table(batch, ())
+        # Only the curves that were derived since the table was sent go with the task.
+        batch = _with_table(batch, list(batch.quoted.table[self._sent :]) if batch.quoted else ())
         parts = [batch.take(slice(first, first + size)) for first in range(0, len(batch), size)]
         with _reporting_faults():
             futures = [
@@ -85,7 +91,7 @@ class Cluster:
             for future, part in zip(futures, parts, strict=True):
                 results.append(self._result(future))
                 self._open.discard(future)
-                self._advance(len(part))
+                self.advance(len(part))
             return {name: np.concatenate([result[name] for result in results]) for name in results[0]}
 
         return wait
@@ -117,7 +123,7 @@ _unpickled = functools.lru_cache(maxsize=4)(pickle.loads)
 
 def price_on_worker(batch: Batch, settings: Settings, quotes: bytes | None = None) -> dict[str, Array]:
     """The worker chooses its own back end."""
-    batch = _with_table(batch, _unpickled(quotes)) if quotes else batch
+    batch = _with_table(batch, [*_unpickled(quotes), *batch.quoted.table]) if quotes and batch.quoted else batch
     return Local(settings, lambda count: None).submit(batch)()
 
 
@@ -152,9 +158,10 @@ def _check_version(worker: str, version: str | None) -> None:
 
 @contextmanager
 def _reporting_faults() -> Iterator[None]:
-    from distributed import KilledWorker
-    from distributed.client import ClosedClientError
+    from distributed import KilledWorker, client
 
+    # Before distributed 2025.4 a closed client raises a plain Exception.
+    closed = getattr(client, "ClosedClientError", OSError)
     try:
         yield
     except BackendError:
@@ -163,7 +170,7 @@ def _reporting_faults() -> Iterator[None]:
         raise BackendError(
             f"several Dask workers died on the same rows, perhaps for lack of memory: {error}"
         ) from error
-    except (concurrent.futures.CancelledError, asyncio.CancelledError, ClosedClientError, OSError) as error:
+    except (concurrent.futures.CancelledError, asyncio.CancelledError, closed, OSError) as error:
         raise BackendError(f"the Dask scheduler was lost, or the work was cancelled ({error!r})") from error
     except Exception as error:
         raise BackendError(f"the Dask cluster failed with {error!r}") from error

@@ -23,3 +23,10 @@ class Notes:
         if self.strict:
             raise InputError(f"{message} (an error under --strict, or strict=True)")
         self.tell(message, topic)
+
+
+class Silent(Notes):
+    """For a book or a market that is read again, whose notes have been given."""
+
+    def tell(self, message: str, topic: str | None = None) -> None:
+        return

@@ -7,16 +7,16 @@ from ..support.errors import InputError
 from .cells.reader import CellReader
 from .columns.names import normalise
 from .formats.sheet import Chunk
-from .pricing import Reading, opened
+from .opening import Reading, Sources, opened
 from .quotes.market_lines import asset_key
 from .rows import read_batches
 
 
 def read_row(
-    book: Any, reading: Reading, market: Any, row: int | None, name: str | None, any_correlation: bool
+    book: Any, reading: Reading, sources: Sources, row: int | None, name: str | None, any_correlation: bool
 ) -> Batch:
     """The row of that number, or the one whose id is `name`, or else the book's only contract."""
-    with opened(book, reading, market) as (sheet, survey, conventions, file):
+    with opened(book, reading, sources) as (sheet, survey, conventions, file):
         ids = [number for number, column in enumerate(sheet.header) if normalise(column) == "id"]
         if name is not None and not ids:
             raise InputError("the book has no column id: choose the contract with --row")

@@ -3,67 +3,30 @@
 import os
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import replace
 from datetime import date
 from typing import Any
 
 import numpy as np
 
-from ..api import guards
+from ..engine.batch import NOTE
 from ..engine.result import chance_names
+from ..engine.runner import engine_for
 from ..engine.settings import Settings
 from ..products.contracts import Market
-from ..support import checks
-from ..support.errors import InputError
 from ..support.progress import progress_bar
-from .cells.dates import DAYS_A_YEAR, Moment, parse_moment
-from .cells.numbers import CellError, Marks
-from .cells.reader import Conventions
+from .cells.reader import CellReader, Conventions
 from .cluster import Cluster, Local
-from .columns.header import BookFormat, Terms, read_terms
-from .columns.layout import lay_out
-from .columns.survey import Survey
-from .formats.sheet import Sheet
-from .formats.sources import open_book
+from .columns.layout import LIFECYCLE, lay_out
+from .formats.sheet import TEXT_RESULTS, Sheet
 from .formats.tables import collected, is_table, with_results
 from .formats.writing import check_output
 from .notes import Notes
+from .opening import Reading, Sources, opened, read_fixings_file, read_market_files
 from .quotes.market_file import MarketFile
-from .quotes.market_lines import MarketFormat, MarketLines
+from .quotes.market_lines import asset_key
+from .rows import read_batches
 from .run import Run
-
-_DECIMALS = {"point": ".", "comma": ","}
-
-
-@dataclass(frozen=True)
-class Reading:
-    """How to read a book where it does not say so itself."""
-
-    valuation_date: date | str | None = None
-    date_order: str | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-    sheet: str | None = None
-    keep: Collection[str] = ()
-    day_count: str = "act/365"
-    strict: bool = False
-
-    def __post_init__(self) -> None:
-        if self.date_order is not None:
-            checks.choice("date_order", self.date_order, "dmy", "mdy")
-        if self.decimal is not None:
-            checks.choice("decimal", self.decimal, *_DECIMALS)
-        day_count = self.day_count.lower() if isinstance(self.day_count, str) else self.day_count
-        object.__setattr__(self, "day_count", checks.choice("day_count", day_count, *DAYS_A_YEAR))
-        object.__setattr__(self, "keep", [self.keep] if isinstance(self.keep, str) else self.keep)
-
-    def valuation(self) -> Moment | None:
-        if isinstance(self.valuation_date, str) and self.valuation_date.strip().lower() == "today":
-            return Moment(date.today())
-        try:
-            return parse_moment(self.valuation_date, self.date_order)
-        except CellError as error:
-            raise InputError(f"the valuation date is {self.valuation_date!r}: {error}") from None
 
 
 def price_book(
@@ -89,6 +52,11 @@ def price_book(
     keep: Collection[str] = (),
     market: Any = None,
     chances: bool = False,
+    rules: Any = None,
+    method: str = "auto",
+    seed: int | None = None,
+    fixings: Any = None,
+    lifecycle: bool = False,
 ) -> Any:
     """Prices a CSV, xlsx or Parquet file, a dict of columns, a pandas or polars frame, or an Arrow table.
 
@@ -96,23 +64,37 @@ def price_book(
     and otherwise a dict. A row that fails has NaN results and its reason in `status`.
     `greek_errors` adds the Greeks and their estimated errors.
     With `output`, streams to that file instead, and returns the tuple (rows, failed).
-    `client` is a Dask client. `market` is a market file, of any kind that a book may be. `chances` adds those
-    of each note. The arguments from `date_order` to `keep` settle what a file leaves ambiguous.
+    `client` is a Dask client. `market` is what read_market takes, or a Market whose assets have names. `rules` is a
+    rules file and `fixings` a file of closes, each of any kind that a book may be. `chances` adds those of each note,
+    and `lifecycle` each trade's `state`, `next_date` and `paid_today`.
+    The arguments from `date_order` to `keep` settle what a file leaves ambiguous.
 
     Raises InputError if the book as a whole is unusable. What is probably a mistake gets an InputWarning,
     or with `strict` an InputError.
     """
-    settings = Settings(tol, greeks or greek_errors, backend, solver, axes, threads=threads, chances=chances)
+    settings = Settings(
+        tol,
+        greeks or greek_errors,
+        backend,
+        solver,
+        axes,
+        threads=threads,
+        chances=chances,
+        method=method,
+        seed=seed or 0,
+    )
     reading = Reading(valuation_date, date_order, decimal, encoding, sheet, keep, day_count, strict)
     if output is not None:
         check_output(output)
     book = collected(book)
-    with start(book, reading, settings, client, progress, greek_errors, market) as run:
+    with start(
+        book, reading, Sources(market, rules, fixings), settings, client, progress, greek_errors, lifecycle
+    ) as run:
         if output is not None:
             return run.save(output)
         layout = run.layout
         cells: dict[int, list[Any]] = {} if is_table(book) else {number: [] for number in layout.kept}
-        parts = {name: [np.empty(0, object if name == "status" else np.float64)] for name in layout.results}
+        parts = {name: [np.empty(0, object if name in TEXT_RESULTS else np.float64)] for name in layout.results}
         for chunk, priced in run.priced():
             for number, column in cells.items():
                 column.extend(chunk.columns[number])
@@ -135,38 +117,48 @@ def read_market(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    fixings: Any = None,
+    currency: str = "",
+    issuer: str = "",
 ) -> Market:
     """The Market of those assets, in that order, from a market file or a table. By default it has all of the file's.
 
+    `file` may be a list, in which a later one overrides an earlier; an asset's volatility matrix or option chain is
+    given as "ASSET=FILE", or as the pair (asset, table). The market is that of a trade which pays in `currency`, by
+    default its first asset's, and is discounted with the funding spread of `issuer`.
     The other arguments are those of price_book. Raises InputError, which names the row, if what they need is faulty.
     """
     reading, notes = Reading(valuation_date, date_order, decimal, encoding, sheet, (), day_count, strict), Notes(strict)
-    return _market_file(file, reading, sheet, notes).market(assets, notes)
-
-
-@contextmanager
-def opened(book: Any, reading: Reading, market: Any) -> Iterator[tuple[Sheet, Survey, Conventions, MarketFile | None]]:
-    """Surveys the whole book, so that an unusable one fails before any output."""
-    valuation, notes, form = reading.valuation(), Notes(reading.strict), BookFormat(market is not None)
-    file = None if market is None else _market_file(market, reading, None, notes)
-    with open_book(book, reading.encoding, reading.sheet, notes, form) as sheet:
-        terms = read_terms(sheet.header, reading.keep, notes, form)
-        survey = Survey(sheet, terms, reading.keep, notes)
-        only_dates = "expiry" in terms.index and "maturity" not in terms.index and not survey.has_tenors
-        if valuation is None and only_dates and not survey.most_dates:
-            raise InputError("the book has expiry dates: give --valuation-date (valuation_date= in Python)")
-        yield sheet, survey, _conventions(sheet, survey, reading, valuation, notes), file
+    market = read_market_files(file, reading, sheet, notes).market(
+        assets, asset_key(currency), asset_key(issuer), notes
+    )
+    valuation = reading.valuation()
+    closes = None if fixings is None else list(map(read_fixings_file(fixings, reading, notes).of, market.assets or ()))
+    return replace(market, date=valuation and valuation.day, fixings=closes, day_count=reading.day_count)  # type: ignore[arg-type]
 
 
 @contextmanager
 def start(
-    book: Any, reading: Reading, settings: Settings, client: Any, progress: bool, greek_errors: bool, market: Any = None
+    book: Any,
+    reading: Reading,
+    sources: Sources,
+    settings: Settings,
+    client: Any,
+    progress: bool,
+    greek_errors: bool,
+    lifecycle: bool = False,
 ) -> Iterator[Run]:
     if client is None:
-        settings.engine_for(1)
-    with opened(book, reading, market) as (sheet, survey, conventions, file), progress_bar(progress, None) as advance:
-        chances = chance_names(survey.most_dates) if settings.chances else []
-        how = settings.greeks, greek_errors, chances, survey.is_output, conventions.notes
+        engine_for(settings, 1)
+    with (
+        opened(book, reading, sources, lifecycle) as (sheet, survey, conventions, file),
+        progress_bar(progress, None) as advance,
+    ):
+        dates = (
+            _most_dates(sheet, conventions, file) if settings.chances and survey.has_schedules else survey.most_dates
+        )
+        further = chance_names(dates) * settings.chances + LIFECYCLE * lifecycle
+        how = settings.greeks, greek_errors, further, survey.is_output, conventions.notes
         layout = lay_out(sheet.header, survey.terms.assets, *how)
         table = file.table if file else None
         where = Local(settings, advance) if client is None else Cluster(client, settings, advance, table)
@@ -176,33 +168,8 @@ def start(
             where.cancel()
 
 
-def _market_file(file: Any, reading: Reading, sheet: str | None, notes: Notes) -> MarketFile:
-    if not (is_table(file := collected(file)) or isinstance(file, str | os.PathLike) or hasattr(file, "readinto")):
-        raise InputError(f"market is a {type(file).__name__}: give the path of a market file, or a table like one")
-    conventions = Conventions(Terms({}, {}), {}, {}, reading.valuation(), reading.date_order, reading.day_count, notes)
-    try:
-        with open_book(file, reading.encoding, sheet, notes, MarketFormat()) as opened_sheet:
-            lines = MarketLines(opened_sheet, conventions, _DECIMALS.get(reading.decimal or ""))
-            return MarketFile(lines, lines.names)
-    except InputError as error:
-        # The readers of files speak of a book.
-        message = str(error).replace("the book", "the market file")
-        raise InputError(message if "market file" in message else f"the market file: {message}") from None
-
-
-def _conventions(sheet: Sheet, survey: Survey, reading: Reading, valuation: Moment | None, notes: Notes) -> Conventions:
-    """A flag comes before what the book shows."""
-    marks, further_marks = (
-        {
-            name: Marks(_DECIMALS[reading.decimal]) if reading.decimal else survey.marks(name, sheet.points_by_default)
-            for name in columns
-        }
-        for columns in (survey.numbers, survey.further)
-    )
-    ambiguous_from = {
-        name: column.ambiguous_from(family)
-        for name, column in survey.numbers.items()
-        if (family := name.rstrip("123")) in guards.SUSPECT
-    }
-    order = reading.date_order or survey.date_order
-    return Conventions(survey.terms, marks, ambiguous_from, valuation, order, reading.day_count, notes, further_marks)
+def _most_dates(sheet: Sheet, conventions: Conventions, file: MarketFile | None) -> int:
+    """Of any note. A schedule shows its number of dates only once its row is read."""
+    batches = (batch for chunk in sheet.chunks() for _, batch in read_batches(CellReader(chunk, conventions), file))
+    notes: list[Any] = [batch for batch in batches if batch.product == NOTE]
+    return max((len(each.terms[0].times) if each.past is None else each.past[0].dates for each in notes), default=0)

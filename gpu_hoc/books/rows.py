@@ -6,24 +6,31 @@ from dataclasses import replace
 import numpy as np
 
 from ..api import guards
+from ..engine import ageing
 from ..engine import batch as batches
 from ..engine.batch import Batch, split_by
+from ..products.replay import Past
+from ..products.rules import BASKET
 from ..scheme.events import ExerciseDate
 from ..scheme.payoff import MAX, MIN, SUM, Payoff
 from ..support import checks
 from ..support.checks import Array
+from ..support.errors import InputError
 from .cells.lives import read_lives
 from .cells.reader import CellReader
 from .columns.kinds import (
     AMERICAN,
     BERMUDAN,
+    BY_RULES,
     DIGITAL,
     EUROPEAN,
+    FORWARD,
     KINDS,
     KNOCK_IN,
     KNOCK_OUT,
     NOTE,
     PLAIN,
+    STOCK,
     STYLES,
     WINDOW,
 )
@@ -35,23 +42,37 @@ from .row_markets import RowMarkets
 _UNDERLYINGS = {"basket": SUM, "spread": SUM, "max": MAX, "min": MIN}
 _PAYOFFS = {word: number for number, word in enumerate(_UNDERLYINGS)}
 _BASKET, _SPREAD, _MIN = _PAYOFFS["basket"], _PAYOFFS["spread"], _PAYOFFS["min"]
-_KIND_NUMBERS, _KIND_TABLE = {word: number for number, word in enumerate(KINDS)}, np.array([*KINDS.values()])
-_WRITE_A_KIND = "write call or put, alone or after digital, knock-out or knock-in; or autocallable"
-_PRODUCTS = {DIGITAL: batches.DIGITAL, NOTE: batches.NOTE}
+_WRITE_A_KIND = "write call or put, alone or after digital, knock-out or knock-in; or autocallable, forward or stock"
+_PRODUCTS = {DIGITAL: batches.DIGITAL, NOTE: batches.NOTE, BY_RULES: batches.PRODUCT}
 
 
 def read_batches(
     reader: CellReader, file: MarketFile | None = None, any_correlation: bool = False
 ) -> Iterator[tuple[Array, Batch]]:
     """Each batch with the positions of its rows in the chunk."""
-    kind = reader.word("kind", _KIND_NUMBERS, _WRITE_A_KIND)
-    reader.reject(np.isnan(kind), "kind", _WRITE_A_KIND)
-    product, sign = _KIND_TABLE[np.nan_to_num(kind).astype(int)].T
-    payoff, (style, dates, listed), note = _payoff(reader, product == NOTE), _exercise(reader, product), product == NOTE
-    strike, maturity = reader.number("strike", "strike", ~note), read_lives(reader, ~note)
+    products = reader.conventions.terms.products
+    remedy = _WRITE_A_KIND + "; or the name of a product in the rules file" * bool(products)
+    kind = reader.word("kind", {word: number for number, word in enumerate((*KINDS, *products))}, remedy)
+    reader.reject(np.isnan(kind), "kind", remedy)
+    kind = np.nan_to_num(kind).astype(int)
+    product, sign = np.array([*KINDS.values(), *[(BY_RULES, -1)] * len(products)])[kind].T
+    rules = np.fromiter([*[None] * len(KINDS), *products.values()], object)[kind]
+    on_basket = np.array([False] * len(KINDS) + [BASKET in each.vocabulary.observed for each in products.values()])[
+        kind
+    ]
+    note, dated = product == NOTE, (product == NOTE) | (product == BY_RULES)
+    payoff, (style, dates, listed) = (
+        np.where(on_basket, _BASKET, _payoff(reader, note, dated)),
+        _exercise(reader, product),
+    )
+    stock, linear = product == STOCK, (product == STOCK) | (product == FORWARD)
+    strike, maturity = reader.number("strike", "strike", ~dated & ~stock), read_lives(reader, ~dated & ~stock)
     market = RowMarkets(reader, file, _further_signs(reader, product), any_correlation)
     weight, used = _weights(reader, payoff, market.used), market.used
-    further = read_further(reader, product, style, listed, maturity, market.spot, used)
+    if linear.any():
+        _check_linear(reader, product, payoff, weight, maturity, market)
+        market.drop_the_carry(stock)
+    further = read_further(reader, product, style, listed, maturity, market.spot, used, rules, weight)
     with np.errstate(all="ignore"):
         _check_ranges(reader, market.vol, market.rate, market.dividend, further.maturity)
         _check_percentages(reader, strike, np.abs(weight) * market.spot, used)
@@ -59,14 +80,18 @@ def read_batches(
     good, assets = np.flatnonzero(reader.sound()), used.sum(axis=1)
     payoff[payoff == _SPREAD] = _BASKET
     dates[note & reader.sound()] = [len(each.times) for each in further.terms[note & reader.sound()]]
-    for members in split_by(*(key[good] for key in (dates, further.exercise_times, style, payoff, product, assets))):
+    # A trade with a past is a batch of its own.
+    alone = np.where(further.diaries.astype(bool), np.arange(reader.count), -1)
+    keys = alone, dates, further.exercise_times, style, payoff, product, assets
+    for members in split_by(*(key[good] for key in keys)):
         rows = good[members]
         one = rows[0]
         n, count = assets[one], int(dates[one]) * (style[one] == BERMUDAN)
         times = further.schedules[further.exercise_times[one]] or [k / count for k in range(1, count + 1)]
         batch = Batch(
             Payoff([*_UNDERLYINGS.values()][int(payoff[one])]), style[one] in (AMERICAN, WINDOW),
-            sign[rows].astype(float), strike[rows], further.maturity[rows], market.rate[rows], weight[rows, :n],
+            sign[rows].astype(float), strike[rows] * ~linear[rows], further.maturity[rows], market.rate[rows],
+            weight[rows, :n],
             market.spot[rows, :n], market.vol[rows, :n], market.dividend[rows, :n], market.correlation[rows, :n, :n],
             events=tuple(map(ExerciseDate, times)), times_in_years=bool(listed[one]),
             product=_PRODUCTS.get(product[one], batches.OPTION),
@@ -75,27 +100,56 @@ def read_batches(
         )  # fmt: skip
         if market.quoted:
             batch = replace(batch, quoted=market.quoted.take(rows).of_first(n))
-        needs_adi = batch.needs_adi
-        if needs_adi.all() or not needs_adi.any():
-            yield rows, batch
+        if diary := further.diaries[one]:
+            try:
+                for doubt in ageing.doubts(batch, diary):
+                    reader.doubt(alone == one, None, doubt)
+                batch = ageing.aged(batch, diary)
+            except InputError as error:
+                reader.fault(one, None, error)
+                continue
+        yield rows, _less_the_strike(batch, strike[rows]) if product[one] == FORWARD else batch
+
+
+def _less_the_strike(calls: Batch, strikes: Array) -> Batch:
+    """A forward is a call with a strike of 0, less a sure payment."""
+    pasts = [Past()] * len(calls) if calls.past is None else calls.past
+    forwards = []
+    for past, life, strike in zip(pasts, calls.maturity.tolist(), strikes.tolist(), strict=True):
+        if past.is_over:
+            forwards.append(past._replace(cash=past.cash and past.cash - strike))
         else:
-            yield from ((rows[part], batch.take(part)) for part in (needs_adi, ~needs_adi))
+            forwards.append(past._replace(due=((life, -strike),), paid_today=past.paid_today - strike * (life == 0)))
+    return replace(calls, past=np.fromiter(forwards, object))
 
 
-def _payoff(reader: CellReader, note: Array) -> Array:
+def _check_linear(
+    reader: CellReader, product: Array, payoff: Array, weight: Array, maturity: Array, market: RowMarkets
+) -> None:
+    stock, linear = product == STOCK, (product == STOCK) | (product == FORWARD)
+    reader.reject(linear & (payoff != _BASKET), "payoff", "a stock or a forward is on an asset or a basket")
+    short = linear & (market.used & (weight < 0)).any(axis=1)
+    reader.reject(short, "weight1", "a stock or a forward takes no negative weight; give each asset its own row")
+    reader.reject(stock & (np.abs(reader.raw("strike")) > 0), "strike", "a stock has none; empty the cell")
+    reader.reject(stock & (maturity != 0), "kind", "a stock has no maturity; empty that cell, or write forward")
+    reader.reject(stock & market.in_another_currency, "currency", "a stock is worth its spot in its own currency")
+
+
+def _payoff(reader: CellReader, note: Array, dated: Array) -> Array:
     payoff = reader.word("payoff", _PAYOFFS, "write basket, spread, max or min")
     reader.reject(note & (np.abs(payoff - _MIN) > 0), "payoff", "a note is on the worst performance; empty the cell")
     if note.any():
         reader.reject(note & ~np.isnan(reader.raw("strike")), "strike", "a note has none; use put_strike")
-    return np.where(note, _MIN, np.nan_to_num(payoff))
+    reader.reject(dated & ~note & ~np.isnan(payoff), "payoff", "a product's rules say what it pays; empty the cell")
+    return np.where(dated, _MIN, np.nan_to_num(payoff))
 
 
 def _further_signs(reader: CellReader, product: Array) -> Array:
-    """(rows, 3): the assets that a row's barrier or note names."""
-    signs = np.zeros((reader.count, 3), dtype=bool)
+    """(rows, assets): those that a row's barrier, note or product names."""
+    signs = np.zeros((reader.count, reader.conventions.terms.room), dtype=bool)
     barrier = (product == KNOCK_OUT) | (product == KNOCK_IN)
-    for family, rows in (("lower", barrier), ("upper", barrier), ("initial", product == NOTE)):
-        for k in range(3) if rows.any() else ():
+    for family, rows in (("lower", barrier), ("upper", barrier), ("initial", product >= NOTE)):
+        for k in range(signs.shape[1]) if rows.any() else ():
             if (cells := reader.cells(f"{family}{k + 1}")) is not None:
                 absent = [is_blank(cell) or str(cell).strip().lower() in ("none", "-", "0", "0.0") for cell in cells]
                 signs[:, k] |= rows & ~np.array(absent)
@@ -107,9 +161,12 @@ def _exercise(reader: CellReader, product: Array) -> tuple[Array, Array, Array]:
     style = reader.word("exercise", STYLES, "write european, american or bermudan, or window")
     given = reader.raw("exercise_count")
     reader.reject(np.isnan(style) & (given > 1), "exercise", "an exercise_count needs bermudan")
+    reader.doubt((style != BERMUDAN) & (given > 1), "exercise_count", "only bermudan exercise reads it")
     if (product != PLAIN).any():
         reader.reject(
-            np.isin(product, (DIGITAL, NOTE)) & (style > EUROPEAN), "exercise", "this kind has no early exercise"
+            np.isin(product, (DIGITAL, FORWARD, STOCK, NOTE, BY_RULES)) & (style > EUROPEAN),
+            "exercise",
+            "this kind has no early exercise",
         )
     listed, times = (style == BERMUDAN) & np.isnan(given), reader.cells("exercise_times")
     listed[listed] = [
@@ -125,9 +182,9 @@ def _exercise(reader: CellReader, product: Array) -> tuple[Array, Array, Array]:
 def _weights(reader: CellReader, payoff: Array, used: Array) -> Array:
     basket, spread = payoff == _BASKET, payoff == _SPREAD
     reader.reject(spread & (used.sum(axis=1) != 2), "payoff", "a spread takes two assets; use basket with weights")
-    weight = np.ones((reader.count, 3))
+    weight = np.ones(used.shape)
     weight[spread, 1] = -1
-    for k in range(3):
+    for k in range(used.shape[1]):
         name = f"weight{k + 1}"
         # One asset needs no weight.
         given = reader.number(name, "weights", used[:, k] & basket, required=used[:, 1])
@@ -146,12 +203,15 @@ def _check_ranges(reader: CellReader, vol: Array, rate: Array, dividend: Array, 
             reader.reject(~column & too_long, "maturity", hint)
             reader.reject(~column, name if name == "rate" else f"{name}{asset}", remedy)
     reader.doubt(too_long, "maturity", hint)
+    if (like := guards.looks_like_discount_factor(reader.raw("rate"))).any():
+        reason = f"it is read as a rate a year; {guards.FOR_A_DISCOUNT_FACTOR}"
+        reader.doubt(like & ~reader.in_fractions("rate"), "rate", reason)
 
 
 def _check_percentages(reader: CellReader, strike: Array, holding: Array, used: Array) -> None:
     """A strike of 95% is 0.95, not a share of the spot. So it needs spots in percent too, and the other way round."""
     relative_strike = reader.in_fractions("strike")
-    relative_spot = np.stack([reader.in_fractions(f"spot{k}") for k in (1, 2, 3)], axis=1) & used
+    relative_spot = np.stack([reader.in_fractions(f"spot{k + 1}") for k in range(used.shape[1])], axis=1) & used
     if not (relative_strike.any() or relative_spot.any()):
         return
     amounts = np.where(used & ~relative_spot, holding, 0)

@@ -1,6 +1,7 @@
 """A book that is being priced: its rows with their results, a chunk at a time, and where they go."""
 
 import os
+import re
 from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -12,21 +13,22 @@ from ..api import guards
 from ..api.greek_warnings import doubts_by_row
 from ..api.pricing import failure_reason
 from ..engine.batch import Batch
-from ..engine.result import chance_columns, flat_columns
-from ..engine.routes import choose_route
+from ..engine.result import Columns, chance_columns, flat_columns
+from ..engine.routes import allowed_errors, choose_routes
 from ..engine.settings import Settings
 from ..support.checks import Array
-from ..support.errors import GreeksWarning, InputError, warn
+from ..support.errors import GreeksWarning, warn
 from .cells.numbers import unmistakable
 from .cells.reader import CellReader, Conventions
 from .cluster import Cluster, Local, Pending
 from .columns.layout import Layout
 from .columns.survey import Survey
 from .formats.csv_writer import Verbatim, Write
-from .formats.sheet import Chunk, Sheet, Typed
+from .formats.sheet import TEXT_RESULTS, Chunk, Sheet, Typed
 from .formats.sources import is_same_file
 from .formats.writing import Heading, atomic, open_output
 from .formats.xlsx_update import update_workbook
+from .lifecycle import lifecycle_columns
 from .quotes.market_file import MarketFile
 from .rows import read_batches
 
@@ -96,7 +98,7 @@ class Run:
     def _heading(self, title: Sequence[str]) -> Heading:
         sources, index = list(self.layout.kept), self.conventions.terms.index
         types = [self.sheet.types[number] if self.sheet.types else None for number in sources]
-        types += [None if name == "status" else np.dtype(np.float64) for name in self.layout.results]
+        types += [None if name in TEXT_RESULTS else np.dtype(np.float64) for name in self.layout.results]
         positions = {name: sources.index(index[name]) for name in self.conventions.marks}
         numeric = {positions[name]: marks for name, marks in self.conventions.marks.items()}
         # A cell such as 1,250 may be unreadable by a mark that is in doubt, and must then stay text.
@@ -113,39 +115,73 @@ class Run:
         return misleading
 
     def _submit(self, chunk: Chunk) -> _Submitted:
-        reader, work = CellReader(chunk, self.conventions), []
+        reader, work = CellReader(self._prepared(chunk), self.conventions), []
         reader.faults |= dict.fromkeys(self.survey.remarks(chunk), NOT_A_CONTRACT)
         for positions, batch in read_batches(reader, self.market):
-            try:
-                choose_route(batch, self.settings.axes, self.settings.fixed, compiled=False)
-            except InputError as refusal:
-                reader.faults |= {p: f"row {chunk.rows[p]}: {refusal}" for p in positions.tolist()}
-            else:
-                for report in guards.missed_quotes(batch, self.market and self.market.smiles):
-                    self.conventions.notes.tell(report, topic=report.partition(": the fit")[0])
-                work.append((positions, batch, self.where.submit(batch)))
+            for rows, _, route, remark, _ in choose_routes(batch, self.settings):
+                own, part = positions[rows], batch if isinstance(rows, slice) else batch.take(rows)
+                if route is None:
+                    reader.faults |= {position: f"row {chunk.rows[position]}: {remark}" for position in own.tolist()}
+                    continue
+                note_doubts(reader, own, part, self.market, remark)
+                work.append((own, part, self._started(chunk, own, part)))
         return _Submitted(chunk, reader.faults, work)
 
+    def _prepared(self, chunk: Chunk) -> Chunk:
+        """The cells to read."""
+        return chunk
+
+    def _started(self, chunk: Chunk, positions: Array, batch: Batch) -> Pending:
+        return self.where.submit(batch)
+
+    def _judged(self, batch: Batch, priced: Columns) -> tuple[Columns, dict[int, str], dict[int, str]]:
+        """The results by name, why each row that failed did so, and what to say of the Greeks of others."""
+        failed = np.flatnonzero(~priced["converged"]).tolist()
+        allowed = allowed_errors(batch, self.settings) if failed else np.empty(0)
+        found, conventions = (
+            flat_columns(priced, self.layout.results, batch.assets) | chance_columns(priced),
+            self.conventions,
+        )
+        if conventions.lifecycle and conventions.valuation:
+            found |= lifecycle_columns(
+                batch, conventions.valuation.day, 360 if conventions.day_count == "act/360" else 365
+            )
+        return (
+            found,
+            {row: failure_reason(priced["price"][row], priced["error"][row], allowed[row]) for row in failed},
+            doubts_by_row(batch, priced) if self.settings.greeks else {},
+        )
+
     def _collect(self, submitted: _Submitted) -> tuple[Chunk, dict[str, Any]]:
-        (chunk, faults, work), names = submitted, self.layout.results
-        results: dict[str, Any] = {name: np.full(len(chunk.rows), np.nan) for name in names}
+        chunk, faults, work = submitted
+        results: dict[str, Any] = {name: np.full(len(chunk.rows), np.nan) for name in self.layout.results}
+        texts = [name for name in TEXT_RESULTS if name in results and name != "status"]
+        results |= {name: np.full(len(chunk.rows), "", dtype=object) for name in texts}
         doubtful: dict[int, str] = {}
         for positions, batch, wait in work:
-            priced = wait()
-            good = priced["converged"]
-            for name, values in (flat_columns(priced, names, batch.assets) | chance_columns(priced)).items():
-                results[name][positions[good]] = values[good]
-            if self.settings.greeks:
-                doubtful |= {positions[row]: text for row, text in doubts_by_row(batch, priced).items() if good[row]}
-            allowed = batch.allowed(self.settings.tol)
-            for row in np.flatnonzero(~good):
-                reason = failure_reason(priced["price"][row], priced["error"][row], allowed[row])
-                faults[positions[row]] = f"row {chunk.rows[positions[row]]}: {reason}"
+            found, failures, doubts = self._judged(batch, wait())
+            for name, values in found.items():
+                results[name][positions] = values
+                results[name][positions[list(failures)]] = "" if name in texts else np.nan
+            doubtful |= {positions[row]: text for row, text in doubts.items() if row not in failures}
+            faults |= {positions[row]: f"row {chunk.rows[positions[row]]}: {why}" for row, why in failures.items()}
         for position in sorted(doubtful):
             warn(f"row {chunk.rows[position]}: {doubtful[position]}", GreeksWarning)
-        results["status"] = [OK] * len(chunk.rows)
+        results |= {name: results[name].tolist() for name in texts} | {"status": [OK] * len(chunk.rows)}
         for position, reason in faults.items():
             results["status"][position] = reason
         others = list(faults.values()).count(NOT_A_CONTRACT)
         self.tally = Tally(self.tally.rows + len(chunk.rows) - others, self.tally.failed + len(faults) - others)
         return chunk, results
+
+
+def note_doubts(reader: CellReader, positions: Array, batch: Batch, market: MarketFile | None, remark: str) -> None:
+    """About rows that will be priced. `remark` is that of their route."""
+    notes = reader.conventions.notes
+    if remark:
+        notes.tell(f"{reader.place(int(positions[0]), None)}: {remark}. Other rows may be alike", remark)
+    for report in guards.about_smiles(batch, market and market.smiles):
+        notes.tell(report, topic=re.split(r"(?<=: the fit)|(?<=: a level)", report)[0])
+    if batch.terms is not None:
+        past = np.isin(np.arange(reader.count), positions[guards.past_a_daily_level(batch)])
+        reader.doubt(past, None, guards.PAST_A_DAILY_LEVEL)

@@ -6,11 +6,11 @@ from collections.abc import Callable
 from typing import Any
 
 from .. import __version__
-from ..books.cells.dates import DAYS_A_YEAR
 from ..books.cells.numbers import Marks, has_fraction_sign, parse_number
 from ..books.cells.units import read_tenor
 from ..books.formats.sheet import Percent
-from . import commands
+from ..markets.calendars import DAYS_A_YEAR
+from . import commands, reports
 from .doctor import doctor
 
 
@@ -46,7 +46,9 @@ def _numbers(group: Any, *flags: str, help: str, kind: Callable[[str], float] = 
 
 
 def parser() -> argparse.ArgumentParser:
-    top = _Parser(prog="gpu-hoc", description="Prices options on one to three assets under Black-Scholes.")
+    top = _Parser(
+        prog="gpu-hoc", description="Prices options, notes and products on several assets under Black-Scholes."
+    )
     top.add_argument("--version", action="version", version=f"gpu-hoc {__version__}")
     choices = top.add_subparsers(required=True, metavar="COMMAND")
 
@@ -61,6 +63,16 @@ def parser() -> argparse.ArgumentParser:
     sweep.add_argument("--count", type=int, default=1000, help="number of correlations (1000)")
     book = command("price", commands.price, "Price a book: CSV, gzipped CSV, xlsx or Parquet.")
     _book(book)
+    book.add_argument("--lifecycle", action="store_true", help="add each trade's state, next_date and paid_today")
+    book.add_argument("--scheduler", metavar="ADDRESS", help="spread the work over a Dask cluster")
+    solve = command("solve", commands.solve, "Find the value of one term at which each row of a book has a price.")
+    solve.add_argument("--for", dest="term", required=True, metavar="TERM", help="such as coupon, knock_in or strike")
+    solve.add_argument("--price", required=True, help="an amount, a percentage of the notional, or a column")
+    _book(solve)
+    risk = command("risk", reports.risk, "Sum a book's value and Greeks, in money and by named asset.")
+    stress = command("stress", reports.stress, "Reprice a book at every combination of some moves of the market.")
+    explain = command("explain", reports.explain, "Explain the change in a book's value between two days.")
+    _reports(risk, stress, explain)
     surface = command("surface", commands.surface, "Price one contract over a rectangle of two spots.")
     _numbers(surface, "--correlation", help="one for every pair, or those of 12, 13 and 23 (0)", kind=fraction)
     for asset in "12":
@@ -75,14 +87,18 @@ def parser() -> argparse.ArgumentParser:
         _one_row(each.add_argument_group("or any contract from a book"))
     for each in (sweep, book):
         each.add_argument("--chances", action="store_true", help="add a note's chances of a call and of a knock-in")
-    for each in (sweep, surface, study):
+    for each in (sweep, surface, study, risk, stress, explain):
         each.add_argument("--plot", metavar="FILE", help="draw a figure, as .png, .svg or .pdf")
-    for each in (sweep, book, surface, study):
+    for each in (sweep, book, solve, surface, study, risk, stress, explain):
         each.add_argument("-o", "--output", metavar="FILE", help="write .csv, .csv.gz, .xlsx or .parquet, atomically")
         each.add_argument("--strict", action="store_true", help="refuse input that is probably a mistake")
         group = each.add_argument_group("how to price")
         if each is not study:
             group.add_argument("--tol", type=float, help="error over the scale (1e-6 to 1e-4, by contract)")
+        if each not in (surface, study):
+            group.add_argument("--method", choices=("auto", "grid", "simulation"), default="auto")
+            group.add_argument("--seed", type=int, default=0, help="of simulation's random numbers (0)")
+        if each in (sweep, book, surface):
             group.add_argument("--greeks", action="store_true", help="add the Greeks")
             group.add_argument("--greek-errors", action="store_true", help="add the Greeks and their estimated errors")
             group.add_argument("--axes", choices=("auto", "assets", "principal"), default="auto")
@@ -90,6 +106,31 @@ def parser() -> argparse.ArgumentParser:
         group.add_argument("--solver", choices=("auto", "csr", "fused"), default="auto")
         group.add_argument("--threads", type=int, help="CPU threads (GPU_HOC_THREADS, or every usable core)")
     return top
+
+
+def _reports(risk: Any, stress: Any, explain: Any) -> None:
+    for each in (risk, stress):
+        _book(each)
+    _book(explain, market="--from", date="--from-date")
+    explain.add_argument("--to", action="append", required=True, metavar="[ASSET=]FILE", help="the later market")
+    explain.add_argument("--to-date", required=True, metavar="DATE", help="and its date")
+    _numbers(stress, "--spot", help="moves in proportion, as -20%%,0,10%% (0)", kind=fraction)
+    _numbers(stress, "--vol", help="added to every quote (0)", kind=fraction)
+    _numbers(stress, "--correlation", help="added to that of every pair (0)", kind=fraction)
+    stress.add_argument(
+        "--asset", action="append", metavar="NAME", help="move only this asset and its pairs; may be repeated"
+    )
+    stress.set_defaults(spot=[0.0], vol=[0.0], correlation=[0.0])
+    for each in (risk, stress, explain):
+        each.add_argument("--by", metavar="COLUMN", help="also sum the trades that share this column's value")
+        each.add_argument("--currency", metavar="CODE", help="convert to this one")
+        each.add_argument(
+            "--sticky",
+            type=str.lower,
+            default="strike",
+            help="what stays as a spot moves: strike or moneyness (strike)",
+        )
+        each.add_argument("--scheduler", metavar="ADDRESS", help="spread the work over a Dask cluster")
 
 
 def _contract(group: Any) -> None:
@@ -113,15 +154,23 @@ def _one_row(group: Any) -> None:
     _reading(group)
 
 
-def _book(book: argparse.ArgumentParser) -> None:
+def _book(book: argparse.ArgumentParser, **flags: str) -> None:
     book.add_argument("book", metavar="BOOK", help="a file, or - for standard input")
-    _reading(book)
-    book.add_argument("--scheduler", metavar="ADDRESS", help="spread the work over a Dask cluster")
+    _reading(book, **flags)
 
 
-def _reading(book: Any) -> None:
-    book.add_argument("--market", metavar="FILE", help="spots, curves, smiles, dividends and correlations by asset")
-    book.add_argument("--valuation-date", metavar="DATE", help="today, or a date and perhaps a time of day")
+def _reading(book: Any, market: str = "--market", date: str = "--valuation-date") -> None:
+    book.add_argument(
+        market,
+        dest="market",
+        action="append",
+        metavar="[ASSET=]FILE",
+        help="quotes by asset; a curve or a correlation matrix; or an asset's volatility matrix or option chain. "
+        "A later file overrides an earlier one",
+    )
+    book.add_argument("--fixings", metavar="FILE", help="closes, on which each trade's past is replayed")
+    book.add_argument("--rules", metavar="FILE", help="the rules of the products that the column kind names")
+    book.add_argument(date, dest="valuation_date", metavar="DATE", help="today, or a date and perhaps a time of day")
     book.add_argument("--day-count", type=str.lower, choices=DAYS_A_YEAR, default="act/365", help="(act/365)")
     book.add_argument("--date-order", choices=("dmy", "mdy"), help="for dates such as 03/04/2027")
     book.add_argument("--decimal", choices=("point", "comma"), help="for numbers such as 1,234")

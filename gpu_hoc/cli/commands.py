@@ -5,6 +5,7 @@ import time
 from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import nullcontext
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,10 @@ from ..books import cluster
 from ..books.formats.writing import check_output
 from ..books.pricing import start
 from ..books.run import Run, Tally
+from ..books.solving import start_solving
 from ..engine.batch import with_correlations
 from ..engine.result import chance_columns, fields_of, flat_columns, result_columns
+from ..engine.runner import engine_for
 from ..engine.settings import Settings
 from ..support import checks, plots
 from ..support.errors import ConvergenceError, InputError
@@ -26,16 +29,16 @@ _MAX_SWEEP = 10_000_000
 
 
 def sweep(options: Namespace) -> int:
-    _prepare(options)
+    prepare(options)
     one = read_contract(options, any_correlation=True)
     assets = one.assets
-    first = options.first if options.first is not None else -0.45 if assets == 3 else -0.9
+    first = options.first if options.first is not None else -0.9 / max(assets - 1, 1)
     ends = checks.numbers("correlation", [first, options.last])
     correlation = np.linspace(ends[0], ends[1], checks.whole_number("--count", options.count, 1, _MAX_SWEEP))
     greeks, began = options.greeks or options.greek_errors, time.perf_counter()
     try:
         batch = with_correlations(one, correlation=correlation)
-        result = pricing.price_flattened(batch, correlation.shape, _settings(options), sys.stderr.isatty())
+        result = pricing.price_flattened(batch, correlation.shape, settings_of(options), sys.stderr.isatty())
     except ConvergenceError as error:
         result = error.result
     seconds = time.perf_counter() - began
@@ -58,13 +61,25 @@ def sweep(options: Namespace) -> int:
 
 
 def price(options: Namespace) -> int:
-    _prepare(options, local=not options.scheduler)
-    settings, (book, reading), began = _settings(options), book_and_reading(options), time.perf_counter()
+    prepare(options, local=not options.scheduler)
+    settings, files, began = settings_of(options), book_and_reading(options), time.perf_counter()
     with (
         cluster.connect(options.scheduler) if options.scheduler else nullcontext() as client,
-        start(book, reading, settings, client, sys.stderr.isatty(), options.greek_errors, options.market) as run,
+        start(*files, settings, client, sys.stderr.isatty(), options.greek_errors, options.lifecycle) as run,
     ):
-        tally = _write_book(run, options.output)
+        return _status(_write_book(run, options.output), began)
+
+
+def solve(options: Namespace) -> int:
+    prepare(options)
+    (book, reading, sources), began = book_and_reading(options), time.perf_counter()
+    with start_solving(
+        book, reading, sources, settings_of(options), options.term, options.price, sys.stderr.isatty()
+    ) as run:
+        return _status(_write_book(run, options.output), began)
+
+
+def _status(tally: Tally, began: float) -> int:
     if tally.failed:
         say(f"{tally.failed:,} of {tally.rows:,} rows failed; the status column has each reason")
     elif sys.stderr.isatty():
@@ -73,7 +88,7 @@ def price(options: Namespace) -> int:
 
 
 def surface(options: Namespace) -> int:
-    _prepare(options)
+    prepare(options)
     one = read_contract(options, any_correlation=bool(options.correlation))
     count = checks.whole_number("--count", options.count, 2, surfaces.MAX_COUNT)
     if given := options.correlation:
@@ -90,7 +105,7 @@ def surface(options: Namespace) -> int:
             raise InputError(f"--{name} has {len(ends)} values: give the lowest and the highest spot")
         low, high = checks.numbers("spot", ends)
         sides[asset] = np.linspace(low, high, count)
-    result = surfaces.surface_of(one, (), sides, _settings(options), sys.stderr.isatty())
+    result = surfaces.surface_of(one, (), sides, settings_of(options), sys.stderr.isatty())
 
     if options.plot:
         result.plot(options.plot)
@@ -103,7 +118,7 @@ def surface(options: Namespace) -> int:
 
 
 def convergence(options: Namespace) -> int:
-    _prepare(options)
+    prepare(options)
     chosen = {name: value for name, value in vars(options).items() if value is not None}
     terms = {name: value for name, value in chosen.items() if name not in ("command", "plot", "output", "strict")}
     raise_doubts(options, ())
@@ -127,21 +142,24 @@ def _report(title: str, header: Sequence[str], rows: Sequence[Sequence[Any]]) ->
     say(f"{title}\n{table(header, list(zip(*rows, strict=True)))}")
 
 
-def _prepare(options: Namespace, local: bool = True) -> None:
+def prepare(options: Namespace, local: bool = True) -> None:
     """Fails now on what would otherwise fail after the work."""
     if getattr(options, "plot", None):
         plots.check_target(options.plot)
     if options.output:
         check_output(options.output)
     if local and options.solver == "auto":
-        obstacle = Settings(backend=options.backend).engine_for(1).backend.why_not_fused()
+        obstacle = engine_for(Settings(backend=options.backend), 1).backend.why_not_fused()
         if obstacle:
             say(f"note: running on the slower csr solver: {obstacle}")
 
 
-def _settings(options: Namespace) -> Settings:
-    how = options.greeks or options.greek_errors, options.backend, options.solver, options.axes
-    return Settings(options.tol, *how, threads=options.threads, chances=getattr(options, "chances", False))
+def settings_of(options: Namespace) -> Settings:
+    given: dict[str, Any] = {
+        field.name: getattr(options, field.name) for field in fields(Settings) if hasattr(options, field.name)
+    }
+    given["greeks"] = given.get("greeks") or getattr(options, "greek_errors", False)
+    return Settings(**given)
 
 
 def _write_book(run: Run, path: str | None) -> Tally:

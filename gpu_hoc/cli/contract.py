@@ -14,7 +14,7 @@ from ..api import guards
 from ..books.formats.sheet import Percent
 from ..books.notes import Notes
 from ..books.one_row import read_row
-from ..books.pricing import Reading
+from ..books.opening import Reading, Sources
 from ..engine.batch import Batch, flatten
 from ..products.contracts import Basket, Bermudan, Market, Max, Min, Option, Spread
 from ..support import checks
@@ -25,7 +25,7 @@ _DEFAULTS: dict[str, Any] = {
     **{"payoff": "basket", "kind": "put", "exercise": "european", "exercise_count": None, "weights": None},
     **{"strike": 10.0, "maturity": 1.0, "rate": math.log(1.05), "spot": 10.0, "vol": [0.25, 0.35], "dividend": 0.0},
 }
-_NEED_A_BOOK = ("id", "row", "market", "valuation_date", "sheet")
+_NEED_A_BOOK = ("id", "row", "market", "rules", "fixings", "valuation_date", "sheet")
 
 
 def read_contract(options: Namespace, any_correlation: bool) -> Batch:
@@ -37,7 +37,7 @@ def read_contract(options: Namespace, any_correlation: bool) -> Batch:
                 f"{flag} and --book both describe the contract: give one" if options.book else f"{flag} needs --book"
             )
     if options.book:
-        return read_row(*book_and_reading(options), options.market, options.row, options.id, any_correlation)
+        return read_row(*book_and_reading(options), options.row, options.id, any_correlation)
     given = {name: value for name in _DEFAULTS if (value := getattr(options, name)) is not None}
     option, market = _from_flags(Namespace(**_DEFAULTS | given))
     one = flatten(option, market)[0]
@@ -45,9 +45,13 @@ def read_contract(options: Namespace, any_correlation: bool) -> Batch:
     return one
 
 
-def book_and_reading(options: Namespace) -> tuple[Any, Reading]:
+def book_and_reading(options: Namespace) -> tuple[Any, Reading, Sources]:
     reading = Reading(**{field.name: getattr(options, field.name) for field in fields(Reading)})
-    return sys.stdin.buffer if options.book == "-" else options.book, reading
+    return (
+        sys.stdin.buffer if options.book == "-" else options.book,
+        reading,
+        Sources(options.market, options.rules, options.fixings),
+    )
 
 
 def raise_doubts(options: Namespace, about_terms: Iterable[str]) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -14,6 +14,10 @@ from ..markets.smile import Smile
 from ..products import terms
 from ..products.autocallable import Autocallable
 from ..products.contracts import American, Basket, Bermudan, Digital, KnockIn, Market, Max, Min, Option
+from ..products.own_rules import digital_product, note_product, option_product
+from ..products.product import Product
+from ..products.rules import BASKET, BEST, WORST
+from ..products.script import Script
 from ..products.terms import Barrier, OptionTerms
 from ..scheme.declarations import STRIKE_SHARE
 from ..scheme.events import Event, ExerciseDate
@@ -22,10 +26,11 @@ from ..support import checks
 from ..support.checks import Array
 from ..support.errors import InputError
 
-Contract = Option | Digital | Autocallable
-OPTION, DIGITAL, NOTE = "options", "digitals", "notes"
+Contract = Option | Digital | Autocallable | Product
+OPTION, DIGITAL, NOTE, PRODUCT = "options", "digitals", "notes", "products as rules"
 PER_CONTRACT = ("sign", "strike", "maturity", "rate", "weight", "spot", "vol", "dividend", "correlation")
 PAYOFFS = {Basket: Payoff(SUM), Max: Payoff(MAX), Min: Payoff(MIN)}
+_IN_RULES = {SUM.name: BASKET, MAX.name: BEST, MIN.name: WORST}
 _QUOTABLE = ("rate", "vol", "dividend", "discrete_dividends")
 
 
@@ -50,9 +55,10 @@ class Batch:
     shape: tuple[int, ...] = ()
     given: dict[str, Array] = field(default_factory=dict)
     product: str = OPTION
-    terms: Array | None = None  # (count,) of OptionTerms or NoteTerms
+    terms: Array | None = None  # (count,) of OptionTerms, NoteTerms or ProductTerms
     face: Array | None = None  # a digital's cash, or a note's notional
     quoted: Quoted | None = None
+    past: Array | None = None  # (count,) of Past, for trades whose terms are what is left of them
 
     def __len__(self) -> int:
         return len(self.spot)
@@ -73,27 +79,56 @@ class Batch:
         """Whether the holder may exercise before maturity."""
         return self.american or bool(self.events)
 
-    @cached_property
-    def beyond_flat(self) -> dict[str, Array]:
-        """What no flat market and plain option can stand for, by name, with the rows that have it."""
-        if self.product == OPTION and self.terms is None and self.quoted is None:
-            return {}
-        found: dict[str, Any] = {self.product: np.full(len(self), self.product != OPTION)}
-        if self.product == OPTION and self.terms is not None:
-            found["barriers"] = np.array([each.barrier is not None for each in self.terms], dtype=bool)
-            found["exercise windows"] = np.array([each.start > 0 for each in self.terms], dtype=bool)
-        if quoted := self.quoted:
-            found["smiles"] = quoted.where(quoted.vol, Smile).any(axis=1)
-            found["cash dividends"] = quoted.first_cash <= self.maturity * (1 + 1e-12)
-            if self.early:
-                changes = (quoted.vol + quoted.dividend + quoted.discrete_dividends > 0).any(axis=1) | (quoted.rate > 0)
-                found["early exercise under curves or discrete dividends"] = changes
-                found["early exercise of quantos"] = ~np.isnan(quoted.foreign_rate).all(axis=1)
-        return {name: rows for name, rows in found.items() if rows.any()}
+    @property
+    def under_smiles(self) -> Array:
+        """Which rows are."""
+        if not self.quoted:
+            return np.zeros(len(self), dtype=bool)
+        return np.asarray(self.quoted.where(self.quoted.vol, Smile).any(axis=1))
 
     @property
-    def needs_adi(self) -> Array:
-        return np.any([np.zeros(len(self), dtype=bool), *self.beyond_flat.values()], axis=0)
+    def last_payment(self) -> Array:
+        if self.terms is None or self.product == OPTION:
+            return self.maturity
+        if self.product == NOTE:
+            return np.array([own.payment_times[-1] for own in self.terms])
+        paid = [max((act.paid or 0.0 for act in own.script.acts()), default=0.0) for own in self.terms]
+        return np.maximum(self.maturity, paid)
+
+    def simplified(self, quantos: bool) -> "Batch":
+        """With a number for each curve that is flat until the last payment, and without dividends that come after it.
+
+        With `quantos`, one in a flat market becomes its dividend yield, which has the same price and other Greeks.
+        """
+        if not self.quoted or not (self.early or self.product != OPTION or self.under_smiles.any()):
+            return self
+        quoted, numbers = self.quoted.until(self.last_payment, {name: getattr(self, name) for name in _QUOTABLE[:3]})
+        if quantos and self.early:
+            flat = ~np.isnan(quoted.foreign_rate) & (quoted.vol + quoted.dividend + quoted.rate[:, None] == 0)
+            lost = numbers["rate"][:, None] - quoted.foreign_rate + quoted.fx_covariance * numbers["vol"]
+            numbers["dividend"] = numbers["dividend"] + np.where(flat, lost, 0)
+            quoted = replace(
+                quoted,
+                foreign_rate=np.where(flat, np.nan, quoted.foreign_rate),
+                fx_covariance=quoted.fx_covariance * ~flat,
+            )
+        return replace(self, quoted=None if quoted.is_empty else quoted, given={}, **numbers)
+
+    def script(self, row: int) -> Script:
+        """A row's rules, for a notional or a cash of 1."""
+        own: Any = OptionTerms() if self.terms is None else self.terms[row]
+        if self.product == PRODUCT:
+            return own.script
+        life, underlying = self.maturity[row].item(), _IN_RULES[self.payoff.underlying.name]
+        plain = underlying, self.weight[row] if underlying == BASKET else None, self.sign[row], self.strike[row], life
+        if self.product == NOTE:
+            product = note_product(own)
+        elif self.product == DIGITAL:
+            product = digital_product(*plain)
+        else:
+            dates = [event.time * (1 if self.times_in_years else life) for event in self.events]
+            product = option_product(*plain, own.start if self.american else dates, own.barrier)
+        return product.each(self.assets).item().script
 
     @property
     def market_keys(self) -> Array:
@@ -120,9 +155,24 @@ class Batch:
             assets[k] = AssetQuotes(own.spot, vol or own.vol, dividend or own.dividend, drops, foreign, fx)
         return MarketQuotes(quoted.table[quoted.rate[row]] or rate, tuple(assets))
 
+    def levels(self, row: int, asset: int) -> list[float]:
+        """The spots of one asset at which a contract's payments change, whatever the others do."""
+        own, weight = None if self.terms is None else self.terms[row], self.weight[row, asset]
+        if own and self.product == PRODUCT:
+            levels = [share * own.initial[asset] for share in own.script.levels(asset)]
+        elif own and self.product == NOTE:
+            levels = [share * own.initial[asset] for share in {own.knock_in, *own.coupon_level, *own.call_level}]
+        else:
+            alone = self.payoff.underlying != SUM or self.assets == 1
+            levels = [self.strike[row] / weight] if alone and weight else []
+            levels += [own.barrier.lower[asset], own.barrier.upper[asset]] if own and own.barrier else []
+        return sorted(level for level in levels if 0 < level < np.inf)
+
     def describe(self) -> str:
         """The first contract in words, without its market."""
         own, years = None if self.terms is None else self.terms[0], self.maturity[0]
+        if own and self.product == PRODUCT:
+            return f"Product with {len(own.rules)} rules, maturity {years:g}"
         if own and self.product == NOTE:
             return f"Worst-of note with {len(own.times)} dates, knock-in {100 * own.knock_in:g}%, maturity {years:g}"
         payoff = self.payoff.underlying.name
@@ -136,38 +186,18 @@ class Batch:
         style = "Digital" if self.product == DIGITAL else style
         return f"{style} {kind} on the {payoff}, strike {self.strike[0]:g}, maturity {years:g}"
 
-    @property
-    def default_tol(self) -> float:
-        """Of the rows that need the ADI march, if there are any."""
-        if self.product == NOTE:
-            return 1e-4
-        return default_tol(self.assets, self.early or bool(self.beyond_flat))
-
-    @property
-    def greek_leeway(self) -> float:
-        """The factor on the usual allowance of a Greek."""
-        return 10.0 if self.product == NOTE else 1.0
-
-    def allowed(self, tol: float | None) -> Array:
+    def allowed(self, tol: float) -> Array:
         """The error that the promise allows."""
-        each: Any = tol or self.default_tol
-        if not tol and self.beyond_flat and not self.early:
-            each = np.where(self.needs_adi, each, each / 10)
-        return each * self.scale + STRIKE_SHARE * np.abs(self.strike)
+        return tol * self.scale + STRIKE_SHARE * np.abs(self.strike)
 
     def take(self, index: Array | slice) -> "Batch":
         return self.mapped(lambda values: values[index])
 
     def mapped(self, function: Callable[[Array], Array]) -> "Batch":
         """With each array that has a row for each contract put through the function."""
-        names = (*PER_CONTRACT, *(name for name in ("terms", "face") if getattr(self, name) is not None))
+        names = (*PER_CONTRACT, *(name for name in ("terms", "face", "past") if getattr(self, name) is not None))
         parts: dict[str, Any] = {name: function(getattr(self, name)) for name in names}
         return replace(self, shape=(), given={}, quoted=self.quoted and self.quoted.mapped(function), **parts)
-
-
-def default_tol(assets: int, marched: bool) -> float:
-    """Of an option. `marched` says that it is no plain European."""
-    return (1e-6, 1e-5, 1e-4)[marched + (assets == 3)]
 
 
 def flatten(option: Contract, market: Market) -> tuple[Batch, tuple[int, ...]]:
@@ -177,7 +207,7 @@ def flatten(option: Contract, market: Market) -> tuple[Batch, tuple[int, ...]]:
         raise InputError(f"option and market must be an Option and a Market, in that order, not {got}")
     rate, vol, dividend = as_numbers(market.rate), as_numbers(market.vol), as_numbers(market.dividend)
     per_asset = {"spot": market.spot, "vol": vol, "dividend": dividend}
-    if isinstance(option, Autocallable):
+    if isinstance(option, Autocallable | Product):
         payoff, exercise, single = PAYOFFS[Min], None, {"kind": np.array(-1.0), "strike": np.array(0.0)}
     else:
         payoff, exercise = _payoff(option.payoff), getattr(option, "exercise", None)
@@ -271,8 +301,7 @@ def _count_assets(per_asset: dict[str, Array]) -> int:
     if assets > checks.MAX_ASSETS:
         raise InputError(
             f"{max(lengths, key=lengths.__getitem__)} has {assets} assets on its last axis, and at most "
-            f"{checks.MAX_ASSETS} are supported: a grid grows exponentially with the assets, so use Monte "
-            "Carlo or quadrature. For a batch of one-asset options, give the shape (..., 1)"
+            f"{checks.MAX_ASSETS} are supported. For a batch of one-asset options, give the shape (..., 1)"
         )
     return assets
 
@@ -300,7 +329,7 @@ def _correlation(market: Market, assets: int) -> tuple[str, Array]:
             matrix[..., i, j] = 1 if i == j else market.correlation
     else:
         return "correlation", np.ones((1, 1))
-    if assets > 2 and not checks.plainly_definite(matrix):
+    if not checks.plainly_definite(matrix):
         least = np.asarray(checks.smallest_eigenvalue(matrix))
         remedy = "the correlations must form a positive semi-definite matrix"
         if source == "correlation":
@@ -327,7 +356,9 @@ def _quoted(table: list[Any], quotes: dict[str, Array], shape: tuple[int, ...], 
 
 def _levels(option: Contract) -> dict[str, Array]:
     """The contract's fields, apart from weights, that have the assets on their last axis."""
-    if isinstance(option, Autocallable):
+    if isinstance(option, Product) and option.weight is not None:
+        return {"initial": option.initial, "weight": option.weight}
+    if isinstance(option, Autocallable | Product):
         return {"initial": option.initial}
     barrier = getattr(option, "barrier", None)
     return {"lower": barrier.lower, "upper": barrier.upper} if barrier else {}
@@ -336,6 +367,11 @@ def _levels(option: Contract) -> dict[str, Array]:
 def _further_terms(option: Contract, assets: int) -> tuple[str, dict[str, Array]]:
     if isinstance(option, Autocallable):
         return NOTE, {"terms": option.each(assets), "notional": option.notional}
+    if isinstance(option, Product):
+        each = option.each(assets)
+        for terms_of_one in each.flat:
+            _ = terms_of_one.script  # which checks them
+        return PRODUCT, {"terms": each, "notional": option.notional}
     if isinstance(option, Digital):
         return DIGITAL, {"cash": option.cash}
     single = {"start": option.exercise.start} if isinstance(option.exercise, American) else {}

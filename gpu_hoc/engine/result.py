@@ -1,5 +1,6 @@
 """What price() returns, and its fields as the columns of a table."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations, combinations_with_replacement
@@ -12,6 +13,8 @@ from ..support.extras import require
 
 # Each with its number of axes of assets.
 GREEKS = {"delta": 1, "gamma": 2, "vega": 1, "cega": 2, "theta": 0, "rho": 0}
+Columns = dict[str, Array]
+CHANCE_TOLERANCE = 1e-3
 CHANCES = ("call_chance", "knock_in_chance", "expected_life", "chance_error")
 
 
@@ -28,6 +31,7 @@ class Result:
     converged: Array
     backend: str
     solver: str
+    route: Any = None  # the name of what priced each contract
     delta: Array | None = None  # (..., n)
     gamma: Array | None = None  # (..., n, n)
     vega: Array | None = None  # (..., n), per unit of volatility
@@ -71,6 +75,22 @@ def empty_chances(count: int, dates: int) -> dict[str, Array]:
     return {name: np.full((count, dates) if name == "call_chance" else count, np.nan) for name in CHANCES}
 
 
+def in_money(found: Columns, face: float, allowed: Array) -> Columns:
+    """From results for a notional, or a cash, of 1. Also says which have converged."""
+    amounts = found.keys() & {"price", "error", *GREEKS, *(f"{greek}_error" for greek in GREEKS)}
+    found = found | {name: found[name] * (abs(face) if name.endswith("error") else face) for name in amounts}
+    return found | {"converged": (found["error"] <= allowed) & np.isfinite(found["price"])}
+
+
+def put_row(columns: Columns, place: int, found: Columns) -> None:
+    """What one contract's results lack is NaN."""
+    for name in columns.keys() - {"route"}:
+        if name == "call_chance" and name in found:
+            columns[name][place, : found[name].shape[1]] = found[name][0]
+        else:
+            columns[name][place] = found[name][0] if name in found else np.nan
+
+
 def fields_of(result: Any) -> dict[str, Array]:
     """The arrays of a Result or a Surface, with the Greeks' errors as delta_error and so on."""
     fields = {name: getattr(result, name, None) for name in ("price", "error", "converged", *GREEKS, *CHANCES)}
@@ -96,14 +116,25 @@ def summary(price: Array, error: Array, converged: Array) -> str:
     return text + f", {np.count_nonzero(~converged):,} not converged" * (not converged.all())
 
 
+def pair_name(i: int, j: int) -> str:
+    """Of two assets, counted from 1: 12, or 3_12."""
+    return f"{i}{j}" if j < 10 else f"{i}_{j}"
+
+
+@functools.cache
+def _greek_places(assets: int) -> dict[str, tuple[str, tuple[int, ...]]]:
+    """For each column of a Greek, in order: its field, and its place there."""
+    each = range(assets)
+    places: dict[str, tuple[str, tuple[int, ...]]] = {f"delta{i + 1}": ("delta", (i,)) for i in each}
+    places |= {f"gamma{pair_name(i + 1, j + 1)}": ("gamma", (i, j)) for i, j in combinations_with_replacement(each, 2)}
+    places |= {f"vega{i + 1}": ("vega", (i,)) for i in each}
+    places |= {f"cega{pair_name(i + 1, j + 1)}": ("cega", (i, j)) for i, j in combinations(each, 2)}
+    return places | {"theta": ("theta", ()), "rho": ("rho", ())}
+
+
 def result_columns(assets: int, greeks: bool, greek_errors: bool = False) -> list[str]:
-    names, each = ["price", "error", "status"], range(1, assets + 1)
-    if greeks:
-        names += [f"delta{i}" for i in each]
-        names += [f"gamma{i}{j}" for i, j in combinations_with_replacement(each, 2)]
-        names += [f"vega{i}" for i in each] + [f"cega{i}{j}" for i, j in combinations(each, 2)]
-        names += ["theta", "rho"]
-    return names + [f"{name}_error" for name in names[3:]] * greek_errors
+    names = list(_greek_places(assets)) * greeks
+    return ["price", "error", "status", *names, *[f"{name}_error" for name in names] * greek_errors]
 
 
 def chance_names(dates: int) -> list[str]:
@@ -120,11 +151,10 @@ def chance_columns(fields: Mapping[str, Array]) -> dict[str, Array]:
 
 def flat_columns(fields: Mapping[str, Array], names: Sequence[str], assets: int) -> dict[str, Array]:
     """The named columns, such as gamma12, that a Result's fields hold for this many assets."""
-    columns = {}
+    columns, places = {}, _greek_places(assets) | {name: (name, ()) for name in ("price", "error", "converged")}
     for name in names:
-        stem, *ending = name.partition("_")
-        index = [int(digit) - 1 for digit in stem[len(stem.rstrip("123")) :]]
-        field = stem.rstrip("123") + "".join(ending)
-        if field in fields and field not in CHANCES and all(i < assets for i in index):
-            columns[name] = np.moveaxis(fields[field], 0, -1)[tuple(index)]
+        stem = name.removesuffix("_error")
+        field, index = places.get(stem, ("", ()))
+        if field and (field := field + name[len(stem) :]) in fields:
+            columns[name] = np.moveaxis(fields[field], 0, -1)[index]
     return columns

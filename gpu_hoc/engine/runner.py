@@ -1,216 +1,207 @@
-"""Cuts a batch into chunks and prices them on threads."""
+"""Prices a batch: each share of its rows on its own route, in chunks and on threads."""
 
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, as_completed
-from typing import TypeVar
+import math
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
+from ..backends.tasks import ASSET_AXES_COST, EUROPEANS, TRANSPOSED
+from ..scheme.declarations import Task
 from ..support.checks import Array
-from ..support.errors import InputError
+from ..support.errors import BackendError, InputError
 from .adi.rows import price_rows
-from .adi.valuation import Asked
-from .batch import NOTE, Batch, split_by
+from .ageing import add_what_is_due
+from .batch import NOTE, Batch
+from .choose_backend import choose_backend
+from .flat import rows as flat
 from .flat.compiled_european import price_compiled
-from .flat.greeks.assemble import with_greeks
-from .flat.plan import Plan
-from .flat.problem import Problem
-from .flat.tolerance import solve_to_tolerance
 from .flat.totals import Totals
-from .flat.variance_clock import chains, on_variance_clock
-from .result import empty_chances, empty_columns
-from .routes import ADI, COMPILED_EUROPEAN, Route
+from .flat.variance_clock import chains
+from .lattice import rows as lattice
+from .result import Columns, empty_chances, empty_columns
+from .routes import (
+    ADI,
+    ASSET_AXES,
+    COMPILED_EUROPEAN,
+    LATTICE,
+    PRINCIPAL_AXES,
+    ROUTES,
+    SETTLED,
+    SIMULATIONS,
+    VARIANCE_CLOCK,
+    Route,
+    Share,
+    choose_routes,
+    default_tol,
+    greek_leeway,
+)
+from .selfcheck import Kernel
 from .settings import Settings
-from .solve import MAX_NODES, Engine
+from .solve import Engine
+from .threads import in_threads
 
-_LARGEST_CHUNK = 1 << 18
-_ONE_ASSET_ROWS = 512  # of Americans in a chunk
+Advance = Callable[[int], object]
 _ADI_ROWS = (64, 32, 1)  # in a chunk, by the number of assets
-Item = TypeVar("Item")
-Outcome = TypeVar("Outcome")
+# Rough costs on one CPU core, which only choose between back ends. They are by the number of assets.
+_EUROPEAN_SECONDS = (2e-6, 1e-5, 2e-4)
+_EARLY_SECONDS = (3e-4, 7e-4, 1e-2)
+_ADI_SECONDS = (1e-3, 1e-2, 0.3)
+_UPDATES_A_SECOND = 1e9
+_CSR_COST = 30
 
 
-def price_batch(
-    batch: Batch, settings: Settings, route: Route, engine: Engine, advance: Callable[[int], object]
-) -> dict[str, Array]:
-    """The fields of a Result, one row a contract. Failures are marked, not raised."""
-    if route is ADI:
-        return _price_by_adi(batch, settings, engine, advance)
-    if batch.quoted and not batch.early:
+class Priced(NamedTuple):
+    """The fields of a Result, one row a contract. The column `route` has places in ROUTES."""
+
+    columns: Columns
+    backend: str
+    solver: str
+
+
+def price_batch(batch: Batch, settings: Settings, advance: Advance, shares: Sequence[Share] = ()) -> Priced:
+    """Failures are marked, not raised. Raises InputError, before any work, if no route takes some row."""
+    shares = shares or choose_routes(batch, settings)
+    for share in shares:
+        if share.route is None:
+            raise InputError(share.remark)
+    parts = [_on_route(share.batch, share.route, settings, advance, share.leaves_to) for share in shares if share.route]
+    priced = max(parts, key=lambda part: len(part.columns["price"]))
+    if len(parts) > 1:
+        priced = priced._replace(columns=_room_for(batch, settings))
+        for share, part in zip(shares, parts, strict=True):
+            for name, values in part.columns.items():
+                priced.columns[name][share.rows] = values
+    if batch.past is not None and len(batch):
+        add_what_is_due(batch, priced.columns)
+    return priced
+
+
+def _on_route(
+    batch: Batch, route: Route, settings: Settings, advance: Advance, leaves_to: Route | None = None
+) -> Priced:
+    if batch.quoted and len(batch) and not batch.early and route in (COMPILED_EUROPEAN, PRINCIPAL_AXES, ASSET_AXES):
         totals = Totals(batch)
-        return totals.in_quotes(price_batch(totals.flat, settings, route, engine, advance))
-    count, columns = len(batch), empty_columns(len(batch), batch.assets, settings.greeks)
-    threads = _threads(settings, engine)
-    if (
-        route is COMPILED_EUROPEAN
-        and price_compiled(batch, _tol(batch, settings), engine.backend, threads, columns, advance) == count
+        found = _on_route(totals.flat, route, settings, advance, leaves_to)
+        return found._replace(columns=totals.in_quotes(found.columns))
+    engine, columns = engine_for_route(batch, route, settings), _room_for(batch, settings)
+    columns["route"][:] = ROUTES.index(route)
+    if len(batch):
+        _fill(batch, route, settings, engine, columns, advance)
+    if leaves_to and not columns["converged"].all():
+        left = np.flatnonzero(~columns["converged"])
+        second = _on_route(batch.take(left), leaves_to, settings, advance).columns
+        # A row that misses on both routes keeps the nearer result.
+        better = second["converged"] | ~(columns["error"][left] < second["error"]) | (route is COMPILED_EUROPEAN)
+        for name, values in second.items():
+            columns[name][left[better]] = values[better]
+    return Priced(columns, engine.backend.name, engine.solver)
+
+
+def _fill(batch: Batch, route: Route, settings: Settings, engine: Engine, columns: Columns, advance: Advance) -> None:
+    tol, threads = settings.tol or default_tol(batch, route), settings.thread_count() if engine.backend.on_host else 1
+    every, breadth = np.arange(0 if route is COMPILED_EUROPEAN else len(batch)), engine.backend.breadth
+    if route is SETTLED:
+        for name in columns.keys() - {"route"}:
+            columns[name][:] = name == "converged"
+        advance(len(batch))
+        return
+    if route is COMPILED_EUROPEAN:
+        if engine.solver == "fused":
+            price_compiled(
+                batch, tol, engine.backend, threads, {n: v for n, v in columns.items() if n != "route"}, advance
+            )
+        return
+    if route in SIMULATIONS:
+        from .simulation.rows import simulate_rows  # SciPy's statistics take longer to load than most prices take
+
+        work, chunks = simulate_rows, _cut(every, 1)
+    elif route is LATTICE:
+        work, chunks = partial(lattice.march_rows, leeway=greek_leeway(batch, route)), _cut(every, 1)
+    elif route is ADI:
+        work, chunks = (
+            price_rows,
+            _cut(every, max(min(_ADI_ROWS[batch.assets - 1] * breadth, len(batch) // threads), 1)),
+        )
+    elif route is VARIANCE_CLOCK:
+        work, chunks = (
+            flat.march_chain,
+            [part for rows in chains(batch) for part in _cut(rows, flat.ONE_ASSET_ROWS * breadth)],
+        )
+    else:
+        work, chunks = flat.march_rows, list(flat.chunks(batch, engine, threads))
+        for index in chunks if settings.fixed else ():
+            flat.check_fixed_grid(batch.take(index), settings, tol, engine)
+    for done in in_threads(
+        partial(work, batch, settings=settings, tol=tol, engine=engine, columns=columns), chunks, engine, threads
     ):
-        return columns
-
-    chunks = list(_chunks(batch, np.flatnonzero(~columns["converged"]), engine, threads))
-    if settings.fixed:
-        for index in chunks:
-            _check_fixed_grid(batch.take(index), settings, engine)
-
-    def work(index: Array) -> int:
-        for name, values in _price_chunk(batch.take(index), settings, engine).items():
-            columns[name][index] = values
-        return len(index)
-
-    for done in in_threads(work, chunks, engine, threads):
         advance(done)
+
+
+def _room_for(batch: Batch, settings: Settings) -> Columns:
+    columns = empty_columns(len(batch), batch.assets, settings.greeks) | {"route": np.zeros(len(batch), np.int8)}
+    if settings.chances and batch.product == NOTE:
+        columns |= empty_chances(len(batch), len(batch.terms[0].times) if len(batch) else 0)  # type: ignore[index]
     return columns
-
-
-def _price_by_adi(
-    batch: Batch, settings: Settings, engine: Engine, advance: Callable[[int], object]
-) -> dict[str, Array]:
-    """Rows that do not need that march take their own route. So may the prices of one-asset Americans."""
-    needs = batch.needs_adi
-    columns = empty_columns(len(batch), batch.assets, settings.greeks)
-    if chances := settings.chances and batch.product == NOTE:
-        columns |= empty_chances(len(batch), len(batch.terms[0].times))  # type: ignore[index]
-    if len(others := np.flatnonzero(~needs)):
-        part = batch.take(others)
-        for name, values in price_batch(part, settings, *settings.route_for(part), advance).items():
-            columns[name][others] = values
-    asked = Asked(_tol(batch, settings), settings.greeks, chances, settings.points, settings.steps)
-    threads = _threads(settings, engine)
-    if not (settings.greeks or settings.fixed):
-        _price_chains(batch, settings, engine, columns, advance)
-    rows = np.flatnonzero(needs & ~columns["converged"])
-    size = max(min(_ADI_ROWS[batch.assets - 1] * engine.backend.breadth, len(rows) // threads), 1)
-    chunks = _cut(rows, size)
-    for done in in_threads(lambda index: price_rows(batch, index, asked, engine, columns), chunks, engine, threads):
-        advance(done)
-    return columns
-
-
-def _price_chains(
-    batch: Batch, settings: Settings, engine: Engine, columns: dict[str, Array], advance: Callable[[int], object]
-) -> None:
-    """Fills the rows that the explicit march can price on a variance clock, and marks them as converged."""
-
-    def work(index: Array) -> int:
-        if found := on_variance_clock(chain := batch.take(index), _tol(batch, settings)):
-            for name, values in _price_problem(*found, chain, settings, engine).items():
-                columns[name][index] = values
-        return int(np.count_nonzero(columns["converged"][index]))
-
-    parts = [part for rows in chains(batch) for part in _cut(rows, _ONE_ASSET_ROWS * engine.backend.breadth)]
-    for done in in_threads(work, parts, engine, _threads(settings, engine)):
-        advance(done)
 
 
 def _cut(rows: Array, size: int) -> list[Array]:
     return [rows[first : first + size] for first in range(0, len(rows), size)]
 
 
-def _threads(settings: Settings, engine: Engine) -> int:
-    return settings.thread_count() if engine.backend.on_host else 1
+def engine_for(settings: Settings, assets: int, tasks: Collection[Task] = (), seconds: float = 0) -> Engine:
+    """`tasks` are what the fused solver may launch, and `seconds` a guess at their time on one CPU core."""
+    kernels = [
+        Kernel(2 if task == Task.LATTICE else min(assets, 3), task)
+        for task in ([Task.SMOOTH] if settings.solver == "csr" and tasks else tasks)
+    ]
+    backend = choose_backend(settings.backend, kernels, seconds)
+    obstacle = backend.why_not_fused()
+    if settings.solver == "fused" and obstacle:
+        raise BackendError(f"solver 'fused' cannot run: {obstacle}")
+    solver = settings.solver if settings.solver != "auto" else "csr" if obstacle else "fused"
+    return Engine(backend, solver, assets, asset_axes=False)
 
 
-def in_threads(
-    work: Callable[[Item], Outcome], items: Sequence[Item], engine: Engine, threads: int
-) -> Iterator[Outcome]:
-    """Yields outcomes as they come. The calling thread only waits, so Ctrl-C reaches it at once.
-
-    Once there are fewer items than threads, the kernels that are still at work may use the others.
-    """
-    pool = ThreadPoolExecutor(threads, thread_name_prefix="gpu-hoc")
-    engine.budget.idle = spare = threads - len(items)
-    try:
-        futures = [pool.submit(_guarded, work, engine, item) for item in items]
-        for done, future in enumerate(as_completed(futures), 1):
-            engine.budget.idle = spare + done
-            yield future.result()
-    except BaseException:
-        engine.budget.cancel()
-        raise
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
-
-
-def _guarded(work: Callable[[Item], Outcome], engine: Engine, item: Item) -> Outcome:
-    # Overflow and NaN end up in `converged`, where the caller is told of them.
-    with engine.backend.activate(), np.errstate(all="ignore"):
-        return work(item)
-
-
-def _is_cheap(batch: Batch, engine: Engine) -> bool:
-    """Whether the transposed march serves, so that no kernel call is long."""
-    return engine.solver == "fused" and not engine.asset_axes and not batch.early
-
-
-def _chunks(batch: Batch, index: Array, engine: Engine, threads: int) -> Iterator[Array]:
-    """Those of the rows at `index` that can share a Problem, in chunks that take a fraction of a second.
-
-    Towards the end the chunks shrink, so that the threads finish together even if their cores differ in speed.
-    """
-    if batch.american and batch.assets == 1 and engine.solver == "fused":
-        most = _ONE_ASSET_ROWS
-    elif not _is_cheap(batch, engine):
-        most = 1 if batch.assets == 3 else 100 if engine.solver == "fused" and not engine.asset_axes else 4
+def engine_for_route(batch: Batch, route: Route, settings: Settings, copies: int = 1) -> Engine:
+    """For `copies` of the batch. Simulation and the lattice do much on the CPU, so "auto" keeps them there."""
+    if (
+        settings.backend == "numpy"
+        or route in (*SIMULATIONS, SETTLED)
+        or (route is LATTICE and settings.backend == "auto")
+    ):
+        engine = engine_for(settings, batch.assets)
     else:
-        most = 64 if batch.assets == 3 else 4096
-    most, left = min(most * engine.backend.breadth, _LARGEST_CHUNK), len(index)
-    # A chunk costs a millisecond or two of Python, during which the other threads may have to wait.
-    least = min(max(left // threads, 1 + most // 16), 1 + most // 4)
-    groups = [np.arange(left)]
-    if batch.events and batch.times_in_years:
-        groups = split_by(batch.maturity[index])
-    elif batch.american and batch.payoff.underlying.has_ridge(np.array([1, -1])).any():
-        groups = split_by(batch.sign[index])
-    for rows in groups:
-        while len(rows):
-            size = min(max(left // threads, least), most)
-            chunk, rows = rows[:size], rows[size:]
-            left -= len(chunk)
-            yield index[chunk]
+        engine = engine_for(
+            settings, batch.assets, _tasks(batch, route, settings), copies * _seconds(batch, route, settings)
+        )
+    return replace(engine, asset_axes=True) if route is ASSET_AXES else engine
 
 
-def _tol(batch: Batch, settings: Settings) -> float:
-    return settings.tol or batch.default_tol
+def _tasks(batch: Batch, route: Route, settings: Settings) -> list[Task]:
+    greeks = bool(settings.greeks)
+    if route in (ADI, LATTICE):
+        return [Task.ADI if route is ADI else Task.LATTICE]
+    if route is COMPILED_EUROPEAN:
+        return [EUROPEANS[greeks]]
+    # Without dates between today and maturity, or with a life of zero, a Bermudan is marched as a European.
+    tasks = [] if batch.american else list(TRANSPOSED[: 1 + greeks])
+    if batch.early or route is ASSET_AXES or settings.fixed or settings.in_spots_only:
+        tasks.append(Task.MARCH_ASSET_AXES if route is ASSET_AXES else Task.MARCH_PRINCIPAL_AXES)
+    return tasks + [Task.MARCH_WITH_SLOPES] * (greeks and batch.american and route is not ASSET_AXES)
 
 
-def _first_plan(problem: Problem, settings: Settings, engine: Engine, tol: float) -> Plan:
+def _seconds(batch: Batch, route: Route, settings: Settings) -> float:
+    if route is LATTICE:
+        return math.inf
     if settings.fixed:
-        return Plan.one_grid(problem, engine.asset_axes, tol, settings.points, settings.steps)
-    return Plan.first(problem, engine.asset_axes, tol)
-
-
-def _check_fixed_grid(batch: Batch, settings: Settings, engine: Engine) -> None:
-    plan = _first_plan(Problem.of(batch)[0], settings, engine, _tol(batch, settings))
-    for members in plan.groups(np.arange(len(batch))):
-        stages = plan.stages(members[0])
-        nodes, needed = stages[0].points ** batch.assets, engine.bytes_needed(stages)
-        if nodes > MAX_NODES or needed > engine.backend.memory:
-            field = "points" if settings.points else "steps"
-            raise InputError(
-                f"{field} is {getattr(settings, field)}: a grid of {nodes:,} nodes needs {needed / 1e9:,.1f} GB "
-                f"of memory, and the limits are {MAX_NODES:,} nodes and {engine.backend.memory / 1e9:.1f} GB; "
-                f"use fewer {field}"
-            )
-
-
-def _price_chunk(batch: Batch, settings: Settings, engine: Engine) -> dict[str, Array]:
-    return _price_problem(*Problem.of(batch), batch, settings, engine)
-
-
-def _price_problem(problem: Problem, unit: Array, batch: Batch, settings: Settings, engine: Engine) -> dict[str, Array]:
-    tol = _tol(batch, settings)
-    plan = _first_plan(problem, settings, engine, tol)
-    if settings.greeks:
-        columns = with_greeks(problem, plan, engine, tol, settings.in_spots_only)
+        points = settings.points or 6 * math.isqrt(settings.steps or 1)
+        each = points**batch.assets * (settings.steps or points**2 / 40) / _UPDATES_A_SECOND
+    elif route in (ADI, VARIANCE_CLOCK):
+        each = _ADI_SECONDS[batch.assets - 1]
     else:
-        solution = solve_to_tolerance(problem, plan.for_the_spot(problem, tol), engine, tol)
-        columns = {"price": solution.results[:, 0], "error": solution.error}
-    columns["price"] = np.maximum(columns["price"], problem.floor)
-    converged = (columns["error"] <= problem.allowed(tol)) & np.isfinite(columns["price"])
-    return {"converged": converged, **in_money(columns, np.abs(batch.weight), unit)}
-
-
-def in_money(columns: dict[str, Array], weight: Array, unit: Array) -> dict[str, Array]:
-    """From a Problem's units, in which delta and gamma are in the holdings."""
-    factors = {"delta": weight.T, "gamma": weight.T[:, None] * weight.T / unit}
-    return {name: (values.T * factors.get(name.removesuffix("_error"), unit)).T for name, values in columns.items()}
+        each = (_EARLY_SECONDS if batch.early or route is ASSET_AXES else _EUROPEAN_SECONDS)[batch.assets - 1]
+    slower = (ASSET_AXES_COST if route is ASSET_AXES else 1) * (_CSR_COST if settings.solver == "csr" else 1)
+    return len(batch) * each * slower * (1 + bool(settings.greeks) * (3 if batch.early else 1))

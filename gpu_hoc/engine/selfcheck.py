@@ -16,7 +16,6 @@ from ..products.contracts import American, Basket, Bermudan, Digital, KnockOut, 
 from ..scheme.declarations import Task
 from ..support.checks import Array
 from .adi.rows import price_rows
-from .adi.valuation import Asked
 from .batch import Batch, Contract, flatten
 from .flat import schedule
 from .flat.compiled_european import price_compiled
@@ -26,7 +25,9 @@ from .flat.plan import Plan
 from .flat.problem import Problem
 from .flat.slopes import WithSlopes
 from .flat.tolerance import solve_to_tolerance
+from .lattice import rows as lattice
 from .result import empty_columns
+from .settings import Settings
 from .solve import Engine
 
 AGREEMENT = 1e-10
@@ -126,14 +127,34 @@ def _by_adi(backend: Backend, kernel: Kernel) -> Iterator[tuple[Array, Array]]:
     ]
     for contract in contracts:
         found, expected = (empty_columns(1, n, False) for _ in range(2))
-        arguments = flatten(contract, market)[0], np.zeros(1, dtype=int), Asked(0.1, steps=1)
+        arguments = flatten(contract, market)[0], np.zeros(1, dtype=int), Settings(steps=1), 0.1
         with backend.activate():
             price_rows(*arguments, Engine(backend, "fused", n, False), found)
         price_rows(*arguments, Engine(NumpyBackend(), "csr", n, False), expected)
         yield found["price"], expected["price"]
 
 
-_CHECKS = {Task.ADI: _by_adi, Task.MARCH_WITH_SLOPES: _with_slopes, **dict.fromkeys(EUROPEANS, _europeans)}
+def _on_the_lattice(backend: Backend, kernel: Kernel) -> Iterator[tuple[Array, Array]]:
+    """Between them these contracts have every pass. One kernel serves any number of assets."""
+    market = Market(spot=1, vol=[0.25, 0.35], rate=0.05, correlation=0.3, discrete_dividends=Dividends([0.6], 0.02))
+    contracts: list[Contract] = [
+        Autocallable([0.5, 1], initial=1, knock_in=0.7, knock_in_times="maturity", coupon=0.04, issuer_call=True),
+        Option(Basket([0.5, 0.5]), "call", strike=1, maturity=0.7),
+    ]
+    for contract in contracts:
+        one = flatten(contract, market)[0]
+        with backend.activate():
+            found = lattice.price_spots(one, one, Settings(), 0.1, Engine(backend, "fused", 2, False), 1)
+        expected = lattice.price_spots(one, one, Settings(), 0.1, Engine(NumpyBackend(), "csr", 2, False), 1)
+        yield found["price"], expected["price"]
+
+
+_CHECKS = {
+    Task.LATTICE: _on_the_lattice,
+    Task.ADI: _by_adi,
+    Task.MARCH_WITH_SLOPES: _with_slopes,
+    **dict.fromkeys(EUROPEANS, _europeans),
+}
 
 
 def closed_form_error() -> float:

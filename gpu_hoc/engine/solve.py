@@ -84,8 +84,8 @@ class Engine:
         return fits and updates * cost <= share * _MOST_WORK
 
     def window(self, contracts: Array, stages: Sequence[Stage], keep: int) -> Array:
-        """Today's values in state 0, on the middle `keep` nodes of each axis; NaN where a solve stalls."""
-        return self._run(self._march_task, contracts, stages, keep)[:, 0]
+        """Today's values on the middle `keep` nodes of each axis; NaN where a solve stalls."""
+        return self._run(self._march_task, contracts, stages, keep)
 
     def at_spot(self, contracts: Array, stages: Sequence[Stage], derivatives: bool) -> Array:
         """The value and, if asked, its gradient and upper Hessian in x: (count, results)."""
@@ -100,7 +100,7 @@ class Engine:
         if len(transposed) == 1 and (found := self._together(task, groups, 5 if derivatives else 1)):
             if task in TRANSPOSED:
                 return found
-            return [self._read(each[:, 0], group.stages[-1]) for each, group in zip(found, groups, strict=True)]
+            return [self._read(each, group.stages[-1]) for each, group in zip(found, groups, strict=True)]
         return [self.at_spot(contracts, stages, derivatives) for contracts, stages in groups]
 
     def tapes(self, stages: Sequence[Stage]) -> bool:

@@ -21,15 +21,18 @@ class Curve(Quotes):
     """Quotes from today to each time, in years: zero rates, dividend yields or implied volatilities.
 
     The forward rate or variance is flat between the times, and the last one continues. `values` has the times on
-    its last axis; any axes before that make a batch of curves.
+    its last axis; any axes before that make a batch of curves. A quote to today accrues nothing, and is dropped.
     """
 
     times: Array
     values: Array
 
     def __init__(self, times: ArrayLike, values: ArrayLike) -> None:
-        years, quotes = checks.increasing_times("Curve times", times), checks.numbers("Curve values", values, "rate")
-        self._hold(times=years, values=same_length("Curve values", quotes, len(years)))
+        years = checks.increasing_times("Curve times", times, today=True)
+        quotes = same_length("Curve values", checks.numbers("Curve values", values, "rate"), len(years))
+        checks.require(years[-1:] > 0, "Curve times", years, "a curve needs a time after today, in years")
+        first = int(years[0] == 0)
+        self._hold(times=years[first:], values=quotes[..., first:])
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -42,6 +45,11 @@ class Curve(Quotes):
     def typical(self) -> float:
         """The quote that is largest in size."""
         return float(self.values[np.abs(self.values).argmax()])
+
+    @cached_property
+    def constant_until(self) -> tuple[float, float]:
+        changes = np.flatnonzero(self.values != self.values[0])
+        return self.times[changes[0] - 1] if len(changes) else math.inf, self.values[0]
 
     def check_as_vol(self, field: str = "vol") -> None:
         checks.require(self.values >= 0, f"{field}: the curve's value", self.values, "it must not be negative")
@@ -106,6 +114,15 @@ def interest(quote: Curve | float, shift: float = 0) -> Accrual:
     if not isinstance(quote, Curve):
         return Accrual.flat(quote + shift)
     return Accrual.through(quote.times.tolist(), ((quote.values + shift) * quote.times).tolist())
+
+
+def combined(one: Curve | float, other: Curve | float, sign: float = 1) -> Curve | float:
+    """The sum, or the difference, of two rates."""
+    curves = [each for each in (one, other) if isinstance(each, Curve)]
+    if not curves:
+        return one + sign * other  # type: ignore[operator]
+    times = np.unique(np.concatenate([curve.times for curve in curves]))
+    return Curve(times, (interest(one).totals_at(times) + sign * interest(other).totals_at(times)) / times)
 
 
 def variance(quote: Curve | float, shift: float = 0) -> Accrual:

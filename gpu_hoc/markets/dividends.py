@@ -59,6 +59,10 @@ class Dividends(Quotes):
         return tuple(drop for drop in each if drop.keep < 1 or drop.cash > 0)
 
     @cached_property
+    def constant_until(self) -> tuple[float, float]:
+        return self.drops[0].time * (1 - 1e-11) if self.drops else math.inf, 0.0
+
+    @cached_property
     def first_cash(self) -> float:
         """The time of the first cash dividend."""
         return min((drop.time for drop in self.drops if drop.cash), default=math.inf)

@@ -48,6 +48,25 @@ class Quoted:
         return np.array([isinstance(each, kind) for each in self.table])[codes]
 
     @property
+    def is_empty(self) -> bool:
+        codes = (self.rate, self.vol, self.dividend, self.discrete_dividends)
+        return bool(np.isnan(self.foreign_rate).all()) and not any(each.any() for each in codes)
+
+    def until(self, maturity: Array, numbers: dict[str, Array]) -> tuple["Quoted", dict[str, Any]]:
+        """Without what is constant up to each maturity. That goes into `numbers`: the rate, vol and dividend."""
+        ends, values = np.array([(np.inf, np.nan), *(each.constant_until for each in self.table[1:])]).T
+        # A smile is fitted with the carry to its last expiry.
+        smiles = self.where(self.vol, Smile) & (ends[self.vol] < np.inf)
+        life, codes, numbers = np.where(smiles.any(axis=1), np.inf, maturity), dict[str, Any](), dict(numbers)
+        for name in _TAKES:
+            own = getattr(self, name)
+            constant = (own > 0) & (life <= ends[own].T).T
+            codes[name] = np.where(constant, 0, own)
+            if name in numbers:
+                numbers[name] = np.where(constant, values[own], numbers[name])
+        return replace(self, **codes), numbers
+
+    @property
     def first_cash(self) -> Array:
         """The time of each market's first cash dividend."""
         times = np.array([each.first_cash if isinstance(each, Dividends) else np.inf for each in self.table])

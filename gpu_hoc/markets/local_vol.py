@@ -14,6 +14,9 @@ from numpy.polynomial.chebyshev import chebval, chebvander
 from ..support.checks import Array
 from .curves import Accrual
 
+# A period's width, in deviations at the money to its end.
+WIDTH = 2.5
+
 
 class Slice(NamedTuple):
     width: float
@@ -30,6 +33,16 @@ class Slice(NamedTuple):
 class LocalVol(NamedTuple):
     reference: Accrual  # of the variance, with the same periods as the slices
     slices: tuple[Slice, ...]
+
+    @classmethod
+    def of(cls, reference: Accrual, widths: Array, series: Array) -> "LocalVol":
+        """`series` has a row for each period."""
+        u = np.linspace(0, 0.97, 12)
+        highest = np.exp(chebval(np.stack([-u, u]), series.T).max(axis=-1))
+        deviations, step = np.linspace(-3, 3, 61, retstep=True)
+        bends = np.abs(np.diff(series @ basis(deviations / WIDTH, series.shape[1]).T, 2)).max(axis=1) / step**2
+        fields = widths.tolist(), map(tuple, series.tolist()), map(tuple, highest.tolist()), bends.tolist()
+        return cls(reference, tuple(map(Slice, *fields)))
 
     @property
     def highest(self) -> float:

@@ -59,10 +59,10 @@ class MarketQuotes(NamedTuple):
     rate: float | Curve
     assets: tuple[AssetQuotes, ...]
 
-    def model(self, rate_shift: float = 0, vol_shifts: tuple[float, ...] = (0, 0, 0)) -> Model:
-        """The shifts are tiny, and move every quote. Smiles stay at their strikes."""
+    def model(self, rate_shift: float = 0, vol_shifts: tuple[float, ...] = ()) -> Model:
+        """The shifts are small, and move every quote. Smiles stay at their strikes."""
         rate, assets = interest(self.rate, rate_shift), []
-        for quotes, shift in zip(self.assets, vol_shifts, strict=False):
+        for quotes, shift in zip(self.assets, vol_shifts or [0.0] * len(self.assets), strict=True):
             carry = quotes.carry(rate)
             if isinstance(quotes.vol, Smile):
                 fit = quotes.vol.fitted(quotes.carry(interest(self.rate)))

@@ -18,6 +18,11 @@ class Quotes(ABC):
     @abstractmethod
     def one(self, position: tuple[int, ...]) -> Any: ...
 
+    @property
+    @abstractmethod
+    def constant_until(self) -> tuple[float, float]:
+        """The last maturity for which one number can stand for a single one of these, and that number."""
+
     def each(self) -> Array:
         """An array of single ones, in the batch's shape."""
         members = np.empty(self.shape, dtype=object)

@@ -70,6 +70,10 @@ class Smile(Quotes):
     def typical(self) -> float:
         return float(np.median(self.vols))
 
+    @cached_property
+    def constant_until(self) -> tuple[float, float]:
+        return np.inf if (self.vols == self.vols[0]).all() else -1.0, self.vols[0]
+
     def fit(
         self,
         spot: float,
@@ -96,7 +100,7 @@ class Smile(Quotes):
         return self.fitted(Carry(float(checks.numbers("spot", spot)), next(rates), next(rates), drops))
 
     def fitted(self, carry: Carry) -> "SmileFit":
-        from .smile_fit import SmileFit
+        from .smile_fit import SmileFit  # SciPy's optimiser takes longer to load than most prices take
 
         key = self._content, carry
         with _lock:

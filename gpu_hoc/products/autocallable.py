@@ -12,7 +12,10 @@ from ..support import checks
 from ..support.checks import Array
 from ..support.errors import InputError
 from . import terms
+from .own_rules import note_product
+from .product import Product
 from .terms import NoteTerms
+from .written import Written
 
 MAX_NOTE_DATES = 1_000
 # With memory and an issuer's call, every first unpaid date is a state of its own.
@@ -23,16 +26,20 @@ FLAGS = ("memory", "knocked_in", "issuer_call")
 
 
 @dataclass(frozen=True, eq=False, init=False)
-class Autocallable:
+class Autocallable(Written):
     """A note on W, the least of the spots over their `initial` values. Levels are fractions of those, and payments
     fractions of `notional`.
 
     On each of `times` it pays `coupon` if W ≥ `coupon_level`; with `memory` that brings the unpaid ones too, starting
     with `missed`. Then, if W ≥ `call_level`, it pays 1 + `call_coupon` and ends. With `issuer_call` the issuer may
-    redeem it at 1 on each date but the last. Not called at maturity, it pays 1 + `final_coupon` if W was never below
-    `knock_in` at one of `knock_in_times`, and else min(1, W / `put_strike`).
+    redeem it at 1 on each date but the last, or with `issuer_call_times` on those of them. Not called at maturity,
+    it pays 1 + `final_coupon` if W was never below `knock_in` at one of `knock_in_times`, and else
+    min(1, W / `put_strike`).
 
     The four fields for each date hold one value, or one a date, on their last axis.
+
+    Any time may be a tenor or a date, `times` also "every 3M" from `start` to `expiry`, and `payment_times` "+3BD" on
+    the exchange's `calendar`. Past dates are replayed on the market's fixings, from `start` or from `as_of`.
     """
 
     times: Array
@@ -51,12 +58,17 @@ class Autocallable:
     put_strike: Array
     issuer_call: Array
     notional: Array
+    issuer_call_times: Array | None
+    start: Any = None
+    expiry: Any = None
+    as_of: Any = None
+    calendar: str | None = None
 
     def __init__(
         self,
         times: ArrayLike,
         *,
-        initial: ArrayLike,
+        initial: ArrayLike | None = None,
         knock_in: ArrayLike,
         knock_in_times: str | ArrayLike,
         coupon: ArrayLike = 0,
@@ -71,8 +83,19 @@ class Autocallable:
         put_strike: ArrayLike = 1,
         issuer_call: ArrayLike = False,
         notional: ArrayLike = 1,
+        issuer_call_times: ArrayLike | None = None,
+        start: Any = None,
+        expiry: Any = None,
+        as_of: Any = None,
+        calendar: str | None = None,
     ) -> None:
-        given, dates = locals(), checks.increasing_times("times", times, most=MAX_NOTE_DATES)
+        given = dict(locals())
+        is_a_trade = (start, expiry, as_of, calendar) != (None,) * 4
+        if initial is None and start is None:
+            raise InputError("initial is missing: give it, or a start whose closes it takes")
+        if self._keep_if_written(given, (times, payment_times, knock_in_times, issuer_call_times), is_a_trade):
+            return
+        dates = checks.increasing_times("times", times, most=MAX_NOTE_DATES, today=True)
         fields: dict[str, Any] = {name: checks.numbers(name, given[name]) for name in (*SINGLE, "initial", "notional")}
         for name in PER_DATE:
             values = (
@@ -80,6 +103,9 @@ class Autocallable:
             )
             fields[name] = same_length(name, values, len(dates), one_serves_all=True)
         fields |= {name: _flags(name, given[name]) for name in FLAGS}
+        fields["issuer_call_times"] = _call_times(issuer_call_times, dates)
+        if issuer_call_times is not None and not fields["issuer_call"].ndim:
+            fields["issuer_call"] = _flags("issuer_call", True)
         fields |= {"times": dates, "payment_times": _payment_times(payment_times, dates)}
         fields["knock_in_times"] = terms.watching_times("knock_in_times", knock_in_times)
         terms.check_watching("knock_in_times", fields["knock_in_times"], dates[-1:].reshape(()))
@@ -95,11 +121,18 @@ class Autocallable:
     def maturity(self) -> Array:
         return self.times[-1:].reshape(())
 
+    def as_product(self) -> Product:
+        """The same note as rules."""
+        self._require_years()
+        return note_product(self, self.notional)
+
     def each(self, assets: int) -> Array:
         """The terms of each note in the batch."""
         shared: dict[str, Any] = {
             name: terms.as_key(getattr(self, name)) for name in ("times", "payment_times", "knock_in_times")
         }
+        if self.issuer_call_times is not None:
+            shared["issuer_call_times"] = terms.as_key(self.issuer_call_times)
         listed = {name: (getattr(self, name), len(self.times)) for name in PER_DATE}
         single = {name: getattr(self, name) for name in (*SINGLE, *FLAGS)}
         return terms.each_of(partial(NoteTerms, **shared), single, listed | {"initial": (self.initial, assets)})
@@ -123,3 +156,13 @@ def _payment_times(given: ArrayLike | None, dates: Array) -> Array:
     checks.require(paid >= dates * (1 - 1e-12), "payment_times", paid, "it must not come before its date in times")
     checks.require(np.diff(paid, prepend=0) >= 0, "payment_times", paid, "it must not come before the one before it")
     return paid
+
+
+def _call_times(given: ArrayLike | None, dates: Array) -> Array | None:
+    """As the dates themselves. A call at maturity is no choice, and is dropped."""
+    if given is None:
+        return None
+    times = checks.increasing_times("issuer_call_times", given, least=0, today=True)
+    nearest = np.abs(times[:, None] - dates).argmin(axis=1)
+    checks.require(np.abs(dates[nearest] - times) < 1e-9, "issuer_call_times", times, "it must be one of times")
+    return dates[nearest[nearest < len(dates) - 1]]

@@ -1,17 +1,25 @@
 """What a user describes: the payoff, the option and the market. All are immutable."""
 
+import datetime
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..markets.calendars import DAYS_A_YEAR
 from ..markets.fields import read_field, read_quanto
+from ..markets.fixings import Closes, read_closes
 from ..markets.quanto import Quanto
 from ..support import checks
 from ..support.checks import Array
 from ..support.errors import InputError
 from . import terms
+from .own_rules import digital_product, option_product
+from .product import Product
+from .rules import BASKET, BEST, WORST
+from .written import Written, date_argument
 
 _KINDS = ("call", "put")
 
@@ -49,12 +57,14 @@ class Min:
 
 
 @dataclass(frozen=True, eq=False, init=False)
-class Bermudan:
+class Bermudan(Written):
     """Exercise at these times, in years from today, and at maturity whether or not it is listed."""
 
     times: Array
 
     def __init__(self, times: ArrayLike) -> None:
+        if self._keep_if_written(locals(), [times]):
+            return
         array = np.atleast_1d(checks.numbers("times", times))
         if array.ndim != 1 or not 1 <= array.size <= checks.MAX_DATES:
             raise InputError(f"times has shape {array.shape}: it must be one list of 1 to {checks.MAX_DATES:,} times")
@@ -62,17 +72,18 @@ class Bermudan:
 
 
 @dataclass(frozen=True, eq=False, init=False)
-class American:
+class American(Written):
     """Exercise at any time from `start`, in years from today, to maturity."""
 
     start: Array
 
     def __init__(self, start: ArrayLike = 0) -> None:
-        _assign(self, start=checks.numbers("start", start))
+        if not self._keep_if_written(locals(), [start]):
+            _assign(self, start=checks.numbers("start", start))
 
 
 @dataclass(frozen=True, eq=False, init=False)
-class _Barrier:
+class _Barrier(Written):
     lower: Array  # 0 for no level
     upper: Array  # infinite for no level
     times: str | Array
@@ -81,6 +92,8 @@ class _Barrier:
     def __init__(
         self, lower: Any = None, upper: Any = None, times: str | ArrayLike = "continuous", rebate: ArrayLike = 0
     ) -> None:
+        if self._keep_if_written(locals(), [times]):
+            return
         low, high = terms.levels("lower", lower, 0.0), terms.levels("upper", upper, np.inf)
         if not (low > 0).any() and np.isinf(high).all():
             raise InputError(f"{type(self).__name__} has no level: give lower or upper for at least one asset")
@@ -109,8 +122,11 @@ class KnockIn(_Barrier):
 
 
 @dataclass(frozen=True, eq=False, init=False)
-class Option:
-    """A call or put on a payoff. `kind`, `strike` and `maturity` (in years) may be arrays."""
+class Option(Written):
+    """A call or put on a payoff. `kind`, `strike` and `maturity` may be arrays.
+
+    A time is in years, or is a tenor or a date. `start`, `as_of` and `calendar` are for a barrier that has a past.
+    """
 
     payoff: Basket | Max | Min
     kind: str | Array
@@ -118,6 +134,9 @@ class Option:
     maturity: Array
     exercise: str | Bermudan | American
     barrier: KnockOut | KnockIn | None = None
+    start: Any = None
+    as_of: Any = None
+    calendar: str | None = None
 
     def __init__(
         self,
@@ -128,7 +147,12 @@ class Option:
         maturity: ArrayLike,
         exercise: str | Bermudan | American = "european",
         barrier: KnockOut | KnockIn | None = None,
+        start: Any = None,
+        as_of: Any = None,
+        calendar: str | None = None,
     ) -> None:
+        if self._keep_if_written(locals(), (maturity, exercise, barrier), (start, as_of, calendar) != (None,) * 3):
+            return
         _assign(self, payoff=_payoff(payoff), kind=_kinds(kind), strike=checks.numbers("strike", strike))
         years = checks.numbers("maturity", maturity)
         if barrier is not None:
@@ -137,9 +161,20 @@ class Option:
             terms.check_watching("the barrier's times", barrier.times, years)
         _assign(self, maturity=years, exercise=_exercise(exercise, years), barrier=barrier)
 
+    def as_product(self) -> Product:
+        """The same option as rules, whose performances are the spots themselves."""
+        self._require_years()
+        exercise: Any = 0.0 if self.exercise == "american" else getattr(self.exercise, "times", ())
+        if isinstance(self.exercise, American):
+            exercise = _one("start", self.exercise.start)
+        barrier = self.barrier and terms.Barrier(
+            isinstance(self.barrier, KnockIn), *(getattr(self.barrier, name) for name in terms.Barrier._fields[1:5])
+        )
+        return option_product(*_for_rules(self), exercise, barrier)
+
 
 @dataclass(frozen=True, eq=False, init=False)
-class Digital:
+class Digital(Written):
     """Pays `cash` at maturity if the payoff ends above the strike, for a call, or below it, for a put."""
 
     payoff: Basket | Max | Min
@@ -157,9 +192,16 @@ class Digital:
         maturity: ArrayLike,
         cash: ArrayLike = 1,
     ) -> None:
+        if self._keep_if_written(locals(), [maturity]):
+            return
         _assign(self, payoff=_payoff(payoff), kind=_kinds(kind))
         for name, value in {"strike": strike, "maturity": maturity, "cash": cash}.items():
             _assign(self, **{name: checks.numbers(name, value)})
+
+    def as_product(self) -> Product:
+        """The same digital as rules, whose performances are the spots themselves."""
+        self._require_years()
+        return digital_product(*_for_rules(self), self.cash)
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -171,6 +213,10 @@ class Market:
 
     `rate`, and an asset's `dividend` or `vol`, may be a Curve, and a `vol` a Smile. `discrete_dividends` and `quanto`
     are lists with Dividends or a Quanto, or None, for each asset.
+
+    With a `date`, a contract's times may be dates, which `day_count` turns into years. `fixings` has the closes for
+    those that are past: a table, long or wide, or a list with a mapping from dates to closes for each asset. `assets`
+    names the assets, as the fixings and books do.
     """
 
     spot: Array
@@ -181,6 +227,10 @@ class Market:
     correlation_matrix: Array | None
     discrete_dividends: Array | None = None
     quanto: tuple[Quanto | None, ...] | None = None
+    date: datetime.date | None = None
+    fixings: tuple[Closes, ...] | None = None
+    assets: tuple[str, ...] | None = None
+    day_count: str = "act/365"
 
     def __init__(
         self,
@@ -193,6 +243,10 @@ class Market:
         correlation_matrix: ArrayLike | None = None,
         discrete_dividends: Any = None,
         quanto: Any = None,
+        date: Any = None,
+        fixings: Any = None,
+        assets: Sequence[str] | None = None,
+        day_count: str = "act/365",
     ) -> None:
         if correlation is not None and correlation_matrix is not None:
             raise InputError("correlation and correlation_matrix are both given: give exactly one")
@@ -209,6 +263,32 @@ class Market:
             _assign(self, discrete_dividends=read_field("discrete_dividends", discrete_dividends))
         if quanto is not None:
             _assign(self, quanto=read_quanto(quanto))
+        if assets is not None:
+            _assign(self, assets=(assets,) if isinstance(assets, str) else tuple(map(str, assets)))
+            if self.spot.shape[-1:] != (len(self.assets or ()),):
+                raise InputError(
+                    f"assets is {assets!r}, and spot has shape {self.spot.shape}: give a name for each spot"
+                )
+        if date is not None:
+            _assign(self, date=date_argument("date", date, datetime.date.today()))
+        if day_count != "act/365":
+            _assign(self, day_count=checks.choice("day_count", day_count, *DAYS_A_YEAR))
+        if fixings is not None:
+            if date is None:
+                raise InputError("fixings is given without date: give that too")
+            _assign(self, fixings=read_closes(fixings, self.assets))
+
+
+def _for_rules(contract: Option | Digital) -> tuple[str, Array | None, Array, Array, float]:
+    underlying = {Max: BEST, Min: WORST}.get(type(contract.payoff), BASKET)
+    sign, weights = np.where(np.asarray(contract.kind) == "call", 1.0, -1.0), getattr(contract.payoff, "weights", None)
+    return underlying, weights, sign, contract.strike, _one("maturity", contract.maturity)
+
+
+def _one(field: str, times: Array) -> float:
+    if times.size != 1:
+        raise InputError(f"{field} is a batch, and the contracts of a Product share their dates: give one")
+    return float(times.item())
 
 
 def _payoff(payoff: Any) -> Basket | Max | Min:
@@ -249,7 +329,7 @@ def _matrix(value: ArrayLike) -> Array:
         raise InputError(f"{field} has shape {matrix.shape}: it must be (..., n, n)")
     # Entry by entry is several times quicker on a batch of small matrices, and clears the usual ones.
     n = matrix.shape[-1]
-    if n <= checks.MAX_ASSETS and all(
+    if n <= 3 and all(
         (matrix[..., i, j] == (1 if i == j else matrix[..., j, i])).all() for i in range(n) for j in range(i + 1)
     ):
         return matrix

@@ -19,6 +19,7 @@ class Barrier(NamedTuple):
     upper: Numbers  # infinite for none
     times: str | Numbers
     rebate: float
+    knocked: bool = False  # before today
 
 
 class OptionTerms(NamedTuple):
@@ -44,6 +45,11 @@ class NoteTerms(NamedTuple):
     memory: bool
     knocked_in: bool
     issuer_call: bool
+    issuer_call_times: Numbers | None = None  # some of `times`; None for all but the last
+
+    @property
+    def choice_times(self) -> Numbers:
+        return (self.times[:-1] if self.issuer_call_times is None else self.issuer_call_times) * self.issuer_call
 
     def coupons_times(self, factor: float) -> "NoteTerms":
         each = {name: tuple(factor * value for value in getattr(self, name)) for name in ("coupon", "call_coupon")}
@@ -67,13 +73,13 @@ def check_watching(field: str, times: str | Array, maturity: Array) -> None:
         checks.require(maturity * DAYS_WATCHED <= checks.MAX_DATES, "maturity", maturity, remedy)
 
 
-def levels(field: str, value: Any, none: float) -> Array:
+def levels(field: str, value: Any, none: float, like: str | None = None) -> Array:
     """Checked numbers, with `none` for each None."""
     if value is None:
         return np.array(none)
     given = np.array(value, dtype=object) if not hasattr(value, "dtype") or value.dtype == object else value
     absent = (given == None) | (given == none)  # noqa: E711
-    found = np.where(absent, none, checks.numbers(field, np.where(absent, 0, given)))
+    found = np.where(absent, none, checks.numbers(field, np.where(absent, 0, given), like))
     found.flags.writeable = False
     return found
 

@@ -22,18 +22,18 @@ def march(
     keep: int,
     budget: ThreadBudget,
 ) -> Array:
-    """Today's values on the middle `keep` nodes of each axis, on the host: (count, states, keep, ...).
+    """Today's values on the middle `keep` nodes of each axis, on the host: (count, keep, ...).
 
     `contracts` has a record for each contract and period of the market. May raise StalledError.
     """
     grid = stages[0]
-    states = [_at_maturity(arrays, contracts[:, grid.period], dimensions, grid)] * grid.states
+    u = _at_maturity(arrays, contracts[:, grid.period], dimensions, grid)
     obstacle = None
     # Only the regular step recurs; the short one that lands on a date differs each time.
     regular: list[Factor] = []
     for stage in stages:
         if (stage.points, stage.h) != (grid.points, grid.h):
-            states, obstacle, regular = [_regrid(arrays, u, grid, stage) for u in states], None, []
+            u, obstacle, regular = _regrid(arrays, u, grid, stage), None, []
         if stage.period != grid.period:
             obstacle = None
         grid, current = stage, contracts[:, stage.period]
@@ -44,15 +44,15 @@ def march(
         for number in range(1, stage.steps + 1):
             budget.check()
             for factor in step:
-                states = [factor.advance(u.ravel()).reshape(u.shape) for u in states]
+                u = factor.advance(u.ravel()).reshape(u.shape)
             if obstacle and stage.american:
-                states[0] = obstacle.project(states[0], stage, stage.start - number * stage.dt, asset_axes)
+                u = obstacle.project(u, stage, stage.start - number * stage.dt, asset_axes)
         if obstacle and stage.event:
             t, oblique = stage.start - stage.steps * stage.dt, dimensions > 1 and not asset_axes
-            states = EVENTS[stage.event].apply(states, obstacle, t, oblique)
+            u = EVENTS[stage.event].apply(u, obstacle, t, oblique)
     corner = grid.points // 2 - keep // 2
     window = (slice(None), *[slice(corner, corner + keep)] * dimensions)
-    return np.stack([arrays.to_host(u[window]) for u in states], axis=1)
+    return arrays.to_host(u[window])
 
 
 def _at_maturity(arrays: Arrays, contracts: Array, dimensions: int, stage: Stage) -> Any:

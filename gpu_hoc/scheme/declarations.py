@@ -8,6 +8,7 @@ import math
 import zlib
 from ctypes import c_double, c_int, c_longlong
 from enum import IntEnum
+from fractions import Fraction
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,13 +21,15 @@ MARGIN = 3
 OBLIQUE_WIDTH = 0.7
 # Within this many of those widths of a ridge, a Bermudan date takes the exercise on both its sides into account.
 RIDGE_REACH = 3.0
-# American exercise raises the nodes at which waiting gains less than this many times what a step of it costs:
-# on one asset, and on more. scheme/exercise.py derives them.
-LINE_BAND, BAND_WIDTH = 3.5, 5.0
-# The soft choice, in the same unit: how far an exercised node lies below the payoff, the most that a node in the band
-# is raised, how sharply that falls off, and the band that joins it smoothly to exercise.
-SOFT_SAG, SOFT_LIFT, SOFT_BEND = 0.5537, 0.97, 14.0
-SOFT_BAND = SOFT_LIFT * (6 + SOFT_BEND)
+# American exercise raises the nodes at which waiting gains less than this many times what a step of it costs.
+# scheme/exercise.py derives these.
+LINE_BAND = 3.5  # on one asset
+BAND_WIDTH = 5.0  # on more
+# The soft choice, in the same unit.
+SOFT_SAG = 0.5537  # how far an exercised node lies below the payoff
+SOFT_LIFT = 0.97  # the most that a node in the band is raised
+SOFT_BEND = 14.0  # how sharply that falls off
+SOFT_BAND = SOFT_LIFT * (6 + SOFT_BEND)  # the band that joins it smoothly to exercise
 # The furthest node that the interpolation across a ridge reads.
 RIDGE_MARGIN = 5
 # Where exercise on a ridge ends, the kink is averaged over a hat of one cell, less this share of a hat of two. At this
@@ -36,8 +39,6 @@ TIP_LOBE = 0.16
 TIE_BREAK = 1e-11
 # As a contract's spacing on axis 2, this says that a parabola through three lines fits the price along it.
 FLAT = 2.0
-# The grids of one contract that a march can carry side by side.
-MAX_STATES = 3
 
 # An exercise boundary that runs along grid lines makes the error jump about from grid to grid.
 # At an irrational slope the nodes sample it evenly, and the error is regular enough to extrapolate.
@@ -45,7 +46,8 @@ SLOPES = (1.0, (3 - 5**0.5) / 2, 2 - 3**0.5)
 # Quadrature lines closer than this show that the direction chosen crosses the kinks badly.
 CROWDED = 0.15
 # Directions to try for axis 0: a half circle in the two major axes, then a spiral on the half sphere.
-FAN_CIRCLE, FAN_SPIRAL = 32, 128
+FAN_CIRCLE = 32
+FAN_SPIRAL = 128
 
 
 def _fan() -> tuple[float, ...]:
@@ -71,7 +73,9 @@ TRUNCATION_SHARE = 0.1
 # The promise allows this share of the strike besides the tolerance, as rounding in a huge strike is no fault.
 STRIKE_SHARE = 1e-11
 # A Greek's allowance is this share of its value, plus this share of the scale, per unit of spot.
-GREEK_RELATIVE, GREEK_ABSOLUTE = 1e-3, 1e-4
+GREEK_RELATIVE = 1e-3
+GREEK_ABSOLUTE = 1e-4
+# The `greeks` audit sets the constants from here to those of the ADI march.
 # Refinement goes on until each Greek's estimated error is within this share of its allowance.
 GREEK_TARGET = 0.7
 # A derivative's error is this many times its estimate from the grids.
@@ -79,20 +83,25 @@ GREEK_SAFETY = 1.5
 # What rounding may cost a derivative in x, over the size of the terms, beyond what shows from grid to grid.
 GREEK_ROUNDING = 2e-16
 # Every error includes this share of the allowance, for what no refinement shows.
-# A sliver, bumps of the spots, and early exercise need more.
-GREEK_FLOOR, ROUGH_FLOOR = 0.01, 0.1
+GREEK_FLOOR = 0.01
+ROUGH_FLOOR = 0.1  # with added variance, bumps of the spots, or early exercise
 
 # A European contract's domain is this many deviations wider when its derivatives are read.
 GREEK_MARGIN = 0.75
-# The price's grid holds the spot derivatives if its narrowest direction has at least this standard deviation,
-# absolutely and relative to its widest. A holding below this share of the scale is bumped as well.
-LEAST_DEVIATION, LEAST_RATIO, LEAST_SHARE = 1e-4, 0.02, 1e-3
+# The price's grid holds the spot derivatives if its narrowest direction has at least this standard deviation.
+LEAST_DEVIATION = 1e-4
+LEAST_RATIO = 0.02  # over that of the widest
+# A holding below this share of the scale is bumped as well.
+LEAST_SHARE = 1e-3
 # How far a derivative in the log spots may move between two estimates and count as settled.
-SETTLED_RELATIVE, SETTLED_ABSOLUTE = 5e-4, 5e-5
+SETTLED_RELATIVE = 5e-4
+SETTLED_ABSOLUTE = 5e-5
 
-# The second frame. Its first sliver's standard deviation, over the widest and at least, and the thinnest one;
-# the last two are for terms of size 1. Thin ones let rounding into gamma, so they serve only beside a kink.
-SLIVER, FIRST_SLIVER, LEAST_SLIVER = 2e-4, 3e-5, 7e-7
+# The second frame adds a sliver of variance along a narrow direction. These are its standard deviations, the last two
+# for terms of size 1. Thin ones let rounding into gamma, so they serve only beside a kink.
+SLIVER = 2e-4  # the first, over the widest
+FIRST_SLIVER = 3e-5  # the first, at least
+LEAST_SLIVER = 7e-7
 # A sliver is harmless if one this many times thicker gives the same derivatives.
 THICKER = 3.0
 # The most that the edges, or the quadrature, may cost a price whose derivatives are read there.
@@ -102,10 +111,12 @@ SLIVER_SHARE = 30.0
 # With three assets, the least cosine at which its axis 0 must cross every kink.
 LEAST_CROSSING = 0.1
 
-# The ADI march. A level or a wall this far out in log spot is none, and no node lies beyond the second figure.
-NO_LEVEL, FARTHEST_NODE = 1e30, 1e3
+# The ADI march. A level or a wall this far out in log spot is none.
+NO_LEVEL = 1e30
+FARTHEST_NODE = 1e3
 # Where drift outweighs diffusion over a cell by more than this, diffusion is raised to match. It is never zero.
-MOST_PECLET, LEAST_DIFFUSION = 10.0, 1e-30
+MOST_PECLET = 10.0
+LEAST_DIFFUSION = 1e-30
 # Smoothing over a wider cell, in log spot, would reach a holding's kink from any distance.
 WIDEST_SMOOTHING = 0.3
 # The most that curvature may take from a node's distance to a digital's jump, as a share of it.
@@ -118,7 +129,28 @@ FIRST_DIFFERENCES = (1 / 2, 0.0, 0.0, 2 / 3, -1 / 12, 0.0, 143 / 192, -7 / 48, 1
 # The two nodes beside a wall weigh 14/12 and 23/24 of a cell. Values in this ratio there are a unit dipole on it.
 DIPOLE = (2 / (14 / 12), -0.5 / (23 / 24))
 # Besides its states, a march has this many grids, and this many tables for each axis.
-ADI_SPARE_GRIDS, AXIS_TABLES = 4, 40
+ADI_SPARE_GRIDS = 4
+AXIS_TABLES = 40
+
+# The lattice march interpolates through this many nodes.
+LATTICE_TAPS = 8
+
+
+def _cardinal_step() -> tuple[float, ...]:
+    """The integral of that interpolation's cardinal function from 0: on each cell to the right, a polynomial."""
+    half, table, so_far = LATTICE_TAPS // 2, list[Fraction](), Fraction(0)
+    for cell in range(half):
+        # With t from the cell's left end, the function is 1 at t = -cell and 0 at the other nodes.
+        factors = [Fraction(1)]
+        for node in set(range(1 - half, half + 1)) - {-cell}:
+            shifted = zip([Fraction(0), *factors], [*factors, Fraction(0)], strict=True)
+            factors = [(a - node * b) / (-cell - node) for a, b in shifted]
+        integral = [so_far, *(factor / (power + 1) for power, factor in enumerate(factors))]
+        table, so_far = table + integral, sum(integral, Fraction(0))
+    return tuple(map(float, table))
+
+
+CARDINAL_STEP = _cardinal_step()
 
 
 class UnderlyingKind(IntEnum):
@@ -149,6 +181,7 @@ class Task(IntEnum):
     EUROPEANS_WITH_GREEKS = 6
     ADI = 7
     MARCH_WITH_SLOPES = 8  # an American march in principal axes, and then its adjoint
+    LATTICE = 9  # on any number of assets, so only that of two dimensions is built
 
 
 class Contract(ctypes.Structure):
@@ -187,10 +220,9 @@ class Stage(NamedTuple):
     american: bool = False  # whether each step ends with the choice to exercise
     event: EventKind = EventKind.NONE  # after the last step
     period: int = 0  # of the market; a march starts in the last one
-    states: int = 1
     # In a first stage: smooth the payoff with the B-spline, which stands for the one step before `start`.
     head_start: bool = False
-    resumes: bool = False  # in a first stage: start from the whole grids that an earlier launch left as its output
+    resumes: bool = False  # in a first stage: start from the whole grid that an earlier launch left as its output
     soft: bool = False  # whether the choice to exercise is the soft one, as it always is for the adjoint
 
     @property
@@ -336,6 +368,37 @@ class Run(NamedTuple):
     correlation12: float
 
 
+class PassKind(IntEnum):
+    """kernels/lattice.cuh says what each does."""
+
+    FILTER = 0
+    MOVE = 1
+    SUM = 2
+    PLANE = 3
+    RAMP = 4
+    READ = 5
+
+
+class Pass(NamedTuple):
+    """Of the lattice march, over some lines of nodes. Grids are places in the workspace, and the rest in the table."""
+
+    kind: PassKind
+    lines: int
+    line_count: int
+    to: int
+    source: int
+    data: int
+    size: int  # a filter's reach, the axis of a move, or a sum's terms
+    stride: int  # between the nodes that a filter or a move takes
+
+
+class LatticeShape(NamedTuple):
+    assets: int
+    pitch: int  # the length of a table along one axis
+    functions: int  # where the grids end in the workspace, and a sum's tables start
+    size: int
+
+
 class Threads(ctypes.Structure):
     """What the threads of one call share with their kernels. Python writes the first two, and kernels the third."""
 
@@ -371,7 +434,7 @@ class KinkCall(ctypes.Structure):
 
 
 class EuropeanCall(ctypes.Structure):
-    """A batch, room for its results, and what engine/compiled_european.py decides for all of it."""
+    """A batch, room for its results, and what engine/flat/compiled_european.py decides for all of it."""
 
     _fields_ = (
         *_arrays("resolutions weights sign strike maturity rate weight spot vol dividend correlation"),
@@ -390,7 +453,7 @@ class OneCall(ctypes.Structure):
 
 def header() -> str:
     """Every number, table, enumeration and record above."""
-    lines = ["// Generated by gpu_hoc/declarations.py."]
+    lines = ["// Generated by gpu_hoc/scheme/declarations.py."]
     for name, value in globals().items():
         if name.isupper() and isinstance(value, int | float):
             lines.append(f"HOC_CONSTANT {'int' if isinstance(value, int) else 'double'} {name} = {value!r};")

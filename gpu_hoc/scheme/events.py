@@ -1,6 +1,5 @@
 """What can happen to a contract on a date; kernels/events.cuh is the twin.
 
-A contract has a grid of values for each of its states. All start from the payoff, and today it is in state 0.
 An event turns the values just after its date into those just before it.
 """
 
@@ -18,7 +17,6 @@ class Event(ABC):
     time: float
     kind: ClassVar[EventKind]
     name: ClassVar[str]  # for routes, and for their refusals
-    states: ClassVar[int] = 1  # that it acts on
     is_exercise: ClassVar[bool] = False  # whether the holder may take the payoff then
 
     def at(self, time: float) -> "Event":
@@ -26,7 +24,7 @@ class Event(ABC):
 
     @staticmethod
     @abstractmethod
-    def apply(states: list[Any], obstacle: Obstacle, t: float, oblique: bool) -> list[Any]:
+    def apply(waiting: Any, obstacle: Obstacle, t: float, oblique: bool) -> Any:
         """`oblique` says that the grid is tilted against the payoff's kinks."""
 
 
@@ -34,16 +32,16 @@ class ExerciseDate(Event):
     kind, name, is_exercise = EventKind.EXERCISE, "Bermudan exercise", True
 
     @staticmethod
-    def apply(states: list[Any], obstacle: Obstacle, t: float, oblique: bool) -> list[Any]:
+    def apply(waiting: Any, obstacle: Obstacle, t: float, oblique: bool) -> Any:
         """The larger of waiting and exercising, with the new kink smoothed."""
         xp, width = obstacle.xp, OBLIQUE_WIDTH if oblique else 1.0
-        waiting, gain = states[0], obstacle.value(t, width) - states[0]
+        gain = obstacle.value(t, width) - waiting
         gain = soft_ramp(xp, gain, width * xp.sqrt(sum(change * change for change in _changes(xp, gain))))
         if len(rows := obstacle.ridged.nonzero()[0].tolist()):
             on_ridge = _gain_on_ridge(obstacle, waiting, t, width)
             for row in rows:
                 gain[row] = on_ridge[row]
-        return [waiting + gain, *states[1:]]
+        return waiting + gain
 
 
 @dataclass(frozen=True)
@@ -55,10 +53,10 @@ class DividendDate(Event):
     kind, name = EventKind.DIVIDEND, "discrete dividends"
 
     @staticmethod
-    def apply(states: list[Any], obstacle: Obstacle, t: float, oblique: bool) -> list[Any]:
-        waiting = obstacle.before_dividend(states[0])
-        chosen = ExerciseDate.apply([waiting], obstacle, t, oblique)[0]
-        return [obstacle.xp.where(obstacle.is_short, waiting, chosen), *states[1:]]
+    def apply(waiting: Any, obstacle: Obstacle, t: float, oblique: bool) -> Any:
+        waiting = obstacle.before_dividend(waiting)
+        chosen = ExerciseDate.apply(waiting, obstacle, t, oblique)
+        return obstacle.xp.where(obstacle.is_short, waiting, chosen)
 
 
 def _changes(xp: Any, values: Any) -> list[Any]:

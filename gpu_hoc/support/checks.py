@@ -11,7 +11,7 @@ from .errors import InputError
 
 Array = NDArray[Any]
 
-MAX_ASSETS = 3
+MAX_ASSETS = 20
 MAX_CONTRACTS = 100_000_000
 MAX_DATES = 10_000
 MAX_DEVIATION = 12.0  # of vol * sqrt(maturity); beyond it the far nodes overflow
@@ -127,13 +127,11 @@ def smallest_eigenvalue(matrices: Array) -> Array:
 
 
 def plainly_definite(matrices: Array) -> bool:
-    """A quick test of 3 × 3 correlation matrices, which fails near a singular one too."""
-    return bool(clearly_definite(matrices[..., 1, 0], matrices[..., 2, 0], matrices[..., 2, 1]).all())
-
-
-def clearly_definite(a: Any, b: Any, c: Any) -> Any:
-    """The same for the three correlations, as numbers or as arrays."""
-    return (1 - a * a) * (1 - b * b) - (c - a * b) ** 2 > 1e-9
+    """A quick test of correlation matrices, which fails near a singular one, and on more than three assets, too."""
+    if matrices.shape[-1] != 3:
+        return matrices.shape[-1] < 3
+    a, b, c = matrices[..., 1, 0][()], matrices[..., 2, 0][()], matrices[..., 2, 1][()]
+    return bool(((1 - a * a) * (1 - b * b) - (c - a * b) ** 2 > 1e-9).all())
 
 
 def largest(values: Array) -> float:
@@ -143,10 +141,7 @@ def largest(values: Array) -> float:
 
 def plainly_within_range(vol: Array, rate: Array, dividend: Array, maturity: Array) -> bool:
     """A quick test by the extremes, before broadcasting. If it fails, within_range has the last word."""
-    return extremes_within_range(*map(largest, (vol, rate, dividend, maturity)))
-
-
-def extremes_within_range(widest: float, rates: float, dividends: float, years: float) -> bool:
+    widest, rates, dividends, years = map(largest, (vol, rate, dividend, maturity))
     return bool(widest * math.sqrt(years) <= MAX_DEVIATION and max(rates, dividends) * years <= MAX_GROWTH)
 
 

@@ -38,6 +38,6 @@ def warn(message: str, category: type[Warning]) -> None:
     """The warning points at the user's own line, however deep in the package it arose."""
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in (__package__, "contextlib"):
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("gpu_hoc", "contextlib"):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

@@ -15,7 +15,7 @@ Target = str | os.PathLike[str] | None
 
 def check_target(path: str | os.PathLike[str]) -> None:
     """Raises now what saving a figure would raise after the work."""
-    formats = _figure(1, 1).canvas.get_supported_filetypes()
+    formats = new_figure(1, 1).canvas.get_supported_filetypes()
     if Path(path).suffix[1:].lower() not in formats:
         raise InputError(f"cannot plot to {path}: end the name in .png, .svg or .pdf")
     if not Path(path).parent.is_dir():
@@ -23,7 +23,7 @@ def check_target(path: str | os.PathLike[str]) -> None:
 
 
 def plot_sweep(correlation: Array, price: Array, error: Array, title: str, path: Target) -> Any:
-    figure = _figure(7, 5.5)
+    figure = new_figure(7, 5.5)
     top, bottom = figure.subplots(2, sharex=True, height_ratios=(3, 1))
     style = ".-" if len(price) < 60 else "-"
     top.plot(correlation, price, style)
@@ -32,12 +32,12 @@ def plot_sweep(correlation: Array, price: Array, error: Array, title: str, path:
     bottom.set(xlabel="correlation", ylabel="estimated error", ylim=(0, None))
     for panel in (top, bottom):
         panel.grid(alpha=0.3)
-    return _finish(figure, path)
+    return finish(figure, path)
 
 
 def plot_surface(surface: Any, path: Target) -> Any:
     """`surface` is a Surface."""
-    figure = _figure(13, 7.6)
+    figure = new_figure(13, 7.6)
     fields = {"price": surface.price, "delta 1": surface.delta[..., 0], "delta 2": surface.delta[..., 1]}
     fields |= {f"gamma {i + 1}{j + 1}": surface.gamma[..., i, j] for i, j in ((0, 0), (0, 1), (1, 1))}
     grid, region = (surface.spot1, surface.spot2), surface.exercise
@@ -55,7 +55,7 @@ def plot_surface(surface: Any, path: Target) -> Any:
     if surface.levels:
         figure.legend(*panel.get_legend_handles_labels(), loc="outside lower center", ncols=3)
     figure.suptitle(surface.contract + "\nHatched, inside the red line: exercise today" * bool(region.any()))
-    return _finish(figure, path)
+    return finish(figure, path)
 
 
 def _edge(grid: tuple[Array, Array], levels: tuple[float, float], upper: bool) -> tuple[list[float], list[float]]:
@@ -68,7 +68,7 @@ def _edge(grid: tuple[Array, Array], levels: tuple[float, float], upper: bool) -
 
 def plot_smile(fit: Any, path: Target) -> Any:
     """`fit` is a SmileFit."""
-    figure = _figure(14, 4.8)
+    figure = new_figure(14, 4.8)
     quotes, misses, local = figure.subplots(1, 3, sharex=True)
     expiries, colours = np.unique(fit.times), require("matplotlib", "plot", "plotting").colormaps["viridis"]
     for number, expiry in enumerate(expiries.tolist()):
@@ -85,12 +85,12 @@ def plot_smile(fit: Any, path: Target) -> Any:
     local.set(title="Local volatility, up to each expiry", xlabel="spot", ylabel="%")
     quotes.legend(title="years", fontsize=7, ncols=1 + len(expiries) // 9)
     figure.suptitle(f"Spot {fit.carry.spot:g}")
-    return _finish(figure, path)
+    return finish(figure, path)
 
 
 def plot_study(study: Any, path: Target) -> Any:
     """`study` is a Study."""
-    figure = _figure(11, 6.2)
+    figure = new_figure(11, 6.2)
     figure.suptitle(study.contract)
     styles = {"compact": "o-", "standard": "s--", "unsmoothed": "^:"}
     correlations, orders = list(dict.fromkeys(rho for _, rho in study.series)), study.orders
@@ -104,14 +104,14 @@ def plot_study(study: Any, path: Target) -> Any:
         panel.set(xlabel="points an axis", title=("Absolute l∞ error", "Relative l² error")[norm])
         panel.grid(alpha=0.3)
         panel.legend(title="fitted order", ncols=3, fontsize=7, loc="upper center", bbox_to_anchor=(0.5, -0.12))
-    return _finish(figure, path)
+    return finish(figure, path)
 
 
-def _figure(width: float, height: float) -> Any:
+def new_figure(width: float, height: float) -> Any:
     return require("matplotlib.figure", "plot", "plotting").Figure((width, height), layout="constrained")
 
 
-def _finish(figure: Any, path: Target) -> Any:
+def finish(figure: Any, path: Target) -> Any:
     if path is not None:
         check_target(path)
         figure.savefig(path, dpi=110)

@@ -1,4 +1,4 @@
-// The geometry of a payoff's kinks; gpu_hoc/engine/crossing.py is the twin and gives the reasons.
+// The geometry of a payoff's kinks; gpu_hoc/engine/flat/crossing.py is the twin and gives the reasons.
 
 HOC_CONSTANT double PI = 3.141592653589793;
 

@@ -1,4 +1,4 @@
-// A contract's principal axes; gpu_hoc/engine/frame.py is the twin and gives the reasons.
+// A contract's principal axes; gpu_hoc/engine/flat/frame.py is the twin and gives the reasons.
 
 template <int D>
 struct Frame {

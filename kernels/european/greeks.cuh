@@ -1,4 +1,4 @@
-// From derivatives on a grid to Greeks with their errors; gpu_hoc/engine/greeks/identities.py is the twin.
+// From derivatives on a grid to Greeks with their errors; gpu_hoc/engine/flat/greeks/identities.py is the twin.
 
 // Derivatives in the log spots.
 template <int D>

@@ -1,4 +1,4 @@
-// A European contract from its terms to its results; gpu_hoc/engine/compiled_european.py calls it.
+// A European contract from its terms to its results; gpu_hoc/engine/flat/compiled_european.py calls it.
 
 // The twin of Problem.of. Fills `spot` with the holdings' sizes, and returns the unit of money.
 template <int D>

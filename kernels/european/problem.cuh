@@ -1,4 +1,4 @@
-// One contract without units; gpu_hoc/engine/problem.py is the twin. A European needs only the market's totals.
+// One contract without units; gpu_hoc/engine/flat/problem.py is the twin. A European needs only the market's totals.
 
 template <int D>
 struct Problem {

@@ -1,4 +1,4 @@
-// A European contract's way through the grid sequence; gpu_hoc/engine/refine.py is the twin.
+// A European contract's way through the grid sequence; gpu_hoc/engine/flat/refine.py is the twin.
 // Every thread of a team takes the same decisions, and they share only the sums.
 
 // A call's record, and the addresses from which its inputs and its outputs count.

@@ -1,5 +1,10 @@
 // European delta and gamma at a near-singular covariance.
-// gpu_hoc/engine/greeks/second_frame.py is the twin and gives the reasons.
+//
+// A difference along a narrow direction divides by its variance. On a turned grid that magnifies the error of the wide
+// directions too, so here each narrow one keeps an axis to itself, along which the error is as flat as the price. A
+// direction with next to no variance is given a sliver, which is thinned until a thicker one gives the same Greeks.
+// With three assets no frame serves if axis 1 meets a corner, or a kink that axis 0 does not cross: as axis 2 moved it
+// from line to line, the quadrature's error would swing. This has no twin in Python, where bumps stand in for it.
 
 // How many directions of the covariance are wide enough to share the grid's axes.
 template <int D>

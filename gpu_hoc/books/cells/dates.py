@@ -5,9 +5,8 @@ import re
 from datetime import date, datetime, time, timedelta, timezone
 from typing import Any, NamedTuple
 
+from ...markets.calendars import DAYS_A_YEAR, days_between
 from .numbers import CellError, clean
-
-DAYS_A_YEAR = {"act/365": 365, "act/360": 360, "30/360": 360}
 
 _MONTHS = "january february march april may june july august september october november december"
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +")
@@ -69,11 +68,7 @@ def years_between(start: Moment, end: Moment, day_count: str) -> float:
             hours -= end.offset - start.offset
     if timedelta(days) + hours < timedelta(0):
         raise PastDateError(f"it is before the valuation date, {start}")
-    if day_count == "30/360":
-        # The bond basis: a 31st that ends the period counts as the 30th only if the first day does.
-        first = min(start.day.day, 30)
-        last = min(end.day.day, 30) if first == 30 else end.day.day
-        days = 360 * (end.day.year - start.day.year) + 30 * (end.day.month - start.day.month) + last - first
+    days = days_between(start.day, end.day, day_count) if days >= 0 else days
     return max(days + hours / timedelta(1), 0) / DAYS_A_YEAR[day_count]
 
 

@@ -3,12 +3,14 @@
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from datetime import date
 from itertools import repeat
 from typing import Any
 
 import numpy as np
 
 from ...api import guards
+from ...markets.fixings import Closes
 from ...support import checks
 from ...support.checks import Array
 from ..columns.header import Terms
@@ -32,6 +34,15 @@ class Conventions:
     day_count: str
     notes: Notes
     further_marks: dict[str, Marks] = field(default_factory=dict)
+    kept: frozenset[str] = frozenset()  # the format's columns that the user passes through
+    closes_of: Callable[[str], Closes] | None = None  # by an asset's name
+    # Whether every row's start, as_of and calendar are read; and whether each row's state today is wanted.
+    reads_pasts: bool = False
+    lifecycle: bool = False
+    # For a book that is valued on a later day than it was written for: the years that its times and tenors have lost,
+    # and the day from which the cash that each trade has paid is wanted.
+    elapsed: float = 0.0
+    cash_since: date | None = None
 
 
 class CellReader:
@@ -53,16 +64,16 @@ class CellReader:
 
     def fault(self, position: int, name: str | None, remedy: object) -> None:
         if position not in self.faults:
-            self.faults[position] = f"{self._place(position, name)}: {remedy}"
+            self.faults[position] = f"{self.place(position, name)}: {remedy}"
 
     def reject(self, where: Array, name: str, remedy: str) -> None:
         for position in np.flatnonzero(where).tolist():
             self.fault(position, name, remedy)
 
-    def doubt(self, where: Array, name: str, reason: str) -> None:
+    def doubt(self, where: Array, name: str | None, reason: str) -> None:
         """One note for the book, on the first such row that is priced."""
         if where.any() and (where := where & self.sound()).any():
-            message = f"{self._place(int(where.argmax()), name)}: {reason}. Other rows may be alike"
+            message = f"{self.place(int(where.argmax()), name)}: {reason}. Other rows may be alike"
             self.conventions.notes.doubt(message, topic=reason)
 
     def each_distinct(self, name: str, read: Callable[[Any], float], needed: Array) -> Array:
@@ -148,7 +159,7 @@ class CellReader:
             why = "it is ambiguous" if alone else "it is ambiguous, as other cells of the column are bare percentages"
             self.fault(position, name, f"{why}; write {size:g}% or {size / 100:g}, or {100 * size:g}% if that is meant")
 
-    def _place(self, position: int, name: str | None) -> str:
+    def place(self, position: int, name: str | None) -> str:
         if name is None:
             return f"row {self._chunk.rows[position]}"
         cells = self.cells(name)

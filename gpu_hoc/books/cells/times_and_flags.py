@@ -25,7 +25,7 @@ def read_time(cell: Any, marks: Marks, conventions: Conventions, years: float = 
         return years_until(cell, conventions)
     if time > guards.LONGEST_LIFE:
         raise CellError("it is read as years, but looks like a number of days or a date; write 90D, or 2027-03-04")
-    return time
+    return max(time - conventions.elapsed, 0) if time > 0 else time
 
 
 def read_flag(cell: Any) -> bool:

@@ -42,9 +42,14 @@ def read_unit(text: str) -> Unit | None:
     return PERCENT if words.startswith("% ") else None
 
 
+def family_of(column: str) -> str:
+    """Its name without its assets' numbers."""
+    return column.rstrip("0123456789_")
+
+
 def suits(unit: Unit, column: str) -> bool:
     """Whether a column of the format can be in this unit."""
-    family = column.rstrip("123")
+    family = family_of(column)
     measures = {
         "strike": ("money", "fraction"),
         "spot": ("money", "fraction"),

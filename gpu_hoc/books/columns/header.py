@@ -4,15 +4,17 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from ...engine.result import result_columns
+from ...support.checks import MAX_ASSETS
 from ...support.errors import InputError
 from .. import limits
 from ..cells.units import PLAIN, Unit, read_unit
 from ..notes import Notes
-from .kinds import ASSETS, FURTHER, nearly_further
-from .names import FAMILIES, KNOWN, Meaning, near_miss, normalise, other_meaning, own_unit
+from .kinds import ASSETS, FURTHER, Products, nearly_further
+from .names import FAMILIES, KNOWN, LATER, Meaning, near_miss, normalise, other_meaning, own_unit
 
 _REQUIRED = ("kind", "strike", "rate", "spot1", "vol1")
 # A row that names fewer columns than this is not taken for a header.
@@ -29,10 +31,20 @@ class Terms:
     further: dict[str, int] = field(default_factory=dict)
     doubled: Collection[str] = ()
     near_misses: dict[str, str] = field(default_factory=dict)
+    products: Products = field(default_factory=dict)
 
-    @property
+    @cached_property
     def assets(self) -> int:
-        return max(n for n in (1, 2, 3) if n == 1 or f"spot{n}" in self.index or f"asset{n}" in self.further)
+        return max(
+            n for n in range(1, MAX_ASSETS + 1) if n == 1 or f"spot{n}" in self.index or f"asset{n}" in self.further
+        )
+
+    @cached_property
+    def room(self) -> int:
+        """For three assets, or for the last that any column names."""
+        names = {*self.index, *self.further, *self.near_misses.values()}
+        families = ("spot", "vol", "weight", "dividend", "asset", "initial", "lower", "upper")
+        return max(n for n in range(3, MAX_ASSETS + 1) if n == 3 or any(f"{family}{n}" in names for family in families))
 
 
 class Fit(NamedTuple):
@@ -80,6 +92,8 @@ class Format(ABC):
 @dataclass(frozen=True)
 class BookFormat(Format):
     with_market: bool = False
+    products: Products = field(default_factory=dict)
+    with_fixings: bool = False
     noun = "book"
 
     def fit(self, cells: Sequence[Any]) -> Fit:
@@ -90,12 +104,18 @@ class BookFormat(Format):
         return self.missing(_named(cells)[1])
 
     def family(self, name: str) -> str | None:
-        return KNOWN.get(normalise(name)) or (meaning.family if (meaning := other_meaning(name)) else None)
+        return (
+            KNOWN.get(normalise(name))
+            or LATER.get(normalise(name))
+            or (meaning.family if (meaning := other_meaning(name)) else None)
+        )
 
     def missing(self, present: Collection[str]) -> list[str]:
-        """A market file stands for the market's columns, and a note has no strike or maturity."""
+        """A market file stands for the market's columns, and a note, a product or a stock has no strike or maturity."""
         spared = ["rate", "spot1", "vol1"] * self.with_market
-        spared += ["strike", "maturity or expiry"] * ("times" in present and "knock_in" in present)
+        may_hold_stocks = self.with_market and "asset1" in present
+        has_notes = {"times", "knock_in"} <= set(present)
+        spared += ["strike", "maturity or expiry"] * (bool(self.products) or has_notes or may_hold_stocks)
         return [name for name in _missing(present) if name not in spared]
 
 
@@ -104,9 +124,14 @@ def read_terms(header: Sequence[str], keep: Collection[str], notes: Notes, form:
     if len(header) > limits.MAX_COLUMNS:
         raise InputError(f"the book has {len(header):,} columns, and may have {limits.MAX_COLUMNS:,}")
     keys = [normalise(name) for name in header]
-    passed = {normalise(name) for name in keep} | set(KNOWN) | set(result_columns(3, True))
-    others = [number for number, key in enumerate(keys) if key not in passed and key not in FURTHER]
-    index = {KNOWN[key]: number for number, key in enumerate(keys) if key in KNOWN}
+    kept = {normalise(name) for name in keep}
+    known = KNOWN | {key: name for key, name in LATER.items() if key not in kept}
+    passed = kept | set(known) | set(result_columns(3, True))
+    further = FURTHER | {
+        normalise(column): column for kind in form.products.values() for column in kind.columns.values()
+    }
+    others = [number for number, key in enumerate(keys) if key not in passed and key not in further]
+    index = {known[key]: number for number, key in enumerate(keys) if key in known}
     units = {name: own_unit(header[number]) for name, number in index.items()}
     faults = _duplicates(header, keys)
 
@@ -135,10 +160,10 @@ def read_terms(header: Sequence[str], keep: Collection[str], notes: Notes, form:
     if taken:
         notes.tell("reading column " + ", ".join(_as(header[n], name, units[name]) for name, n in taken.items()))
     unread = [n for n, key in enumerate(keys) if key not in passed and n not in index.values()]
-    return _with_further(Terms(index, units), {n: header[n] for n in unread}, form)
+    return _with_further(Terms(index, units), {n: header[n] for n in unread}, further, form)
 
 
-def _with_further(terms: Terms, unread: dict[int, str], form: BookFormat) -> Terms:
+def _with_further(terms: Terms, unread: dict[int, str], names: dict[str, str], form: BookFormat) -> Terms:
     """With one asset, the digit may be left out of these names too."""
     further, units, doubled, strangers = dict[str, int](), dict(terms.units), set(), {}
     several = "spot2" in terms.index or any(normalise(text) == "asset2" for text in unread.values())
@@ -147,10 +172,10 @@ def _with_further(terms: Terms, unread: dict[int, str], form: BookFormat) -> Ter
         words, unit = (
             (bracket[1], read_unit(bracket[2])) if bracket and read_unit(bracket[2]) else (text, own_unit(text))
         )
-        name = FURTHER.get(normalise(words)) or (None if several else FURTHER.get(normalise(words) + "1"))
+        name = names.get(normalise(words)) or (None if several else FURTHER.get(normalise(words) + "1"))
         if name is None:
             strangers[number] = text
-        elif name not in ASSETS or form.with_market:
+        elif name not in ASSETS or form.with_market or form.with_fixings:
             if further.setdefault(name, number) != number:
                 doubled.add(name)
             units[name] = unit or PLAIN
@@ -158,7 +183,7 @@ def _with_further(terms: Terms, unread: dict[int, str], form: BookFormat) -> Ter
     for number, text in strangers.items():
         if len(text) < 40 and (meant := nearly_further(normalise(text), further)):
             further[text], near_misses[text] = number, meant
-    return Terms(terms.index, units, further, doubled, near_misses)
+    return Terms(terms.index, units, further, doubled, near_misses, form.products)
 
 
 def _as(given: str, name: str, unit: Unit) -> str:
@@ -183,7 +208,7 @@ def _duplicates(header: Sequence[str], keys: Sequence[str]) -> list[str]:
     seen: dict[str, int] = {}
     faults = []
     for number, (key, name) in enumerate(zip(keys, header, strict=True)):
-        identity = key if key in KNOWN else name.strip()
+        identity = key if key in KNOWN or key in LATER else name.strip()
         if identity and (first := seen.setdefault(identity, number)) != number:
             faults.append(
                 f"columns {first + 1} and {number + 1} are duplicates, {header[first]!r} and {name!r}: "

@@ -6,11 +6,21 @@ from collections.abc import Collection
 from difflib import SequenceMatcher
 from typing import Any, NamedTuple
 
-from ..cells.units import DAYS, MONTHS, PERCENT, PLAIN, Unit, read_unit, suits
+from ...engine.result import pair_name
+from ...support.checks import MAX_ASSETS
+from ..cells.units import DAYS, MONTHS, PERCENT, PLAIN, Unit, family_of, read_unit, suits
 
 FAMILIES = dict.fromkeys(("spot", "vol", "weight", "dividend"), ("1", "2", "3")) | {"corr": ("12", "13", "23")}
-NUMERIC = ["strike", "maturity", "rate", "exercise_count"] + [s + n for s, ends in FAMILIES.items() for n in ends]
-KNOWN = {name.replace("_", ""): name for name in ("kind", "payoff", "exercise", "expiry", *NUMERIC)}
+_FIRST = ["strike", "maturity", "rate", "exercise_count"] + [s + n for s, ends in FAMILIES.items() for n in ends]
+KNOWN = {name.replace("_", ""): name for name in ("kind", "payoff", "exercise", "expiry", *_FIRST)}
+# The columns of the fourth asset and later ones have no other names, and --keep passes them through.
+_LATER = [
+    name
+    for k in range(4, MAX_ASSETS + 1)
+    for name in (*(f"{s}{k}" for s in FAMILIES if s != "corr"), *(f"corr{pair_name(j, k)}" for j in range(1, k)))
+]
+LATER = {name.replace("_", ""): name for name in _LATER}
+NUMERIC = _FIRST + _LATER
 
 _EXPIRY = "(maturity|expiry|expiration|exp)"
 # Other words for the optional columns, whose silent absence would change a price.
@@ -41,6 +51,7 @@ _VAGUE = ("type", "right", "term", "yield", "style")
 _TERMS = re.compile(
     r"barrier|knock|rebate|dividend|daycount|(first|early|last)(exercise|call)|exercise(start|from|date|time|window)"
     r"|(up|down)and(in|out)|quanto|autocall|digital|binary|averaging|lookback"
+    r"|issuercall|call(times|dates|schedule)|noncall|participation|gearing|buffer|airbag"
     r"|\b(ko|ki|divs?|dcc|repo|borrow|asian|cap|floor|(lower|upper)\d?)\b"
 )
 
@@ -103,7 +114,7 @@ def near_miss(key: str, present: Collection[str]) -> str | None:
     """The known column that `key` was probably meant to be."""
     stem, digits = re.sub(r"\d", "", key), re.sub(r"\D", "", key)
     for known, name in KNOWN.items():
-        target = known.rstrip("123")
+        target = family_of(known)
         # With the real column there, a word that only resembles it ("date", "strike_ccy") is another column.
         loose = name not in present and digits in ("", known[len(target) :])
         if not digits and target in FAMILIES:

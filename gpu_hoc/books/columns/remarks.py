@@ -25,11 +25,11 @@ def find_remarks(chunk: Chunk, header: Sequence[str], terms: Terms, units_row: i
     """The positions of the rows that are not contracts. A row that names a kind always is one."""
     kinds = chunk.columns[terms.index["kind"]]
     try:
-        odd = {cell for cell in set(kinds) if not is_kind(cell)}
+        odd = {cell for cell in set(kinds) if not is_kind(cell, terms.products)}
     except TypeError:
         return []
     # Cells that are NaN compare unequal, so the odd ones are tested again rather than looked up.
-    positions = [position for position, cell in enumerate(kinds) if not is_kind(cell)] if odd else []
+    positions = [position for position, cell in enumerate(kinds) if not is_kind(cell, terms.products)] if odd else []
     return [
         position
         for position in positions
@@ -46,7 +46,7 @@ def with_units_row(first: Chunk, header: Sequence[str], terms: Terms, notes: Not
     worded = any(unit != PLAIN or given[name].isalpha() for name, unit in known.items())
     further = {name: unit for name, n in terms.further.items() if (unit := read_unit(row[n])) and unit != PLAIN}
     worded = worded or (bool(further) and not given and "spot1" not in terms.index)
-    if is_kind(row[terms.index["kind"]]) or any(map(_is_number, given.values())) or not worded:
+    if is_kind(row[terms.index["kind"]], terms.products) or any(map(_is_number, given.values())) or not worded:
         return terms, None
     units = terms.units | further
     for name, text in given.items():

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...api import guards
+from ...markets.calendars import is_period
 from ..cells.dates import shown_order
 from ..cells.numbers import (
     CellError,
@@ -21,12 +22,12 @@ from ..cells.numbers import (
     parse_number,
     shown_mark,
 )
-from ..cells.units import read_tenor
+from ..cells.units import family_of, read_tenor
 from ..formats import plain
 from ..formats.sheet import Chunk, Sheet, is_blank, parts_of
 from ..notes import Notes
 from .header import Terms
-from .kinds import ASSETS, NOTE_FLAGS, TIMES, rows_reading
+from .kinds import ASSETS, NOTE_FLAGS, TIMES, column_of, rows_reading
 from .layout import possible_results
 from .names import NUMERIC, looks_like_term, normalise
 from .remarks import find_remarks, with_units_row
@@ -92,7 +93,11 @@ class Survey:
         self.numbers = {name: NumberColumn() for name in NUMERIC if name in terms.index}
         self.further = {name: NumberColumn() for name in terms.further}
         self.most_dates = 0  # of any note
+        self.has_schedules = False
+        schedules = (kind.vocabulary.schedules for kind in terms.products.values())
+        self._times = {*TIMES, *(column_of(term) for each in schedules for term in each)}
         self._orders: set[str | None] = set()
+        self._start_orders: set[str | None] = set()
         self.has_tenors = False
         self._earlier = possible_results(sheet.header)
         self.is_output = bool(self._earlier)  # whether price, error and status hold results of ours
@@ -110,7 +115,7 @@ class Survey:
 
     @property
     def date_order(self) -> str | None:
-        shown = self._orders - {None}
+        shown = self._orders - {None} or self._start_orders - {None}
         return shown.pop() if len(shown) == 1 else None
 
     def marks(self, name: str, points_by_default: bool) -> Marks:
@@ -144,13 +149,16 @@ class Survey:
         if left_out := {*remarks, *chunk.faults}:
             columns = [[cell for position, cell in enumerate(cells) if position not in left_out] for cells in columns]
         for name, column in self.numbers.items():
-            column.add(columns[index[name]], name.rstrip("123"), not self.terms.units[name].places)
+            column.add(columns[index[name]], family_of(name), not self.terms.units[name].places)
             column.only_numbers &= not chunk.faults
         for name in ("expiry", "maturity"):
             if name in index and not (name == "maturity" and self.numbers[name].only_numbers):
                 texts = [cell for cell in _distinct(columns[index[name]]) if isinstance(cell, str)]
                 self._orders.update(map(shown_order, texts))
                 self.has_tenors = self.has_tenors or any(read_tenor(text, 365) for text in texts)
+        for name in self.terms.further.keys() & {"start", "as_of"}:
+            cells = _distinct(columns[self.terms.further[name]])
+            self._start_orders.update(shown_order(cell) for cell in cells if isinstance(cell, str))
         unread = self._add_further(columns)
         for number, filled in self._unread_terms.items():
             self._unread_terms[number] = filled or not all(map(is_blank, unread.get(number, columns[number])))
@@ -164,17 +172,18 @@ class Survey:
         if not (names := further.keys() - {*ASSETS, *self.terms.near_misses}):
             return unread
         styles, counts = (columns[index[name]] if name in index else None for name in ("exercise", "exercise_count"))
-        for name, reads in rows_reading(names, columns[index["kind"]], styles, counts).items():
+        for name, reads in rows_reading(names, columns[index["kind"]], styles, counts, self.terms.products).items():
             cells = columns[further[name]]
             unread[further[name]] = compress(cells, ~reads)
             lists = list(map(parts_of, compress(cells, reads))) if reads.any() and name not in NOTE_FLAGS else []
             parts = list(_distinct([part for each in lists for part in each if isinstance(part, str)]))
             if parts:
                 self.further[name].add(parts, name, False)
-            if name in TIMES:
+            if name in self._times:
                 self._orders.update(map(shown_order, parts))
             if name == "times":
                 self.most_dates = max([self.most_dates, *map(len, lists)])
+                self.has_schedules = self.has_schedules or any(map(is_period, parts))
         return unread
 
     def _add_styles(self, number: int, cells: Sequence[Any]) -> None:
@@ -208,7 +217,7 @@ class Survey:
         for name, column in self.numbers.items():
             if column.signed and column.unusual and not column.suspect:
                 notes.doubt(
-                    f"column {name} has percentages, and also bare numbers of {_UNUSUAL[name.rstrip('123')]:g} or "
+                    f"column {name} has percentages, and also bare numbers of {_UNUSUAL[family_of(name)]:g} or "
                     "more, which are read as fractions: 0.5 is 50%"
                 )
 

@@ -91,6 +91,9 @@ class Sheet:
     types: Sequence[Any] | None = None  # each column's Arrow type or NumPy dtype, or None where it has neither
 
 
+TEXT_RESULTS = ("status", "state", "next_date")  # every other result is a number
+
+
 def is_blank(cell: Any) -> bool:
     if isinstance(cell, str):
         return not cell.strip()

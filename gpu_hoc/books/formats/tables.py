@@ -8,7 +8,7 @@ import numpy as np
 from ...support.checks import Array
 from ...support.errors import InputError
 from ..columns.layout import Layout
-from .sheet import Chunk, Sheet, Typed, chunk_rows
+from .sheet import TEXT_RESULTS, Chunk, Sheet, Typed, chunk_rows
 
 
 def is_table(book: Any) -> bool:
@@ -52,12 +52,14 @@ def with_results(table: Any, layout: Layout, results: dict[str, Array]) -> Any:
     if _is_arrow(table):
         import pyarrow
 
-        types = {name: pyarrow.string() if name == "status" else pyarrow.float64() for name in results}
+        types = {name: pyarrow.string() if name in TEXT_RESULTS else pyarrow.float64() for name in results}
         added = [pyarrow.array(values, types[name], from_pandas=True) for name, values in results.items()]
         return type(table).from_arrays([*(table.column(n) for n in layout.kept), *added], names=layout.header)
     if hasattr(table, "assign"):
         return table[list(kept)].rename(columns=kept).assign(**results)
-    added = type(table)(results | {"status": results["status"].tolist()}, nan_to_null=True)
+    added = type(table)(
+        results | {name: results[name].tolist() for name in TEXT_RESULTS if name in results}, nan_to_null=True
+    )
     return table.select(list(kept)).rename(kept).hstack(added)
 
 

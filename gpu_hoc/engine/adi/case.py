@@ -9,6 +9,7 @@ from ...markets.model import MarketQuotes, Model
 from ...scheme.declarations import Run
 from ...support.checks import Array
 from ...support.errors import InputError
+from ..greeks import Move, moved_model, tiny_step
 from .deal import Deal
 from .layout import Layout
 from .marching import Request
@@ -16,16 +17,8 @@ from .meshes import FIRST_LEVEL
 from .notes import Bonus, NoteDeal
 from .writing import Program
 
-# Every program of a case has one layout, so a difference this small is smooth.
-BUMP = 1e-5
+_BONUS = 1e-5  # of the notional, whose slope is a chance
 _LEAST_LEVEL = 4.0
-
-
-class Move(NamedTuple):
-    """Of one input, by BUMP."""
-
-    name: str  # vega, cega, rho, call_chance or knock_in_chance
-    number: int = 0  # of the asset, of the pair, or of the date
 
 
 class Grid(NamedTuple):
@@ -44,10 +37,18 @@ class Case:
         self._programs: dict[Move | None, Array] = {None: Program(deal, self.layout, model, bumped=False).table}
         self._on_grid: dict[Grid, Request] = {}
 
+    def step_of(self, move: Move, pairs: tuple[float, ...] = ()) -> float:
+        """Every program of a case has one layout, so a difference this small is smooth."""
+        if move.name.endswith("chance"):
+            return _BONUS
+        a, b, c = pairs or (0, 0, 0)
+        n = len(self.model.assets)
+        return tiny_step(self.model, np.array([[1, a, b], [a, 1, c], [b, c, 1]])[:n, :n], self.deal.maturity, move)
+
     def request(self, grid: Grid, pairs: tuple[float, ...], move: Move | None = None) -> Request:
         """`pairs` are the correlations 01, 02 and 12."""
         if move and move.name == "cega":
-            moved = pairs[move.number] + step_of(move, pairs)
+            moved = pairs[move.number] + self.step_of(move, pairs)
             pairs, move = (*pairs[: move.number], moved, *pairs[move.number + 1 :]), None
         if move not in self._programs:
             assert move
@@ -67,17 +68,11 @@ class Case:
         return Grid(level, factor or (level / FIRST_LEVEL) ** 2)
 
     def _moved(self, move: Move) -> Array:
-        deal, model = self.deal, self.model
-        if move.name == "vega":
-            model = self._quotes.model(vol_shifts=tuple(BUMP * (np.arange(3) == move.number)))
-        elif move.name == "rho":
-            model = self._quotes.model(rate_shift=BUMP)
+        """Besides the usual moves, "call_chance" and "knock_in_chance" add a tiny payment at those ends of a note."""
+        deal, model, step = self.deal, self.model, self.step_of(move)
+        if move.name in ("vega", "rho"):
+            model = moved_model(self._quotes, move, step)
         else:
             assert isinstance(deal, NoteDeal)
-            deal = deal.with_bonus(Bonus((move.number, BUMP)) if move.name == "call_chance" else Bonus(knocked_in=BUMP))
+            deal = deal.with_bonus(Bonus((move.number, step)) if move.name == "call_chance" else Bonus(knocked_in=step))
         return Program(deal, self.layout, model, bumped=model is not self.model).table
-
-
-def step_of(move: Move, pairs: tuple[float, ...]) -> float:
-    """A correlation moves towards zero, so that it stays one."""
-    return -BUMP if move.name == "cega" and pairs[move.number] > 0 else BUMP

@@ -13,27 +13,41 @@ from .deal import Deal
 from .meshes import LEAST_DEVIATION, Clusters, Path, Reach, points_of
 from .watch import rounded
 
-# Cells for each deviation at the first level: for a tolerance of 1e-4 or more, for a tighter one, and under a smile.
-_COARSE, _FINE, _UNDER_A_SMILE = 3.5, 4.0, 5.0
-# A plain option under a smooth smile needs fewer: these at a tolerance of 1e-5, and never below the second figure. It
-# adds the third times the bend of the local volatility.
-_PLAIN, _LEAST_PLAIN, _PER_BEND = 3.5, 2.8, 1.5
-# A cell at a level that is watched, in deviations between its dates; and the same where one side has a choice.
-_AT_LEVEL, _AT_CHOICE = 0.7, 1.0
+# The `promise` audit sets every number here.
+# Cells for each deviation at the first level.
+_COARSE = 3.5  # for a tolerance of 1e-4 or more
+_FINE = 4.0  # for a tighter one
+_UNDER_A_SMILE = 5.0
+# A plain option under a smile takes max(_PLAIN (1e-5 / tol)^⅛, _LEAST_PLAIN) + _PER_BEND × the local volatility's bend.
+_PLAIN = 3.5
+_LEAST_PLAIN = 2.8
+_PER_BEND = 1.5
+# A cell, in deviations between two dates.
+_AT_LEVEL = 0.7  # at a level that is watched
+_AT_CHOICE = 1.0  # where one side has a choice
 # By the number of assets: the most cells for each deviation that many dates of choice may ask for.
 _MOST_FOR_CHOICES = (32, 12, 6)
 # An axis gets a new mesh at a stop where its variance is below this share of the one that the old mesh was made for.
 _ZOOM = 0.2
-# An American contract zooms in at this share of its life, for a boundary beside the spot. Its steps are shorter by the
-# first factor, and from the second share on by the second, as the boundary moves fastest there.
-_AMERICAN_ZOOM, _AMERICAN_LATE, _AMERICAN_STEPS = 1 / 6, 3 / 4, (2, 4)
-# By how much cells shrink: at a level beside the strike, at one whose smoothing exercise would clip, and on walls
-# that meet.
-_BESIDE_A_KINK, _BEFORE_EXERCISE, _AT_CORNERS = 8, 2, 1.5
+# An American contract gets one at this share of its life, for a boundary beside the spot.
+_AMERICAN_ZOOM = 1 / 6
+_AMERICAN_LATE = 3 / 4  # of its life, after which the boundary moves fastest
+_AMERICAN_STEPS = (2, 4)  # by how much its steps are shorter, before then and after
+# By how much cells shrink.
+_BESIDE_A_KINK = 8  # at a level beside the strike
+_BEFORE_EXERCISE = 2  # at one whose smoothing exercise would clip
+_AT_CORNERS = 1.5  # on walls that meet
+_MOST_AT_A_LEVEL = 200
+_MOST_AT_A_WALL = 100
+_MOST_AT_A_DROP = 32
+_SELDOM_REACHED = 3  # in deviations, at which a level's cell may be twice as large
+_CELLS_IN_A_CORRIDOR = 10
 _COURANT = 0.5
 _NO_WALLS = (-math.inf, math.inf)
 # Crank-Nicolson damps the finest cells' modes in this many times the root of the steps that they would ask for.
-_STIFF_STEPS, _MOST_STIFF_STEPS = 3.0, 48
+_STIFF_STEPS = 3.0
+_MOST_STIFF_STEPS = 48
+_DAMPED_FROM = 4  # times more steps asked for than taken, past which the first step is implicit Euler's
 
 
 class Stop(NamedTuple):
@@ -101,7 +115,7 @@ class AxisLayout:
             if clusters.reaches(y):
                 # A level that is seldom reached matters less.
                 far = max(abs(y - reach.centre) - reach.drift, 0) / reach.deviation
-                clusters.refine(y, max(needed * (1 + (far / 3) ** 2), clusters.cell / 200))
+                clusters.refine(y, max(needed * (1 + (far / _SELDOM_REACHED) ** 2), clusters.cell / _MOST_AT_A_LEVEL))
         return clusters
 
     def _cells_at_levels(self, end: int, next_zoom: int) -> dict[float, float]:
@@ -156,16 +170,21 @@ class AxisLayout:
             cell = min(layer / 2, max(abs(self._deal.kink(self._axis) - wall) / 2, clusters.cell / 2))
             if self._has_corners:
                 cell = min(cell, clusters.cell_at(wall) / _AT_CORNERS)
-            clusters.refine(wall, max(cell, clusters.cell / 100), always=True)
+            clusters.refine(wall, max(cell, clusters.cell / _MOST_AT_A_WALL), always=True)
         if (drop := max(self.path.drops, default=0)) > next_zoom and end == len(variance) - 1 and drop < end:
             # The last drop moves what is left of a jump on the lower wall, which must be resolved there and here.
-            cell = max(math.sqrt(variance[end] - variance[drop]), clusters.cell / 32)
+            cell = max(math.sqrt(variance[end] - variance[drop]), clusters.cell / _MOST_AT_A_DROP)
             for y in filter(
                 clusters.reaches, (walls[0], self._before_drop(walls[0], drop)) if walls[0] > -math.inf else ()
             ):
                 clusters.refine(y, cell, always=True)
         if all(map(clusters.reaches, walls)):
-            clusters.refine(sum(walls) / 2, (walls[1] - walls[0]) / 10, width=5, always=True)
+            clusters.refine(
+                sum(walls) / 2,
+                (walls[1] - walls[0]) / _CELLS_IN_A_CORRIDOR,
+                width=_CELLS_IN_A_CORRIDOR / 2,
+                always=True,
+            )
         return clusters
 
     def _before_drop(self, level: float, stop: int) -> float:
@@ -211,4 +230,4 @@ class Layout:
         steps = max(math.ceil(max(main, min(stiff, _STIFF_STEPS * math.sqrt(stiff), _MOST_STIFF_STEPS)) - 0.05), 1)
         zooms = [axis.zooms[stop] for axis in self.axes if stop in axis.zooms]
         regrids = [axis.regrids[stop] for axis in self.axes if stop in axis.regrids]
-        return Stop(self.times[stop], zooms, regrids, steps, stiff > 4 * steps)
+        return Stop(self.times[stop], zooms, regrids, steps, stiff > _DAMPED_FROM * steps)

@@ -84,7 +84,7 @@ def perform(requests: Sequence[Request], points: Array, engine: Engine) -> Array
         with MEMORY_GATE.holding(needed, engine.backend.memory):
             if engine.solver == "fused":
                 return engine.backend.adi(launch, engine.budget)
-            from ...scheme.adi.march import march
+            from ...scheme.adi.march import march  # SciPy takes longer to load than most prices take
 
             return march(engine.backend, launch, engine.budget)
     except MemoryError:

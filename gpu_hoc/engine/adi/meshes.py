@@ -9,10 +9,10 @@ from ...markets.model import Asset
 from ...scheme.declarations import NO_LEVEL, Mesh
 from .watch import rounded
 
-# Cells are sized for this level. A mesh has at least this many at level 1 between its walls, for the read-out.
-FIRST_LEVEL, _FEWEST_CELLS = 5.0, 2
-# A narrower distribution gets the mesh of this one, and one whose drift outruns it at most this many cells.
-LEAST_DEVIATION, _MOST_CELLS = 2e-4, 300
+FIRST_LEVEL = 5.0  # for which cells are sized
+_FEWEST_CELLS = 2  # at level 1 between two walls, for the read-out
+LEAST_DEVIATION = 2e-4  # a narrower distribution gets the mesh of this one
+_MOST_CELLS = 300  # for one whose drift outruns it
 _CORE = 2.0  # deviations each way, over which the cells are nearly even
 _CLUSTER = 3.0  # the same in cells, about a level or a wall
 _MOST_CLUSTERS = 6

@@ -52,14 +52,14 @@ class NoteDeal(Deal):
         self._note, self._model, self._bonus = note, model, Bonus()
         self._numbers = {rounded(t): number for number, t in enumerate(note.times)}
         self.dates, self.maturity = frozenset(self._numbers), max(self._numbers)
-        self.choice_dates = self.dates - {self.maturity} if note.issuer_call else frozenset()
+        self.choice_dates = frozenset(map(rounded, note.choice_times))
         self.watch = Watch.never(len(note.initial))
         if note.knock_in and not note.knocked_in:
             daily = max(math.sqrt(max(asset.local.reference.rates) / DAYS_WATCHED) for asset in model.assets)
             clear = min(note.call_level) > note.knock_in * math.exp(_CLEAR_OF_CALLS * daily)
-            stake = abs(1 + note.final_coupon - min(note.knock_in / note.put_strike, 1)) if clear else math.inf
+            jump_size = abs(1 + note.final_coupon - min(note.knock_in / note.put_strike, 1)) if clear else math.inf
             watch = self.watch._replace(lower=self._at(note.knock_in))
-            self.watch = watch.at(note.knock_in_times, self.maturity, model, points, stake, allowed)
+            self.watch = watch.at(note.knock_in_times, self.maturity, model, points, jump_size, allowed)
         self._first_watch = min(self.watch.walls_from, *self.watch.dates, math.inf)
         self._has_claim = self._first_watch < self.maturity
         self._remembers = note.memory and any(note.coupon_level)
@@ -97,7 +97,7 @@ class NoteDeal(Deal):
                 self._band(writer, claim, floor, math.inf, source=claim, factor=1, keep=0)
         else:
             discount, bonus = writer.discount(note.payment_times[n]), self._call_bonus(n)
-            if note.issuer_call:
+            if t in self.choice_dates:
                 writer.emit(Redeem(discount + bonus + self._bonus_now(t), -self._bonus_now(t) * claims))
             self._call(writer, n, (1 + note.call_coupon[n]) * discount + bonus, floor if claims else None)
             self._coupons(writer, n)

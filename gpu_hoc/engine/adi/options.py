@@ -17,8 +17,10 @@ from ...support.checks import Array
 from .deal import CLAIM, TWIN, Deal, Writer
 from .watch import Watch, rounded
 
-# Factors in _hidden, fitted to random contracts.
-_OF_CARRY, _OF_CORNER = 0.25, 0.02
+# Factors in _hidden, which the `promise` audit sets.
+_OF_CARRY = 0.25
+_OF_CORNER = 0.02
+_REACH = 8.0  # in deviations
 
 
 class Vanilla(NamedTuple):
@@ -52,7 +54,7 @@ def knocked_today(barrier: Barrier, maturity: float, model: Model, points: Array
     else:
         watched = rounded(barrier.times[0]) == 0
     past = (points <= log_levels(barrier.lower, model)) | (points >= log_levels(barrier.upper, model))
-    return np.asarray(past.any(axis=1) & watched)
+    return np.asarray(barrier.knocked | (past.any(axis=1) & watched))
 
 
 class OptionDeal(Deal):
@@ -71,9 +73,9 @@ class OptionDeal(Deal):
             self.ratio, self.slots = 2.0 if ridged else 2**1.5, self.slots + ridged
         self.hidden = _hidden(option, model)
         if barrier:
-            stake = math.inf if american or option.exercise_dates else _stake(option, barrier, model)
+            jump_size = math.inf if american or option.exercise_dates else _jump_size(option, barrier, model)
             watch = Watch(log_levels(barrier.lower, model), log_levels(barrier.upper, model))
-            self.watch = watch.at(barrier.times, self.maturity, model, points, stake, allowed)
+            self.watch = watch.at(barrier.times, self.maturity, model, points, jump_size, allowed)
 
     def at_maturity(self, writer: Writer) -> None:
         writer.emit(Keep(self.needs_twin, self._knocks_in or self._knocks_out))
@@ -181,6 +183,9 @@ def _hidden(option: Vanilla, model: Model) -> float:
     if len(model.assets) == 1 and option.american_from < life:
         interest = model.rate.total(life)
         payout = interest - model.assets[0].carry.growth(life)
+        # The boundary lies within reach of the spot, or else it does not matter.
+        reach = math.exp(_REACH * math.sqrt(model.assets[0].local.reference.total(life)))
+        strike = min(strike, reach * abs(option.holdings[0]))
         return _OF_CARRY * (abs(interest) * strike + abs(payout * option.holdings[0]))
     if option.underlying == SUM:
         return 0.0
@@ -188,7 +193,7 @@ def _hidden(option: Vanilla, model: Model) -> float:
     return _OF_CORNER * min(deviation, 1) * min(strike, 2 * float(option.underlying.scale(np.array(option.holdings))))
 
 
-def _stake(option: Vanilla, barrier: Barrier, model: Model) -> float:
+def _jump_size(option: Vanilla, barrier: Barrier, model: Model) -> float:
     """Roughly the most that the option is worth beside a level."""
     spots = [asset.carry.spot for asset in model.assets]
     highest = max([1, *(level / spot for level, spot in zip(barrier.upper, spots, strict=True) if level < math.inf)])

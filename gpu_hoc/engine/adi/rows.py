@@ -10,39 +10,37 @@ from ...markets.model import LEAST_SPOT, MarketQuotes, Model
 from ...products.terms import OptionTerms
 from ...support.checks import Array
 from ..batch import DIGITAL, NOTE, Batch, split_by
-from ..result import GREEKS
+from ..greeks import InSpots
+from ..result import GREEKS, Columns, in_money, put_row
+from ..settings import Settings
 from ..solve import Engine
 from .case import Case
 from .deal import Deal
-from .in_spots import InSpots
 from .marching import Work, together
 from .notes import NoteDeal, knocked_in_today
 from .options import DigitalDeal, OptionDeal, Vanilla, knocked_today
-from .valuation import Asked, Columns, Valuation
+from .valuation import Asked, Valuation
 from .watch import rounded
 
 
-def price_rows(batch: Batch, index: Array, asked: Asked, engine: Engine, columns: Columns) -> int:
+def price_rows(batch: Batch, index: Array, settings: Settings, tol: float, engine: Engine, columns: Columns) -> int:
     """Fills those rows of the columns, and returns how many they are."""
-    part, today = batch.take(index), np.zeros((1, batch.assets))
-    shared, allowed, scale = Shared.of(part), part.allowed(asked.tol), part.scale
+    part, today, asked = batch.take(index), np.zeros((1, batch.assets)), Asked.of(batch, settings, tol)
+    shared, allowed, scale = Shared.of(part), part.allowed(tol), part.scale
     rows = [Row(part, n, asked, engine, shared) for n in range(len(part))]
     works = [row.priced(today, allowed[n : n + 1], scale[n : n + 1]) for n, row in enumerate(rows)]
     for place, found in zip(index.tolist(), together(works, today, engine), strict=True):
-        for name, column in columns.items():
-            if name == "call_chance" and name in found:
-                column[place, : found[name].shape[1]] = found[name][0]
-            else:
-                column[place] = found[name][0] if name in found else np.nan
+        put_row(columns, place, found)
     return len(index)
 
 
-def price_spots(one: Batch, batch: Batch, asked: Asked, engine: Engine) -> Columns:
+def price_spots(one: Batch, batch: Batch, settings: Settings, tol: float, engine: Engine) -> Columns:
     """One contract at each of a batch's spots, under the local volatility of its own.
 
     Those that have knocked share their marches, and so do the others. Any that this leaves short are priced singly.
     """
-    row, allowed, scale = Row(one, 0, asked, engine, Shared.of(one)), batch.allowed(asked.tol), batch.scale
+    row = Row(one, 0, Asked.of(one, settings, tol), engine, Shared.of(one))
+    allowed, scale = batch.allowed(tol), batch.scale
     points = np.log(np.maximum(batch.spot, LEAST_SPOT) / np.maximum(one.spot, LEAST_SPOT))
     knocked, columns = row.knocked(points), Columns()
 
@@ -109,13 +107,11 @@ class Row:
             if key not in self._cases:
                 deal = self._deal(points, knocked, allowed.min() / unit)
                 self._cases[key] = Case(deal, self._quotes, self._model, points, self._asked.tol)
-            how = self._batch.greek_leeway, self._asked, self._engine
+            how = self._asked.leeway, self._asked, self._engine
             columns = yield from Valuation(
                 self._cases[key], self._correlation, allowed / unit, scale / unit, *how
             ).columns()
-        for name in columns.keys() & {"price", "error", *GREEKS, *(f"{greek}_error" for greek in GREEKS)}:
-            columns[name] = columns[name] * (unit if name.endswith("error") else self._face)
-        return columns | {"converged": (columns["error"] <= allowed) & np.isfinite(columns["price"])}
+        return in_money(columns, self._face, allowed)
 
     def _deal(self, points: Array, knocked: bool, allowed: float) -> Deal:
         if self._batch.product == NOTE:

@@ -6,16 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...scheme.declarations import EXTRA_GRIDS, GREEK_TARGET, ROUGH_FLOOR, ROUNDING, TRUNCATION_SHARE
+from ...scheme.declarations import GREEK_TARGET, ROUGH_FLOOR, ROUNDING, TRUNCATION_SHARE
 from ...support.checks import Array
 from ...support.errors import InputError
+from ..batch import NOTE, Batch
+from ..greeks import InSpots, Move, allowance, by_name, parameter_moves
+from ..result import CHANCE_TOLERANCE, Columns
+from ..routes import ADI, greek_leeway
+from ..settings import Settings
 from ..solve import Engine
-from .case import Case, Grid, Move, step_of
-from .extrapolation import extrapolated
-from .in_spots import InSpots, allowance
+from .case import Case, Grid
+from .extrapolation import erratic_error, extrapolated
 from .marching import Work
 
-Columns = dict[str, Array]
+# The `promise` and `greeks` audits set these.
 # By American exercise and the number of assets: the refinements of the first grid. Coarser ones can agree by chance,
 # so they are left out where that costs little.
 _FIRST_GRID = ((2, 0, 0), (2, 1, 0))
@@ -23,22 +27,30 @@ _FIRST_GRID = ((2, 0, 0), (2, 1, 0))
 _NEARLY_SINGULAR = (0.08, 0.02)
 # A grid that only the Greeks ask for may take this many updates of a node.
 _MOST_FOR_GREEKS = 4e8
+_EXTRA_GRIDS = 4
 # Every Greek's error includes this share of its allowance, unless someone has a choice.
 _FLOOR = 0.03
-CHANCE_TOLERANCE = 1e-3
 # This share of a surface's spots may be left to marches of their own.
 _PRICED_SINGLY = 0.01
+# Within this many deviations of a wall, the errors of delta and gamma follow no order.
+_BESIDE_A_WALL = 0.15
 # An American contract with a time value below this share of the allowed error is exercised.
 _NO_TIME_VALUE = 0.02
 
 
 class Asked(NamedTuple):
     tol: float
-    greeks: bool = False
-    chances: bool = False
-    points: int | None = None
-    steps: int | None = None
-    in_spots_only: bool = False
+    leeway: float
+    greeks: bool
+    chances: bool
+    points: int | None
+    steps: int | None
+    in_spots_only: bool
+
+    @classmethod
+    def of(cls, batch: Batch, settings: Settings, tol: float) -> "Asked":
+        chances, grid = settings.chances and batch.product == NOTE, (settings.points, settings.steps)
+        return cls(tol, greek_leeway(batch, ADI), settings.greeks, chances, *grid, settings.in_spots_only)
 
 
 @dataclass
@@ -105,7 +117,7 @@ class Valuation:
                 if not self._in_spots:
                     return
                 settled = not (errors > GREEK_TARGET * allowance(values, self.scale, self.leeway))[:, 1:].any()
-                if settled or extra == EXTRA_GRIDS or not self._affords(refinements, _MOST_FOR_GREEKS):
+                if settled or extra == _EXTRA_GRIDS or not self._affords(refinements, _MOST_FOR_GREEKS):
                     return
                 extra += 1
             if not self._affords(refinements):
@@ -140,9 +152,19 @@ class Valuation:
             return self._history[0].copy(), np.nan * self._history[0]
         deal = self.case.deal
         values, errors = extrapolated(self._history, deal.ratio)
+        if self._in_spots:
+            beside = self._beside_a_wall()
+            errors[beside, 1:-1] = np.maximum(errors, erratic_error(self._history))[beside, 1:-1]
         errors[:, 0] = np.maximum(errors[:, 0], deal.hidden / self._grids[-1].level ** 3)
         errors[:, 0] += TRUNCATION_SHARE * self.allowed + deal.watch.residual + ROUNDING * np.abs(values[:, 0])
         return values, errors
+
+    def _beside_a_wall(self) -> Array:
+        """The points whose derivatives are read from nodes that lie mostly on one side of them."""
+        watch, points = self.case.deal.watch, self.case.points
+        deviations = np.sqrt([axis.path.variance[-1] for axis in self.case.layout.axes])
+        clearance = np.minimum(points - watch.lower, watch.upper - points)
+        return np.asarray((clearance < _BESIDE_A_WALL * deviations).any(axis=1) & (watch.walls_from == 0))
 
     def _exercise_today(self, values: Array, errors: Array) -> Array:
         """Puts in the payoff and its Greeks where that is best. Any gap from an American's grids joins the errors."""
@@ -164,16 +186,10 @@ class Valuation:
         return (ROUGH_FLOOR if rough else _FLOOR) * allowance(values, self.scale, self.leeway)
 
     def _parameter_greeks(self, exercised: Array) -> Work[Columns]:
-        n, pairs = len(self.correlation), list(combinations(range(len(self.correlation)), 2))
-        moves = [*(Move("vega", k) for k in range(n)), *(Move("cega", k) for k in range(len(pairs))), Move("rho")]
+        n, moves = len(self.correlation), parameter_moves(len(self.correlation))
         slopes, errors = np.zeros((2, 1, len(moves))) if exercised.all() else (yield from self._slopes(moves))
-        columns = Columns()
-        for ending, found in (("", slopes), ("_error", errors + self._floor(slopes))):
-            cega = np.zeros((len(found), n, n))
-            for number, (i, j) in enumerate(pairs):
-                cega[:, i, j] = cega[:, j, i] = found[:, n + number]
-            columns |= {f"vega{ending}": found[:, :n], f"cega{ending}": cega, f"rho{ending}": found[:, -1]}
-        return columns
+        named = by_name(errors + self._floor(slopes), n)
+        return by_name(slopes, n) | {f"{name}_error": each for name, each in named.items()}
 
     def _chances(self) -> Work[Columns]:
         """An issuer's best choice does not change with a tiny bonus, to first order."""
@@ -189,22 +205,28 @@ class Valuation:
         }
 
     def _slopes(self, moves: list[Move], allowed: float | None = None) -> Work[tuple[Array, Array]]:
-        """Of the price, in each move. They start on the two grids before the price's last, which mostly suffice."""
+        """Of the price, in each move. They start on the two grids before the price's last, which mostly suffice.
+
+        An American's start on its last three, as they jump from grid to grid with the boundary's place among the nodes.
+        """
         slopes, errors = np.empty((2, len(self.allowed), len(moves)))
         histories: list[list[Array]] = [[] for _ in moves]
         open_moves, count = list(range(len(moves))), len(self._grids)
-        wanted = range(max(count - 3, 0), max(count - 1, 1))
+        erratic = self.case.deal.american_from < self.case.deal.maturity
+        wanted = range(max(count - 3, 0), count if erratic else max(count - 1, 1))
         while open_moves:
             asked = [(number, place) for number in open_moves for place in wanted]
             found = yield [self.case.request(self._grids[place], self._pairs, moves[number]) for number, place in asked]
             for (number, place), results in zip(asked, found, strict=True):
                 change = results[:, 0] + self.case.deal.offset - self._history[place][:, 0]
-                histories[number].append(change / step_of(moves[number], self._pairs))
+                histories[number].append(change / self.case.step_of(moves[number], self._pairs))
             for number in open_moves:
                 history = histories[number]
                 slopes[:, number], errors[:, number] = (
                     (history[0], np.nan) if self._fixed else extrapolated(history, self.case.deal.ratio)
                 )
+                if erratic and not self._fixed:
+                    errors[:, number] = np.maximum(errors[:, number], erratic_error(history))
             limit = GREEK_TARGET * (allowed or allowance(slopes, self.scale, self.leeway))
             open_moves, wanted = (
                 np.flatnonzero((errors > limit).any(axis=0)).tolist(),
@@ -212,7 +234,7 @@ class Valuation:
             )
             if open_moves and wanted.start == len(self._grids):
                 refinements = round(np.log2(self._grids[-1].steps)) + 1
-                if wanted.start >= count + EXTRA_GRIDS or not self._affords(
+                if wanted.start >= count + _EXTRA_GRIDS or not self._affords(
                     refinements, _MOST_FOR_GREEKS / len(open_moves)
                 ):
                     break

@@ -17,13 +17,18 @@ from ...support.checks import Array
 SHIFT = 0.5825971579390107  # −ζ(½) / √(2π)
 # Within this many daily deviations of a level, the first days are events. The walls take over half a day after the
 # last of them, where the two agree to second order.
-_NEAR, _FIRST_DAYS = 5.0, 12
-# Fewer days than this are all events. So are more if the wall would leave this share of the allowed error, by the
-# number of assets.
-_FEWEST_DAYS, _MOST_RESIDUAL = 30, (0.3, 0.4, 0.7)
-# Factors on the terms of what the wall leaves. tests/test_barriers.py holds them to marches with every day an event.
-_OF_SHIFT, _OF_DROP, _OF_CHANGE, _OF_HAND_OVER = 0.08, 0.02, 0.06, 8e-4
-_UNDER_A_SMILE = 3
+_NEAR = 5.0
+_FIRST_DAYS = 12
+_FEWEST_DAYS = 30  # fewer than this are all events
+# So are more, if the wall would leave this share of the allowed error; by the number of assets.
+_MOST_RESIDUAL = (0.3, 0.4, 0.7)
+# Factors on the terms of what the wall leaves. tests/products/test_barriers.py sets them, by marches with every day an
+# event.
+_OF_SHIFT = 0.08
+_OF_DROP = 0.02
+_OF_CHANGE = 0.06  # in volatility
+_OF_HAND_OVER = 8e-4  # from events to the wall
+_UNDER_A_SMILE = 3  # on the first of those
 
 
 def rounded(t: float) -> float:
@@ -44,9 +49,9 @@ class Watch(NamedTuple):
         return cls((-math.inf,) * assets, (math.inf,) * assets)
 
     def at(
-        self, times: str | Numbers, maturity: float, model: Model, points: Array, stake: float, allowed: float
+        self, times: str | Numbers, maturity: float, model: Model, points: Array, jump_size: float, allowed: float
     ) -> "Watch":
-        """These levels at these times. `stake` bounds what a knock can take; infinite, it makes each day an event."""
+        """These levels at these times. `jump_size` bounds what a knock can take; if infinite, each day is an event."""
         if not isinstance(times, str):
             return self._replace(dates=frozenset(min(rounded(t), maturity) for t in times) - {0.0})
         if times == AT_MATURITY:
@@ -63,9 +68,9 @@ class Watch(NamedTuple):
             first = frozenset(rounded(n * walls.day) for n in range(1, _FIRST_DAYS + 1))
             walls = walls._replace(dates=first, walls_from=rounded((_FIRST_DAYS + 0.5) * walls.day))
             residual += _OF_HAND_OVER / math.sqrt(days)
-        if days < _FEWEST_DAYS or last or not stake * residual <= _MOST_RESIDUAL[len(model.assets) - 1] * allowed:
+        if days < _FEWEST_DAYS or last or not jump_size * residual <= _MOST_RESIDUAL[len(model.assets) - 1] * allowed:
             return self._replace(dates=frozenset([maturity, *(rounded(n * walls.day) for n in range(1, days))]))
-        return walls._replace(residual=stake * residual)
+        return walls._replace(residual=jump_size * residual)
 
     def watches(self, axis: int) -> bool:
         return math.isfinite(self.lower[axis]) or math.isfinite(self.upper[axis])

@@ -15,6 +15,12 @@ from .problem import Problem
 _PAIRS = {n: np.array(list(combinations(range(n + 1), 2))).T for n in (2, 3)}
 _FAN = {2: np.reshape(FAN, (-1, 3))[:FAN_CIRCLE, :2], 3: np.reshape(FAN, (-1, 3))}
 _ALONG_KINK = np.linspace(-1, 1, 65)[:, None]
+# The error of the quadrature across the lines. The `promise` audit sets these, here and in their kernel.
+_PEAK_DENSITY = 0.4
+_CROSSING_COST = 0.05  # over the scale, before it falls as a Gaussian
+_MOST_FOR_CROSSING = 1e-6
+_BEND_ROOM = 1.6  # how far a basket's kink is analytic, over π / the widest deviation
+_CORNER_GAIN = 200  # a corner costs spacing³ over this
 
 
 def unit(vectors: Array) -> Array:
@@ -143,14 +149,14 @@ def line_spacing(problem: Problem, loadings: Array, cosine: Array | float, budge
     size = np.minimum(np.abs(problem.forward.T[:-1]), problem.largest)
     # At worst a kink runs along the lines, and the error is spacing²/12 times its jump in slope.
     jump = (size[:, None] * np.abs(loadings[:, 1:])).sum(axis=0)
-    worst_case = np.sqrt(12 * budget / 0.4 / (jump + 1e-30))
+    worst_case = np.sqrt(12 * budget / _PEAK_DENSITY / (jump + 1e-30))
     # Where the lines cross the kink, the error falls like a Gaussian in cosine / spacing, and
     # exponentially in the distance over which the kink bends.
-    digits = np.log(problem.largest * (0.05 / min(budget, 1e-6)))
+    digits = np.log(problem.largest * (_CROSSING_COST / min(budget, _MOST_FOR_CROSSING)))
     crossing, widest = 2**0.5 * np.pi * cosine / np.sqrt(digits), problem.widest + 1e-30
     if problem.payoff.underlying.curved:
-        crossing = np.minimum(crossing, 1.6 * np.pi / (digits * widest))
+        crossing = np.minimum(crossing, _BEND_ROOM * np.pi / (digits * widest))
     else:
         # Where kinks meet, the second derivative across the lines jumps.
-        crossing = np.minimum(crossing, np.cbrt(200 * budget * cosine / (problem.largest * widest)))
+        crossing = np.minimum(crossing, np.cbrt(_CORNER_GAIN * budget * cosine / (problem.largest * widest)))
     return np.minimum(np.maximum(np.maximum(worst_case, crossing), 1e-6), 1)

@@ -29,8 +29,13 @@ from .problem import Problem
 
 # Across a boundary at this angle to axis 0, neither grid lines nor diagonals leave a pattern that reaches far.
 _OFF_THE_LINES = math.radians(30)
-# A kink counts this many deviations past the domain's edge. Beside a bend its cosine is trusted by this share.
-_PAST_THE_EDGE, _TRUSTED = 1.0, 0.5
+# The `promise` audit sets the rest. A kink counts this many deviations past the domain's edge.
+_PAST_THE_EDGE = 1.0
+_TRUSTED = 0.5  # the share of a kink's cosine that is, beside a bend
+# An edge at distance R costs this times exp(-R²/2), a term's size and the deviation, which counts as at least the next.
+_EDGE_COST = 0.025
+_LEAST_DEVIATION = 0.2
+_MOST_FOR_EDGES = 5e-6  # of the scale
 
 
 @dataclass(frozen=True)
@@ -95,11 +100,8 @@ def as_record_fields(problem: Problem) -> tuple[dict[str, Array], dict[str, floa
 
 
 def domain_radius(problem: Problem, budget: float) -> Array:
-    """An edge at distance R costs at most 0.025 exp(-R²/2) times a term's size and the standard deviation.
-
-    A term that grows towards the edges needs its own deviation more.
-    """
-    exposure = np.clip(problem.widest, 0.2, 1) * (0.025 / min(budget, 5e-6))
+    """A term that grows towards the edges needs its own deviation more."""
+    exposure = np.clip(problem.widest, _LEAST_DEVIATION, 1) * (_EDGE_COST / min(budget, _MOST_FOR_EDGES))
     needs = np.sqrt(2 * np.log(np.maximum(np.abs(problem.forward), 1) * exposure[:, None]))
     needs[:, :-1] += problem.deviation
     # The payoff is no larger than what the holder receives. And as the edges keep a constant exactly, it is

@@ -1,4 +1,7 @@
-"""The sequence of grids for each kind of contract, extrapolation over it, and the error estimate."""
+"""The sequence of grids for each kind of contract, extrapolation over it, and the error estimate.
+
+The `promise` audit sets every factor here, but for those of SOFT, which the `greeks` audit sets.
+"""
 
 import math
 from dataclasses import dataclass
@@ -15,6 +18,26 @@ from .schedule import FIRST_REFINEMENT
 
 # A looser tolerance still gets the domain and quadrature of this one, which keeps its estimate sharp.
 LOOSEST = 1e-4
+# The first grid's least resolution, 1 / h. It is this at a tolerance of 1e-6, and grows as that to the power -1/6.
+_AT_USUAL_TOLERANCE = 2.9
+_PER_DEVIATION = 2  # of the widest log spot
+_FOR_DATES = 3
+_FOR_DATES_ON_A_RIDGE = 4  # the band that is exercised along one is too narrow for the coarsest grids
+_FOR_DATES_ON_ONE_ASSET = 24
+_MOST_FOR_CLOSE_DATES = (64, 12, 4)  # by the number of assets
+# On one American asset it is this many times finer; or the second, over the root of the market's shortest period.
+_FINER_ON_ONE_ASSET = 2
+_FINER_FOR_A_PERIOD = 0.75
+# In asset axes it is this over the root of 1 - |correlation|, which counts as at least the second figure.
+_ACROSS_THE_DIAGONAL = 1.6
+_LEAST_DECORRELATION = 0.04
+_MOST_CARRY = 0.5  # that counts in hidden_error, over the scale
+# Beside an exercise boundary the last grid errs by h² times the cost of carry, over this.
+_BESIDE_THE_BOUNDARY = 64
+# Local refinements near today.
+_FEWEST_FOR_A_BOUNDARY = 2
+_MOST_FOR_A_BOUNDARY = 12
+_MOST_FOR_A_DATE = 24
 
 
 @dataclass(frozen=True)
@@ -22,13 +45,13 @@ class GridSequence:
     """A grid for each level, with h = 1 / resolution, on which the error goes as h**order.
 
     The estimated error is the larger of `safety` times the change in the extrapolated value, and a floor
-    in case that change is small by chance: `doubt` times the last correction times h**next_power.
+    in case that change is small by chance: `floor` times the last correction times h**next_power.
     """
 
     resolutions: tuple[int, ...]
     order: float
     safety: float
-    doubt: float
+    floor: float
     next_power: int
     shallow: float = 0  # the factor in hidden_error
     shallow_if_wide: float = 0  # added to it, times the widest variance
@@ -53,19 +76,22 @@ class GridSequence:
         least = least_resolution(tol)
         if problem.early and not problem.american:
             gap = np.diff([*problem.dates, 1]).min()
-            # The band that is exercised along a ridge is too narrow for the coarsest grids.
             rainbow = not problem.payoff.underlying.curved and problem.assets == 2
-            least = max(least, 4 if rainbow else 3, min(gap**-0.5, (64, 12, 4)[problem.assets - 1]))
+            least = max(
+                least,
+                _FOR_DATES_ON_A_RIDGE if rainbow else _FOR_DATES,
+                min(gap**-0.5, _MOST_FOR_CLOSE_DATES[problem.assets - 1]),
+            )
         if problem.american and problem.assets == 1:
             # A period must take a few steps.
             gap = min(b - a for a, b in pairwise((0, *problem.market.changes, 1)))
-            least *= max(2, 0.75 / math.sqrt(gap))
+            least *= max(_FINER_ON_ONE_ASSET, _FINER_FOR_A_PERIOD / math.sqrt(gap))
         elif problem.early and problem.assets == 1:
-            least = max(least, 24)
-        resolution = np.maximum(2 * problem.widest, least)
+            least = max(least, _FOR_DATES_ON_ONE_ASSET)
+        resolution = np.maximum(_PER_DEVIATION * problem.widest, least)
         if asset_axes:
-            least_width = np.sqrt(np.maximum(1 - np.abs(pair_correlation(problem)), 0.04))
-            resolution = np.maximum(resolution, 1.6 / least_width)
+            least_width = np.sqrt(np.maximum(1 - np.abs(pair_correlation(problem)), _LEAST_DECORRELATION))
+            resolution = np.maximum(resolution, _ACROSS_THE_DIAGONAL / least_width)
         return self.level_of(resolution)
 
     def level_of(self, least_resolution: Array) -> Array:
@@ -80,7 +106,7 @@ class GridSequence:
         """
         h = 1 / np.array(self.resolutions)[level]
         shallow = self.shallow + self.shallow_if_wide * problem.widest**2
-        return np.asarray(shallow * np.minimum(problem.carry, 0.5) * h**4 + self.noise * problem.widest * h**2)
+        return np.asarray(shallow * np.minimum(problem.carry, _MOST_CARRY) * h**4 + self.noise * problem.widest * h**2)
 
     def extrapolate(self, values: Array, level: Array) -> Array:
         """Richardson's value from values[count, 2, results], whose finer grid is `level`."""
@@ -101,7 +127,7 @@ class GridSequence:
             correction = np.array([0, -1, 1]) / (step**self.order - 1)
             best = table[level, 0] = correction + np.eye(GRIDS)[-1]
             table[level, 1] = self.safety * (best - np.roll(table[level - 1, 0], -1))
-            table[level, 2] = self.doubt * correction / resolution**self.next_power
+            table[level, 2] = self.floor * correction / resolution**self.next_power
         return table
 
 
@@ -109,45 +135,53 @@ class GridSequence:
 class NoisySequence(GridSequence):
     """For an error that is as much noise as trend, so that two extrapolations would disagree by more than it.
 
-    The estimate is the larger of `safety` times the earlier change in the plain value and `doubt` times the later one.
+    The estimate is the larger of `safety` times the earlier change in the plain value and `floor` times the later one.
     """
 
     @cached_property
     def weights(self) -> Array:
         table = super().weights
-        table[:, 1], table[:, 2] = self.safety * np.array([-1, 1, 0]), self.doubt * np.array([0, -1, 1])
+        table[:, 1], table[:, 2] = self.safety * np.array([-1, 1, 0]), self.floor * np.array([0, -1, 1])
         return table
 
 
 _RESOLUTIONS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768)
 # Multiples of four put every change of grid on a whole step.
 _RIDGE_RESOLUTIONS = (4, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768)
-EUROPEAN = GridSequence(_RESOLUTIONS[:-3], 4, 1.0, 1.0, 2)
+EUROPEAN = GridSequence(_RESOLUTIONS[:-3], order=4, safety=1.0, floor=1.0, next_power=2)
 # Close dates, or a strong correlation in asset axes, can hold the order near two. This floor covers that.
-_BERMUDAN = GridSequence(_RESOLUTIONS[:-3], 4, 2.0, 2.5, 0)
+_BERMUDAN = GridSequence(_RESOLUTIONS[:-3], order=4, safety=2.0, floor=2.5, next_power=0)
 # The order is fitted: the error goes as h³ times a power of log h, from the time just before maturity.
-_AMERICAN = GridSequence(_RESOLUTIONS, 2.6, 1.5, 0.15, 0, shallow=0.1)
+_AMERICAN = GridSequence(_RESOLUTIONS, order=2.6, safety=1.5, floor=0.15, next_power=0, shallow=0.1)
 # The soft choice to exercise, by the number of assets. Its error is regular enough for grids that are close together.
 SOFT = {
     assets: GridSequence(
-        (*first, *_RESOLUTIONS[5:]), 2.7, 1.5, 0.1, 0, shallow=0.07, shallow_if_wide=0.1, shift=0.37, extra=4
+        (*first, *_RESOLUTIONS[5:]),
+        order=2.7,
+        safety=1.5,
+        floor=0.1,
+        next_power=0,
+        shallow=0.07,
+        shallow_if_wide=0.1,
+        shift=0.37,
+        extra=4,
     )
     for assets, first in ((2, (3, 4, 6, 8, 10)), (3, (2, 3, 4, 5, 6, 8, 10)))
 }
 # On one asset the boundary is one point, so nothing averages what its place between two nodes does to the error.
-_ONE_AMERICAN = GridSequence(_RESOLUTIONS, 2.6, 1.5, 0.7, 0, shallow=0.2)
+_ONE_AMERICAN = GridSequence(_RESOLUTIONS, order=2.6, safety=1.5, floor=0.7, next_power=0, shallow=0.2)
 # A boundary that follows the grid lines leaves a larger and less regular h³ term.
-_AMERICAN_IN_ASSET_AXES = GridSequence(_RIDGE_RESOLUTIONS, 2, 1.5, 8.0, 1, shallow=0.75)
+_AMERICAN_IN_ASSET_AXES = GridSequence(_RIDGE_RESOLUTIONS, order=2, safety=1.5, floor=8.0, next_power=1, shallow=0.75)
 # The tip of the exercise on a ridge leaves an h² term, and noise of that order. The factors are fitted.
-_RIDGED = GridSequence(_RESOLUTIONS[2:], 2.2, 1.2, 0.7, 0, shallow=0.4, noise=0.0012)
+_RIDGED = GridSequence(_RESOLUTIONS[2:], order=2.2, safety=1.2, floor=0.7, next_power=0, shallow=0.4, noise=0.0012)
 # Where three ridges meet, a few nodes decide what is exercised. The factors are fitted to random contracts.
-_THREE_RIDGES = NoisySequence(_RESOLUTIONS[1:], 3, 0.8, 0.7, 0, shallow=0.75, noise=0.004)
+_THREE_RIDGES = NoisySequence(_RESOLUTIONS[1:], order=3, safety=0.8, floor=0.7, next_power=0, shallow=0.75, noise=0.004)
 # An implicit step reaches past the nodes that a ridge lifts, which leaves some error of first order.
-_RIDGED_IN_ASSET_AXES = GridSequence(_RIDGE_RESOLUTIONS, 2, 4.0, 2.0, 0, shallow=0.75)
+_RIDGED_IN_ASSET_AXES = GridSequence(_RIDGE_RESOLUTIONS, order=2, safety=4.0, floor=2.0, next_power=0, shallow=0.75)
 
 
 def least_resolution(tol: float) -> float:
-    return 2.9 * (1e-6 / tol) ** (1 / 6)
+    return _AT_USUAL_TOLERANCE * (1e-6 / tol) ** (1 / 6)
 
 
 def truncation_error(problem: Problem, tol: float) -> Array:
@@ -158,9 +192,11 @@ def truncation_error(problem: Problem, tol: float) -> Array:
 def local_refinements(problem: Problem, tol: float) -> Array:
     """How often the spacing halves on the way to today."""
     first = next(iter(problem.dates), 1.0)
-    for_date = min(max(math.floor(math.log(FIRST_REFINEMENT / first, 4)) + 1, 0), 24)
+    for_date = min(max(math.floor(math.log(FIRST_REFINEMENT / first, 4)) + 1, 0), _MOST_FOR_A_DATE)
     if not problem.american:
         return np.full(len(problem), for_date)
-    # Next to the boundary the last grid errs by h² times the cost of carry.
-    for_boundary = np.ceil(np.log2(np.maximum(problem.carry / (64 * problem.allowed(tol)), 16)) / 2)
-    return np.clip(for_boundary, for_date, 12).astype(int)
+    for_boundary = np.ceil(
+        np.log2(np.maximum(problem.carry / (_BESIDE_THE_BOUNDARY * problem.allowed(tol)), 4**_FEWEST_FOR_A_BOUNDARY))
+        / 2
+    )
+    return np.clip(for_boundary, for_date, _MOST_FOR_A_BOUNDARY).astype(int)

@@ -8,10 +8,11 @@ from numpy.polynomial.polynomial import polyder, polyval
 
 from ...scheme.declarations import GREEK_FLOOR, GRIDS, ROUGH_FLOOR, Stage
 from ...support.checks import Array
+from ..greeks import allowances
 from ..solve import Engine, derivative_degrees
 from .frame import records
 from .greeks.exact import hold_to_shape
-from .greeks.identities import Derivatives, allowances, by_identities, within
+from .greeks.identities import Derivatives, by_identities, within
 from .greeks.on_grid import grid_holds_derivatives, without_overshoot
 from .levels import truncation_error
 from .plan import Plan

@@ -1,4 +1,4 @@
-"""The one loop of refinement: go on to finer grids with the contracts that still need them."""
+"""Refinement of the flat march: go on to finer grids with the contracts that still need them."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace

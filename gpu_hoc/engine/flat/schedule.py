@@ -31,7 +31,6 @@ class Timeline(NamedTuple):
 
     stops: tuple[Stop, ...]  # from the latest to today
     american: bool
-    states: int
     head_start: bool  # whether smoothing the payoff should stand for the first step
     reach: float = 0  # how many deviations wider the grid is until the earliest event
     for_derivatives: bool = False
@@ -43,12 +42,11 @@ class Timeline(NamedTuple):
         marks += [(t, EventKind.NONE) for t in (0.0, *changes) if t not in problem.dates]
         marks.sort(key=lambda mark: mark[0])
         stops = tuple(Stop(t, kind, sum(change <= t for change in changes)) for t, kind in reversed(marks))
-        states = max((event.states for event in problem.events), default=1)
-        return cls(stops, problem.american, states, problem.american and not asset_axes, problem.reach)
+        return cls(stops, problem.american, problem.american and not asset_axes, problem.reach)
 
     def stage(self, points: int, h: float, steps: int, dt: float, start: float, to: Stop, lands: bool) -> Stage:
         event = to.event if lands else EventKind.NONE
-        return Stage(points, h, steps, dt, start, self.american, event, to.period, self.states)
+        return Stage(points, h, steps, dt, start, self.american, event, to.period)
 
 
 def adaptive(timeline: Timeline, resolution: int, radius: float, refinements: int, reach: float = 0) -> list[Stage]:

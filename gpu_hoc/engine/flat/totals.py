@@ -12,7 +12,7 @@ import numpy as np
 from ...markets.curves import interest, variance
 from ...support.checks import Array
 from ..batch import Batch, split_by
-from .greeks.identities import product
+from ..greeks import product
 
 _SHIFT = 1e-7  # of a curve's volatilities
 # At maturity the averages are today's coefficients.

@@ -17,9 +17,10 @@ from ..batch import Batch, split_by
 from .market import Coefficients, Time
 from .problem import Problem
 
-# The march serves while each period has this share of the mean variance and of the life, and dividends widen the domain
-# by at most this many deviations.
-_LEAST_VARIANCE, _LEAST_GAP, _MOST_REACH = 0.1, 1 / 60, 2.5
+# Where the march serves. tests/engine/test_variance_clock.py holds it to the ADI march within these.
+_LEAST_VARIANCE = 0.1  # of each period, over the mean
+_LEAST_GAP = 1 / 60  # of each period, over the life
+_MOST_REACH = 2.5  # in deviations, by which dividends widen the domain
 
 
 @dataclass(frozen=True)
@@ -46,11 +47,8 @@ class Stepwise(Coefficients):
 
 
 def chains(batch: Batch) -> list[Array]:
-    """The plain one-asset Americans among the rows that need more than a flat market, by market and maturity."""
-    if not (batch.american and batch.assets == 1 and batch.quoted):
-        return []
-    others = [batch.beyond_flat.get(name, False) for name in ("barriers", "exercise windows", "smiles")]
-    rows = np.flatnonzero(batch.needs_adi & (sum(others) == 0) & (batch.scale > 0))
+    """The rows by market and maturity. Those with nothing to hold are left out."""
+    rows = np.flatnonzero(batch.scale > 0)
     if len(rows) < 2:
         return [rows] * len(rows)
     keys = np.column_stack([batch.maturity, batch.market_keys])[rows]

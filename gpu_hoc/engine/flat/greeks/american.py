@@ -10,6 +10,7 @@ import numpy as np
 
 from ....scheme.declarations import GRIDS, LEAST_SHARE
 from ....support.checks import Array
+from ...greeks import Greeks, allowances
 from ...solve import Engine
 from ..crossing import kinks_of, normal_at_spot
 from ..frame import Frame, eigen, records, truncation_budget, turned_to
@@ -19,34 +20,35 @@ from ..problem import Problem
 from ..refine import ReadOut, Refined
 from ..slopes import WithSlopes, parts_of
 from ..tolerance import Solution, solve_to_tolerance
-from .identities import Derivatives, Greeks, allowances, by_quotes, from_the_equation, split, within
+from .identities import Derivatives, by_quotes, from_the_equation, split, within
 from .on_grid import astride_boundary, for_derivatives, shows_on_a_grid
 
 
 class _Shares(NamedTuple):
-    """How Greeks that share their noise are estimated. The shares are fitted to random contracts."""
+    """How Greeks that share their noise are estimated."""
 
     taken: float  # the share of Richardson's correction that is made
-    # The error is these shares of the change in the extrapolated value, and of that correction.
-    change: float
-    correction: float
+    change: float  # the share of the change in the extrapolated value that is counted as error
+    correction: float  # and that of Richardson's correction
 
 
-# Each family of Greeks, and its sort: those in the spots, or the slopes.
-_KIN = {("delta",): 0, ("gamma", "theta"): 0, ("vega", "cega", "rho"): 1}
+# The `greeks` audit sets every number here.
+# The Greeks that share their noise, and their sort: those in the spots, or the slopes.
+_FAMILIES = {("delta",): 0, ("gamma", "theta"): 0, ("vega", "cega", "rho"): 1}
 # For each sort, by the number of assets. Noise in delta and gamma falls much faster than h³, so for them
 # the coarsest of three grids counts for little.
 _BY_ASSETS = (
-    (_Shares(0.7, 0.15, 0.8), _Shares(1, 0.8, 0.5)),
-    (_Shares(0.85, 0.08, 0.4), _Shares(1, 0.4, 0.25)),
-    (_Shares(0.85, 0.15, 0.7), _Shares(1, 0.8, 0.14)),
+    (_Shares(taken=0.7, change=0.15, correction=0.8), _Shares(taken=1, change=0.8, correction=0.5)),
+    (_Shares(taken=0.85, change=0.08, correction=0.4), _Shares(taken=1, change=0.4, correction=0.25)),
+    (_Shares(taken=0.85, change=0.15, correction=0.7), _Shares(taken=1, change=0.8, correction=0.14)),
 )
 # With a narrow direction, a max or min has corners that are smaller than a cell, and its order is not steady.
-_CORNERED = (_Shares(0.7, 0.6, 0.7), _Shares(1, 1.0, 0.5))
-# In case an error is small by chance, it is at least this share of the largest among its kin, in allowances.
-_OF_KIN = 0.7
+_CORNERED = (_Shares(taken=0.7, change=0.6, correction=0.7), _Shares(taken=1, change=1.0, correction=0.5))
+# In case an error is small by chance, it is at least this share of the largest in its family, in allowances.
+_OF_FAMILY = 0.7
 # On one asset the slopes' noise grows with the carry, and past this much of it coarser grids agree too often by chance.
-_MUCH_CARRY, _FIRST_OF_ONE = 0.3, 8
+_MUCH_CARRY = 0.3
+_FIRST_OF_ONE = 8  # the least resolution there
 # Refinement goes on until each error is within this share of its allowance.
 _TARGET = 0.9
 # And until the price is within this many tolerances, so that a tighter one still gives better Greeks.
@@ -136,14 +138,14 @@ def _estimated(problem: Problem, plan: Plan, history: Array, shares: Array) -> t
     greeks, doubts = split(
         {
             name: np.einsum("mng,gn...->mn...", mixes[:, sort], on_grids[name])
-            for kin, sort in _KIN.items()
-            for name in kin
+            for family, sort in _FAMILIES.items()
+            for name in family
         }
     )
     allowed, errors = allowances(np.where(problem.spot > 0, problem.spot, 1), 1.0, greeks), Greeks()
-    for kin in _KIN:
-        least = _OF_KIN * in_allowances(doubts, allowed, *kin)
-        errors |= {name: np.maximum(doubts[name], (least * allowed[name].T).T) for name in kin}
+    for family in _FAMILIES:
+        least = _OF_FAMILY * in_allowances(doubts, allowed, *family)
+        errors |= {name: np.maximum(doubts[name], (least * allowed[name].T).T) for name in family}
     return greeks, errors
 
 

@@ -7,18 +7,23 @@ import numpy as np
 
 from ....scheme.declarations import GREEK_FLOOR, LEAST_SHARE, ROUGH_FLOOR
 from ....support.checks import Array
+from ...greeks import Greeks, allowances
 from ...solve import Engine
 from ..plan import Plan
 from ..problem import Problem
 from ..tolerance import Solution, solve_to_tolerance
 from . import american, sliver
 from .exact import hold_to_shape, payoff_derivatives, put_in_exercise, spread_kinks
-from .identities import Derivatives, Greeks, allowances, by_identities, within
+from .identities import Derivatives, by_identities, within
 from .kinks import from_kinks
 from .on_grid import grid_holds_derivatives, read_from_grid
 from .parameter_bumps import parameter_bumps
 from .second_frame import mend_by_second_frame
 from .spot_bumps import LEAST_ROUNDS, affordable_rounds, spot_bumps
+
+# Differences magnify the error, so where it is cheap bumps get this tolerance: by whether there are three assets.
+_FOR_BUMPS = (1e-9, 1e-7)
+_FOR_BUMPS_WITH_EXERCISE = (2e-6, 1e-4)
 
 
 def with_greeks(problem: Problem, plan: Plan, engine: Engine, tol: float, in_spots_only: bool) -> Greeks:
@@ -118,8 +123,7 @@ def _merge_bumps(
     """
     part, plan = problem.take(rows), plan.take(rows)
     bumped, bumped_errors = np.empty((2, len(rows), derivatives.entries()[0].shape[1] - 1))
-    # Differences magnify the error, so they get a finer grid than the price needs where that is cheap.
-    finer = min(tol, ((2e-6, 1e-4) if part.early else (1e-9, 1e-7))[part.assets == 3])
+    finer = min(tol, (_FOR_BUMPS_WITH_EXERCISE if part.early else _FOR_BUMPS)[part.assets == 3])
     finer_plan = plan if plan.fixed or engine.asset_axes or engine.solver == "csr" else Plan.first(part, False, finer)
     cheap = (affordable_rounds(part, finer_plan) >= LEAST_ROUNDS) & (finer_plan is not plan)
     for some, grids, target in ((np.flatnonzero(cheap), finer_plan, finer), (np.flatnonzero(~cheap), plan, tol)):

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ....support.checks import Array
+from ...greeks import Greeks
 from ..problem import Problem
-from .identities import Greeks
 
 
 def payoff_derivatives(problem: Problem) -> tuple[Array, Array]:

@@ -4,17 +4,14 @@ All is in the Problem's units. Errors travel as modes: axis 0 of an array has th
 independent source of error would add to it. So errors that cancel in a Greek are not counted twice.
 """
 
-import functools
 from dataclasses import dataclass
 
 import numpy as np
 
-from ....scheme.declarations import GREEK_ABSOLUTE, GREEK_RELATIVE, GREEK_ROUNDING, GREEK_SAFETY
+from ....scheme.declarations import GREEK_ROUNDING, GREEK_SAFETY
 from ....support.checks import Array
+from ...greeks import Greeks, allowances, product, upper_entries
 from ..problem import Problem
-
-Greeks = dict[str, Array]
-_upper_entries = functools.cache(np.triu_indices)
 
 
 @dataclass(frozen=True)
@@ -91,16 +88,6 @@ def by_quotes(problem: Problem, by_deviation: Array, by_pair: Array, by_interest
     }
 
 
-def allowances(spot: Array, scale: Array | float, greeks: Greeks, times: float = 1) -> Greeks:
-    """In any units. `spot` is (count, assets)."""
-    units = {"delta": spot.T, "gamma": spot.T[:, None] * spot.T}
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return {
-            name: times * (GREEK_RELATIVE * np.abs(values.T) + GREEK_ABSOLUTE * scale / units.get(name, 1)).T
-            for name, values in greeks.items()
-        }
-
-
 def within(problem: Problem, greeks: Greeks, errors: Greeks, share: float) -> Array:
     """Whether each contract has all its errors within this share of their allowances."""
     allowed = allowances(problem.spot, 1.0, greeks)
@@ -117,17 +104,12 @@ def split(modes: Greeks) -> tuple[Greeks, Greeks]:
     return {name: pair[0] for name, pair in pairs.items()}, {name: pair[1] for name, pair in pairs.items()}
 
 
-def product(factor: Array, value: Array) -> Array:
-    """factor * value, and zero where the factor is, even if the value does not exist."""
-    return np.where(factor == 0, 0, factor * value)
-
-
 def _with_modes(results: Array, errors: Array) -> Array:
     return np.concatenate([results[None], np.where(np.eye(results.shape[1])[:, None], errors, 0)])
 
 
 def _unpacked(results: Array, n: int) -> tuple[Array, Array]:
-    rows, columns = _upper_entries(n)
+    rows, columns = upper_entries(n)
     hessian = np.empty((*results.shape[:-1], n, n))
     hessian[..., rows, columns] = hessian[..., columns, rows] = results[..., n + 1 :]
     return results[..., 1 : n + 1], hessian

@@ -18,14 +18,27 @@ from ..refine import AtSpot, Refined, solve_once
 from ..tolerance import Solution, solve_to_tolerance
 from .identities import Derivatives, by_identities, within
 
+# The `greeks` audit sets every number here.
 # A kink this many deviations from the forward leaves little gamma, so only the absolute part of the allowance is left.
 _OUTLYING = 2.0
-# What a kink costs gamma, in tenths of an allowance, over exp(-radius² / 2) × widest / narrowest². They are fitted.
-_ONE_KINK, _SEVERAL_KINKS, _KINK_AT_EDGE = 500.0, 2500.0, 50_000.0
+# What a kink costs gamma, in tenths of an allowance, over exp(-radius² / 2) × widest / narrowest².
+_ONE_KINK = 500.0
+_SEVERAL_KINKS = 2500.0
+_KINK_AT_EDGE = 50_000.0
+_PAST_THE_EDGE = 4  # in deviations, within which a kink counts as at the edge
 # How many times the error that the edges leave in a holding may be magnified.
-_HOLDINGS, _HOLDINGS_IF_AMERICAN = 10.0, 30.0
+_HOLDINGS = 10.0
+_HOLDINGS_IF_AMERICAN = 30.0
 # After this many refinements, the walk from a spot that is clear of the boundary is too short to meet it.
 _CLEAR_REFINEMENTS = 3
+_MORE_NEAR_THE_BOUNDARY = 2  # refinements
+# A spot is clear of the boundary if its time value is past this share of the carry, plus that of the scale.
+_CLEAR_OF_CARRY = 0.05
+_CLEAR_OF_SCALE = 2e-3
+# Two grids put a spot on different sides of it if their gammas differ by this share.
+_ASTRIDE = 0.05
+# In asset axes, early exercise needs each deviation to be this share of the widest.
+_QUIETEST = 0.15
 
 
 def wide_directions(problem: Problem) -> Array:
@@ -42,7 +55,7 @@ def grid_holds_derivatives(problem: Problem, asset_axes: bool) -> Array:
     wide = wide_directions(problem) == problem.assets
     if asset_axes and problem.early:
         # The exercise boundary runs almost along a quiet asset's axis, and leaves ripples on it at any spacing.
-        wide &= problem.deviation.min(axis=1) >= 0.15 * problem.widest
+        wide &= problem.deviation.min(axis=1) >= _QUIETEST * problem.widest
     return wide & shows_on_a_grid(problem)
 
 
@@ -54,7 +67,7 @@ def for_derivatives(problem: Problem, plan: Plan, engine: Engine, tol: float) ->
         # Gamma jumps at the exercise boundary, so next to it the last grid must tell which side the spot is on.
         usual = local_refinements(problem, min(tol, 1e-5))
         clear = usual if problem.ridged or problem.events or tol < 1e-5 else np.minimum(usual, _CLEAR_REFINEMENTS)
-        refinements = np.where(_near_boundary(problem, plan, engine), usual + 2, clear)
+        refinements = np.where(_near_boundary(problem, plan, engine), usual + _MORE_NEAR_THE_BOUNDARY, clear)
         plan = replace(plan, refinements=refinements, timeline=plan.timeline._replace(for_derivatives=True))
     return replace(plan, margin=_margin(problem, plan.frame))
 
@@ -71,7 +84,7 @@ def read_from_grid(problem: Problem, plan: Plan, engine: Engine, tol: float) -> 
 def astride_boundary(history: Array, assets: int) -> Array:
     """Where the last two grids put a spot on different sides of the exercise boundary."""
     coarse, fine = history[:, -2:, assets + 1 : results(assets, True)].swapaxes(0, 1)
-    return np.asarray(np.abs(fine - coarse).max(axis=1) > 0.05 * np.abs(fine).max(axis=1))
+    return np.asarray(np.abs(fine - coarse).max(axis=1) > _ASTRIDE * np.abs(fine).max(axis=1))
 
 
 def without_overshoot(extrapolated: Array, history: Array, assets: int) -> Array:
@@ -103,7 +116,7 @@ def _margin(problem: Problem, frame: Frame) -> Array:
     harmless = _HOLDINGS_IF_AMERICAN if problem.american else _HOLDINGS
     for_holdings = frame.radius**2 - 2 * np.log(np.minimum(harmless * (lengths[:, -1] / lengths[:, 0]) ** 2, 1))
     distance = kinks_of(problem).distance
-    outlying = ((distance > _OUTLYING) & (distance < frame.radius[:, None] + 4)).any(axis=1)
+    outlying = ((distance > _OUTLYING) & (distance < frame.radius[:, None] + _PAST_THE_EDGE)).any(axis=1)
     exposure = np.where(outlying, _KINK_AT_EDGE, _ONE_KINK if problem.payoff.underlying.curved else _SEVERAL_KINKS)
     for_kinks = 2 * np.log(exposure * problem.largest * lengths[:, 0] / lengths[:, -1] ** 2)
     needed = np.sqrt(np.maximum(for_holdings, for_kinks))
@@ -117,4 +130,4 @@ def _near_boundary(problem: Problem, plan: Plan, engine: Engine) -> Array:
     """
     read_out = AtSpot(engine, records(problem, plan.frame), False)
     value = solve_once(plan, np.arange(len(problem)), read_out)[0][:, 0, 0]
-    return ~(value - problem.excess > 0.05 * problem.carry + 2e-3)
+    return ~(value - problem.excess > _CLEAR_OF_CARRY * problem.carry + _CLEAR_OF_SCALE)

@@ -11,6 +11,7 @@ import numpy as np
 from ....backends.tasks import Marches
 from ....scheme.declarations import EXTRA_GRIDS, GREEK_TARGET, GRIDS, Stage
 from ....support.checks import Array
+from ...greeks import Greeks, by_name
 from ...solve import Engine
 from ..deterministic import deterministic_value
 from ..frame import records
@@ -18,7 +19,7 @@ from ..plan import Plan
 from ..problem import Problem
 from ..refine import Refined, Request, next_is_cheap, refine, solve_once
 from ..slopes import interest_bump
-from .identities import Greeks, by_quotes, split, within
+from .identities import by_quotes, split, within
 
 
 class _Rule(NamedTuple):
@@ -28,19 +29,20 @@ class _Rule(NamedTuple):
     weights: tuple[float, ...]
     deviation: float  # the bump, over the widest deviation
     pair: float  # over the least variance at full rank, and otherwise over the greatest
-    doubt: float = 1  # on the estimated error, for noise that the grids share
+    safety: float = 1  # on the estimated error, for noise that the grids share
     bend: tuple[float, ...] = ()  # weights for the correction that a second multiple makes to the slope
 
 
-_TINY = _Rule((1,), (1,), 1e-5, 1e-4)
+# The `greeks` audit sets every number here.
+_TINY = _Rule((1,), (1,), deviation=1e-5, pair=1e-4)
 # A bump may open a direction that the grid lacks, and must span many nodes.
-_SINGULAR = _Rule((1, 2), (2, -0.5), 1e-3, 7e-4, bend=(1, -0.5))
+_SINGULAR = _Rule((1, 2), (2, -0.5), deviation=1e-3, pair=7e-4, bend=(1, -0.5))
 # Such a correction is off by this many times its own share of the slope, and at most by the whole of itself.
-_BEND_DOUBT = 16.0
+_BEND_ERROR = 16.0
 # The price on a grid jumps a little whenever a lifted ridge, or the place where three meet, passes a node. So a bump
 # must span many such jumps. One ridge that is restored leaves none, but its coarsest grid is of no use.
-_ONE_RIDGE = _TINY._replace(doubt=1.5)
-_RIDGED = _Rule((1, -1), (0.5, -0.5), 1e-2, 3e-2, doubt=2)
+_ONE_RIDGE = _TINY._replace(safety=1.5)
+_RIDGED = _Rule((1, -1), (0.5, -0.5), deviation=1e-2, pair=3e-2, safety=2)
 
 
 @dataclass(frozen=True)
@@ -80,11 +82,9 @@ def parameter_bumps(problem: Problem, plan: Plan, engine: Engine, full_rank: boo
 
     def greeks(rows: Array, slopes: Array, errors: Array) -> tuple[Greeks, Greeks]:
         (slope, bend), error = np.hsplit(slopes[rows], 2), np.hsplit(errors[rows], 2)[0]
-        by_bend = bend * np.fmin(_BEND_DOUBT * np.abs(bend / slope), 1)
-        n, modes = problem.assets, np.stack([slope, rule.doubt * error, by_bend])
-        by_pair, (first, second) = np.zeros((len(modes), len(rows), n, n)), np.triu_indices(n, 1)
-        by_pair[..., first, second] = by_pair[..., second, first] = modes[..., n:-1]
-        return split(by_quotes(problem.take(rows), modes[..., :n], by_pair, modes[..., -1]))
+        by_bend = bend * np.fmin(_BEND_ERROR * np.abs(bend / slope), 1)
+        modes = by_name(np.stack([slope, rule.safety * error, by_bend]), problem.assets)
+        return split(by_quotes(problem.take(rows), modes["vega"], modes["cega"], modes["rho"]))
 
     def enough(refined: Refined, rows: Array) -> Array:
         spent = refined.plan.level[rows] >= plan.level[rows] + GRIDS - 1 + EXTRA_GRIDS

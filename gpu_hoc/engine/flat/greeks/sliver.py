@@ -11,6 +11,7 @@ import numpy as np
 
 from ....scheme.declarations import LEAST_DEVIATION, Stage
 from ....support.checks import Array
+from ...greeks import allowances
 from ...solve import Engine
 from ..crossing import Kinks, corners_of, kinks_of
 from ..frame import Frame, eigen, records
@@ -19,20 +20,21 @@ from ..problem import Problem
 from ..refine import Request, solve_once
 from ..slopes import WithSlopes, parts_of
 from .american import Found, greeks_on_grids, grids_for, in_allowances, keep_the_promise, refined_with
-from .identities import allowances
 
-# Over the least deviation across a kink: below the first a direction is narrow, and a sliver is at most the second.
-_NARROW, _WIDEST = 0.055, 0.12
-# The most that a sliver may move a kink, over that kink's own deviation; and a corner, over its distance.
-_ACROSS_KINK, _TO_CORNER = 0.055, 0.11
-# Over the widest deviation: a sliver's least for the sake of a kink, and of a corner.
-_THINNEST, _THINNEST_AT_CORNER = 0.005, 0.001
+# The `greeks` audit sets every number here.
+_NARROW = 0.055  # a direction is, below this share of the least deviation across a kink
+_WIDEST = 0.12  # a sliver, in the same unit
+_ACROSS_KINK = 0.055  # the most that a sliver may move a kink, over that kink's own deviation
+_TO_CORNER = 0.11  # and a corner, over its distance
+_THINNEST = 0.005  # a sliver's least for the sake of a kink, over the widest deviation
+_THINNEST_AT_CORNER = 0.001
 # A sliver that changes the Greeks too much is tried again at the next of these shares.
 _SHARES = (1.0, 0.35)
-# The thicker sliver has this many times the variance, so its domain may be narrower by the second.
-_THICKER, _NARROWER = 4.0, 0.5
-# What is taken out of a Greek is off by this share, and by the second for each allowance that any Greek loses.
-_DOUBT, _CURVE = 0.03, 0.008
+_WORTH_ADDING = 0.8  # it is, while the direction's own deviation is below this share of it
+_THICKER = 4.0  # the thicker sliver's variance, over the first's
+_NARROWER = 0.5  # its domain, in deviations
+_CORRECTION_ERROR = 0.03  # the share by which what is taken out of a Greek is off
+_ERROR_AN_ALLOWANCE = 0.008  # added to that share for each allowance that any Greek loses
 # With less time value than this many times what the sliver adds, the spot may be exercised without it.
 _CLEAR = 10.0
 
@@ -83,7 +85,7 @@ def slivers_for(problem: Problem) -> Slivers:
         corners = corners_of(problem)
         deviation = np.minimum(deviation, harmless(corners, _TO_CORNER * np.abs(corners.gap)))
     fits = spared_by_rounding & (np.maximum(own, deviation) >= _THINNEST_AT_CORNER * problem.widest)
-    to_try = [share * deviation * (fits & narrow & (own < 0.8 * share * deviation)) for share in _SHARES]
+    to_try = [share * deviation * (fits & narrow & (own < _WORTH_ADDING * share * deviation)) for share in _SHARES]
     return Slivers(to_try, fits & (to_try[-1] == 0))
 
 
@@ -112,7 +114,9 @@ def with_sliver(problem: Problem, plan: Plan, engine: Engine, tol: float, deviat
     coarse[1][..., 0] = coarse[0][..., 0]
     before, after = (greeks_on_grids(problem, *pair) for pair in zip(frames, coarse, strict=True))
     bias = {name: ((after[name][0] - before[name][0]).T / further).T for name in greeks}
-    doubt = _DOUBT + _CURVE * in_allowances(bias, allowances(problem.spot, 1.0, greeks), *greeks)
+    doubt = _CORRECTION_ERROR + _ERROR_AN_ALLOWANCE * in_allowances(
+        bias, allowances(problem.spot, 1.0, greeks), *greeks
+    )
     errors = {name: errors[name] + (doubt * np.abs(bias[name]).T).T for name in greeks}
     greeks = {name: greeks[name] - bias[name] for name in greeks}
 

@@ -12,10 +12,25 @@ from ..plan import Plan
 from ..problem import Problem
 from ..tolerance import solve_on
 
+# The `greeks` audit sets every number here.
 # The share of the last grid's correction to a difference that may still be missing from it.
-_GRID_DOUBT = 0.3
-# The rounds that an extrapolated difference and its error need, and the quadrature lines that all rounds may take.
-LEAST_ROUNDS, _MOST_LINES = 4, 3e7
+_GRID_ERROR = 0.3
+LEAST_ROUNDS = 4  # that an extrapolated difference and its error need
+_ROUNDS_WITH_EXERCISE = 6  # a boundary leaves noise in the price that smaller bumps would only magnify
+_MOST_LINES = 3e7  # of quadrature, in all rounds
+# The first bump is this share of the widest deviation, within the two bounds. The last is at least the fourth figure.
+_FIRST_BUMP = 0.25
+_LEAST_FIRST_BUMP = 1e-3
+_MOST_FIRST_BUMP = 0.08
+_LEAST_BUMP = 1e-5
+# A kink shows as a second difference that grows by this factor, so many times in a row, while it is not negligible.
+_DOUBLING = 1.6
+_DOUBLINGS_AT_A_KINK = 3
+_NEGLIGIBLE = 1e-4
+# Factors on the last change: to judge whether a derivative has settled, and for its error.
+_TO_SETTLE = 3
+_SAFETY = 2
+_UNRESOLVED = 300  # times short of settled, past which a derivative is NaN
 
 
 def settled_within(derivative: Array) -> Array:
@@ -39,15 +54,20 @@ def spot_bumps(problem: Problem, plan: Plan, engine: Engine) -> tuple[Array, Arr
     # A small holding is bumped by an amount, upwards only, not by a fraction.
     small = (problem.spot < LEAST_SHARE) & (problem.side != 0)
     unit = np.where(small, 1.0, problem.spot)
-    step = np.where(problem.deterministic, 1e-3, np.clip(problem.widest / 4, 1e-3, 0.08))
-    # An exercise boundary leaves noise in the price that smaller bumps would only magnify.
-    rounds = np.where(problem.early & ~problem.deterministic, 6, np.floor(np.log2(step / 1e-5)))
+    step = np.where(
+        problem.deterministic,
+        _LEAST_FIRST_BUMP,
+        np.clip(_FIRST_BUMP * problem.widest, _LEAST_FIRST_BUMP, _MOST_FIRST_BUMP),
+    )
+    rounds = np.where(
+        problem.early & ~problem.deterministic, _ROUNDS_WITH_EXERCISE, np.floor(np.log2(step / _LEAST_BUMP))
+    )
     rounds = np.minimum(rounds, np.maximum(affordable_rounds(problem, plan), LEAST_ROUNDS))
     # Shifting the stencil upwards leaves an error of first order, which is extrapolated away first.
     shifted = small.any(axis=1)[:, None]
 
     degree = np.repeat([1, 2], [n, n * (n + 1) // 2])
-    best, error, doubt = np.zeros((count, len(degree))), *np.full((2, count, len(degree)), np.inf)
+    best, error, unsettled_by = np.zeros((count, len(degree))), *np.full((2, count, len(degree)), np.inf)
     raw, once, twice = np.full((3, count, len(degree)), np.nan)
     doubling, going = np.zeros(best.shape, dtype=int), np.arange(count)
     for number in range(1, int(rounds.max()) + 1):
@@ -55,27 +75,35 @@ def spot_bumps(problem: Problem, plan: Plan, engine: Engine) -> tuple[Array, Arr
         new, finest = _differences(problem.take(going), plan.take(going), engine, bump, small[going])
         new, from_grid = (
             new / step[going, None] ** degree,
-            _GRID_DOUBT * np.abs(new - finest) / step[going, None] ** degree,
+            _GRID_ERROR * np.abs(new - finest) / step[going, None] ** degree,
         )
-        grows = (np.abs(new) > 1.6 * np.abs(raw[going])) & (np.abs(new) * step[going, None] > 1e-4)
+        grows = (np.abs(new) > _DOUBLING * np.abs(raw[going])) & (np.abs(new) * step[going, None] > _NEGLIGIBLE)
         doubling[going] = np.where(grows, doubling[going] + 1, 0)
         new_once = np.where(shifted[going], 2 * new - raw[going], new)
         new_twice = (4 * new_once - once[going]) / 3
         # On a straight piece the plain differences are already exact, and agree first.
         for estimate, change in ((new, new - raw[going]), (new_twice, new_twice - twice[going])):
-            miss = 3 * np.abs(change) / settled_within(estimate)
-            better = (miss < doubt[going]) | (miss < 1)
-            for kept, offered in ((best, estimate), (doubt, miss), (error, 2 * np.abs(change) + from_grid)):
+            miss = _TO_SETTLE * np.abs(change) / settled_within(estimate)
+            better = (miss < unsettled_by[going]) | (miss < 1)
+            for kept, offered in (
+                (best, estimate),
+                (unsettled_by, miss),
+                (error, _SAFETY * np.abs(change) + from_grid),
+            ):
                 kept[going] = np.where(better, offered, kept[going])
         raw[going], once[going], twice[going] = new, new_once, new_twice
         step /= 2
-        unsettled = (doubt[going] > 1).any(axis=1) | (doubling[going] > 0).any(axis=1)
+        unsettled = (unsettled_by[going] > 1).any(axis=1) | (doubling[going] > 0).any(axis=1)
         going = going[unsettled & (number < rounds[going])]
         if not len(going):
             break
     first, second = np.triu_indices(n)
-    kinked = doubling[:, n:][:, first == second] >= 3
-    best[(doubling >= 3) | (doubt > 300) | np.hstack([kinked, kinked[:, first] & kinked[:, second]])] = np.nan
+    kinked = doubling[:, n:][:, first == second] >= _DOUBLINGS_AT_A_KINK
+    best[
+        (doubling >= _DOUBLINGS_AT_A_KINK)
+        | (unsettled_by > _UNRESOLVED)
+        | np.hstack([kinked, kinked[:, first] & kinked[:, second]])
+    ] = np.nan
     unit = np.where(unit > 0, unit, 1)
     units = np.hstack([unit, unit[:, first] * unit[:, second]])
     return best / units, error / units

@@ -1,0 +1,184 @@
+"""A book's trades, each valued in any number of markets."""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from datetime import date
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..api.pricing import failure_reason
+from ..books.cells.numbers import CellError, Marks, parse_number
+from ..books.cells.reader import CellReader, Conventions
+from ..books.cluster import Cluster, Local
+from ..books.columns.names import normalise
+from ..books.columns.survey import NumberColumn, Survey, marks_of
+from ..books.formats.sheet import Chunk, Sheet, is_blank
+from ..books.notes import Silent
+from ..books.quotes.currencies import conversion, payout_currency
+from ..books.quotes.market_file import MarketFile
+from ..books.quotes.market_lines import Line
+from ..books.row_markets import trade_labels
+from ..books.rows import read_batches
+from ..books.run import note_doubts
+from ..engine.batch import NOTE, PRODUCT, Batch
+from ..engine.routes import choose_routes, default_tol
+from ..engine.settings import Settings
+from ..support.errors import InputError
+from .moves import Move, moved
+
+TOTAL = "total"
+# Differences magnify the errors of prices, so on one or two assets those get this share of the usual tolerance.
+_FINER_FOR_OPTIONS = 0.1
+_FINER_FOR_NOTES = 0.25
+_MARKETS_KEPT = 512
+_OWN_QUOTES = ("rate", "spot", "vol", "dividend", "corr")
+
+
+class Value(NamedTuple):
+    """In money. NaN, with a reason, where a trade could not be priced."""
+
+    amount: float
+    error: float
+    fault: str = ""
+
+
+class Trade(NamedTuple):
+    chunk: Chunk  # of its one row
+    quantity: float
+    groups: tuple[str, ...]
+    fault: str
+
+
+@dataclass(frozen=True, eq=False)
+class World:
+    """A market on a date. With `cash_since`, a trade's value includes what it has paid from that day on."""
+
+    file: MarketFile
+    conventions: Conventions
+    cash_since: date | None = None
+
+    def with_lines(self, lines: list[Line]) -> "World":
+        return replace(self, file=MarketFile(lines, self.file.names, Silent()))
+
+
+class Desk:
+    def __init__(
+        self, sheet: Sheet, survey: Survey, settings: Settings, by: str | None, currency: str, client: Any, finer: bool
+    ) -> None:
+        """With `finer`, prices are accurate enough to be differenced."""
+        self._sheet, self._survey, self._settings, self._finer = sheet, survey, settings, finer
+        self._currency, self._currencies = currency, set[str]()
+        keys = list(map(normalise, sheet.header))
+        if by is not None and normalise(by) not in keys:
+            raise InputError(
+                f"by is {by!r}, and the book has no such column; its header is {', '.join(sheet.header)[:300]}"
+            )
+        self._by = None if by is None else keys.index(normalise(by))
+        self._quantity = next((keys.index(name) for name in ("quantity", "qty") if name in keys), None)
+
+        @functools.cache
+        def where(tol: float | None) -> Local | Cluster:
+            own = replace(settings, tol=tol)
+            return Local(own, int) if client is None else Cluster(client, own, int)
+
+        self._where = where
+        self.moved = functools.lru_cache(_MARKETS_KEPT)(self._moved)
+
+    def trades(self, decimal: str | None) -> Iterator[Trade]:
+        marks = Marks(decimal) if decimal else self._marks_of_quantities()
+        for chunk in self._sheet.chunks():
+            remarks = set(self._survey.remarks(chunk))
+            for at in (at for at in range(len(chunk.rows)) if at not in remarks):
+                cells, number, quantity, fault = [column[at] for column in chunk.columns], chunk.rows[at], 1.0, ""
+                if self._quantity is not None and not is_blank(cell := cells[self._quantity]):
+                    try:
+                        quantity = parse_number(cell, marks)
+                    except CellError as error:
+                        fault = f"row {number}, column quantity is {str(cell)[:40]!r}: {error}"
+                group = () if self._by is None else ("" if is_blank(cells[self._by]) else str(cells[self._by]).strip(),)
+                if group == (TOTAL,):
+                    raise InputError(f"row {number} is in a group named {TOTAL}, as the whole book is: rename it")
+                row = Chunk([number], [[cell] for cell in cells], {})
+                yield Trade(row, quantity, (TOTAL, *group), chunk.faults.get(at, fault))
+
+    def values(self, trade: Trade, worlds: Sequence[World]) -> list[Value]:
+        """On a cluster they are priced side by side."""
+        return [wait() for wait in [self._started(trade, world) for world in worlds]]
+
+    def needs(self, trade: Trade, world: World) -> list[tuple[str, ...]]:
+        """The market file's entries that the trade's value rests on: each a field, and its assets."""
+        with world.file.recording() as keys:
+            self._started(trade, world, prices=False)
+        return list(keys)
+
+    def _moved(self, world: World, moves: tuple[Move, ...], sticky: str) -> World:
+        quiet = replace(world, conventions=replace(world.conventions, notes=Silent()))
+        return quiet.with_lines(moved(world.file.lines, moves, sticky))
+
+    def _started(self, trade: Trade, world: World, prices: bool = True) -> Callable[[], Value]:
+        def failed(reason: object) -> Callable[[], Value]:
+            return lambda: Value(np.nan, np.nan, str(reason))
+
+        if trade.fault:
+            return failed(trade.fault)
+        number, reader = (
+            trade.chunk.rows[0],
+            CellReader(trade.chunk, replace(world.conventions, cash_since=world.cash_since)),
+        )
+        for name in reader.conventions.terms.index:
+            if name.rstrip("0123456789_") in _OWN_QUOTES:
+                reader.reject(
+                    ~np.isnan(reader.raw(name)), name, "only the market file's quotes are moved; empty the cell"
+                )
+        batch = next((batch for _, batch in read_batches(reader, world.file)), None)
+        if batch is None:
+            return failed(reader.faults[0])
+        ((_, _, route, remark, _),) = choose_routes(batch, self._settings)
+        if route is None:
+            return failed(f"row {number}: {remark}")
+        currency = self._own_currency(reader, world.file)
+        try:
+            factor = trade.quantity * conversion(world.file, currency, self._currency or currency)
+        except InputError as error:
+            return failed(f"row {number}: {error}")
+        if not prices:
+            return failed("")
+        if not isinstance(reader.conventions.notes, Silent):
+            note_doubts(reader, np.zeros(1, dtype=int), batch, world.file, remark)
+        usual = self._settings.tol or default_tol(batch, route)
+        wait, allowed = self._where(self._tol(batch, usual)).submit(batch), batch.allowed(usual).item()
+
+        def value() -> Value:
+            price, error = (found.item() for found in map(wait().get, ("price", "error")))  # type: ignore[union-attr]
+            if not (error <= allowed and np.isfinite(price)):
+                return Value(np.nan, np.nan, f"row {number}: {failure_reason(price, error, allowed)}")
+            face = 1.0 if batch.face is None else batch.face.item()
+            cash = 0.0 if batch.past is None else face * batch.past[0].cash
+            return Value(factor * (price + cash), abs(factor) * error)
+
+        return value
+
+    def _tol(self, batch: Batch, usual: float) -> float | None:
+        if not self._finer or self._settings.tol or batch.assets > 2 or usual > 1e-4:
+            return self._settings.tol
+        return usual * (_FINER_FOR_NOTES if batch.product in (NOTE, PRODUCT) else _FINER_FOR_OPTIONS)
+
+    def _own_currency(self, reader: CellReader, file: MarketFile) -> str:
+        """Raises InputError once the trades would be summed in two currencies, or in one that is not known."""
+        own = payout_currency(file, trade_labels(reader, "asset1"), trade_labels(reader, "currency")[0])
+        self._currencies |= {own} - {""}
+        if not self._currency and len(self._currencies) > 1:
+            listed = " and ".join(sorted(map(str.upper, self._currencies)))
+            raise InputError(f"the book pays in {listed}: give --currency (currency= in Python)")
+        if self._currency and not own:
+            raise InputError("a currency is asked for, and neither the book nor the market file has the trades' own")
+        return own
+
+    def _marks_of_quantities(self) -> Marks:
+        column = NumberColumn()
+        for chunk in self._sheet.chunks() if self._quantity is not None else ():
+            column.add(chunk.columns[self._quantity or 0], "quantity", False)
+        others = (self._survey.further | self._survey.numbers).values()
+        return marks_of(column.votes, sum((each.votes for each in others), column.votes), self._sheet.points_by_default)

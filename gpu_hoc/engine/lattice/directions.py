@@ -1,0 +1,95 @@
+"""Diffusion as a product of short filters.
+
+Write the covariance as Σ λ e eᵀ, with λ ≥ 0 and small integer vectors e. A step of any length is then one symmetric
+filter along each e, of variance λ Δt / h². The filters commute, so there is no splitting error and nothing to solve.
+"""
+
+import functools
+import math
+from itertools import combinations, product
+
+import numpy as np
+
+from ...support.checks import Array
+from .cases import NotOnAGridError
+
+# No direction has a larger entry than this. A matrix that would need one keeps a slightly negative λ instead.
+_LONGEST = 5
+# Up to this variance a filter has seven weights, which match the normal moments. Past it, it is a sampled Gaussian
+# that reaches this many deviations.
+_MOST_MATCHED = 1.0
+_GAUSSIAN_REACH = 5.3
+_FROM_MOMENTS = np.linalg.inv([[1, 2, 2, 2], *([0, 2, 2 * 2**power, 2 * 3**power] for power in (2, 4, 6))])
+
+
+def directions_for(covariance: Array) -> Array:
+    """n (n + 1) / 2 vectors, as rows, whose squares span the symmetric matrices."""
+    return _directions(covariance.tobytes(), len(covariance))
+
+
+def variances_along(directions: Array, covariance: Array) -> Array:
+    """Each direction's λ."""
+    return np.linalg.solve(_squares(directions).T, covariance[np.triu_indices(len(covariance))])
+
+
+def filter_weights(variance: float, like: float) -> Array:
+    """From the middle outwards. Its form is that for the variance `like`, so that a bump changes it smoothly."""
+    if like <= _MOST_MATCHED:
+        return _FROM_MOMENTS @ [1, variance, 3 * variance**2, 15 * variance**3]
+    weights = np.exp(-(np.arange(math.ceil(_GAUSSIAN_REACH * math.sqrt(like)) + 1) ** 2) / (2 * variance))
+    return weights / (2 * weights.sum() - 1)
+
+
+@functools.lru_cache(1024)
+def _directions(entries: bytes, assets: int) -> Array:
+    covariance = np.frombuffer(entries).reshape(assets, assets)
+    if assets == 1:
+        return np.ones((1, 1), dtype=int)
+    return _by_selling(covariance) if assets <= 3 else _by_linear_program(covariance)
+
+
+def _by_selling(covariance: Array) -> Array:
+    """Selling's reduction: vectors that sum to zero are changed until no two of them make an acute angle."""
+    n = len(covariance)
+    base, pairs = np.vstack([np.eye(n, dtype=int), -np.ones(n, dtype=int)]), list(combinations(range(n + 1), 2))
+
+    def across(base: Array) -> Array:
+        """For each pair, the vector that is perpendicular to the others."""
+        others = base[[[k for k in range(n + 1) if k not in pair] for pair in pairs]]
+        a, b = others[:, 0], others[:, -1]
+        return a[:, ::-1] * [-1, 1] if n == 2 else a[:, [1, 2, 0]] * b[:, [2, 0, 1]] - a[:, [2, 0, 1]] * b[:, [1, 2, 0]]
+
+    while True:
+        products = base @ covariance @ base.T
+        i, j = max(pairs, key=products.__getitem__)
+        changed = base + (2 if n == 2 else 1) * base[i]
+        changed[i], changed[j] = -base[i], base[j]
+        if products[i, j] < 1e-13 or np.abs(across(changed)).max() > _LONGEST:
+            return across(base)
+        base = changed
+
+
+def _by_linear_program(covariance: Array) -> Array:
+    """Voronoi's decomposition, which has the largest Σ λ."""
+    from scipy.optimize import linprog  # SciPy's optimiser takes longer to load than most prices take
+
+    n = len(covariance)
+    for longest in (1, 2):
+        candidates = np.array(
+            [e for e in product(range(-longest, longest + 1), repeat=n) if e > (0,) * n and math.gcd(*e) == 1]
+        )
+        found = linprog(-np.ones(len(candidates)), A_eq=_squares(candidates).T, b_eq=covariance[np.triu_indices(n)])
+        if found.success:
+            chosen: list[Array] = []
+            for e in candidates[np.lexsort([np.abs(candidates).sum(axis=1), found.x < 1e-12])]:
+                if len(chosen) < n * (n + 1) // 2 and np.linalg.matrix_rank(_squares(np.array([*chosen, e]))) > len(
+                    chosen
+                ):
+                    chosen.append(e)
+            return np.array(chosen)
+    raise NotOnAGridError("a nearly singular correlation matrix on more than three assets")
+
+
+def _squares(directions: Array) -> Array:
+    first, second = np.triu_indices(directions.shape[1])
+    return (directions[:, first] * directions[:, second]).astype(float)

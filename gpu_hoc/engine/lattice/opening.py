@@ -1,0 +1,71 @@
+"""What a contract's rules decide today, on the spots as they are."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...markets.model import Model
+from ...products.expressions import evaluate
+from ...products.interpreter import Paths, Seen
+from ...products.rules import CHOICES, HOLDER_MAY
+from ...products.script import Act, Script
+from ...support.checks import Array
+from ..greeks import upper_entries
+
+_NUDGE = 1e-7  # of a log spot, for the slope of what is paid today
+_STEEPEST = 1e4  # past this a slope is a jump, on whose own side the spot is
+
+
+class Opening(NamedTuple):
+    """Arrays have the points on their first axis. Results are a value, its gradient and its upper Hessian."""
+
+    alive: Array
+    states: dict[str, Array]
+    paid: Array  # results
+    choices: list[tuple[bool, Array, Array]]  # whether it is the holder's, where it is allowed, and its results
+
+    @classmethod
+    def of(cls, script: Script, model: Model, performances: Array) -> "Opening":
+        count, n = performances.shape
+        acts = [
+            act
+            for step in script.steps
+            for act in step.acts[:1]
+            if act.time == 0 or (step.watching == "continuous" and step.start == 0)
+        ]
+        if not acts:
+            states = {name: np.full(count, value) for name, value in script.states}
+            return cls(np.ones(count, dtype=bool), states, np.zeros((count, (n + 1) * (n + 2) // 2)), [])
+        nudged = (performances * np.exp(np.vstack([np.zeros(n), _NUDGE * np.eye(n)]))[:, None]).reshape(-1, n)
+        paths, seen, choices = Paths(np, script, len(nudged)), Seen(np, lambda k: nudged[:, k], script), []
+        for act in acts:
+            discount = model.discount(act.paid or 0.0)
+            if act.verb in CHOICES:
+                allowed = paths.holds(act, seen)[:count] > 0
+                choices.append(
+                    (act.verb == HOLDER_MAY, allowed, _results(paths.value + discount * _amount(act, seen), n))
+                )
+            paths.apply(act, seen, discount)
+        states = {name: (value + 0 * paths.alive)[:count] for name, value in paths.states.items()}
+        return cls(paths.alive[:count] > 0, states, _results(paths.value, n), choices)
+
+    def with_future(self, results: Array) -> Array:
+        """From the results of going on after today."""
+        results = self.paid + np.where(self.alive[:, None], results, 0)
+        for is_holders, allowed, ending in reversed(self.choices):
+            taken = allowed & ((ending[:, 0] > results[:, 0]) == is_holders)
+            results = np.where(taken[:, None], ending, results)
+        return results
+
+
+def _amount(act: Act, seen: Seen) -> Array:
+    return np.asarray(evaluate(act.amount, seen))
+
+
+def _results(values: Array, n: int) -> Array:
+    """Of an amount that is linear in the spots."""
+    value, *nudged = values.reshape(n + 1, -1)
+    gradient = (np.array(nudged) - value).T / _NUDGE
+    gradient[np.abs(gradient) > _STEEPEST * np.maximum(np.abs(value), 1)[:, None] / 10] = 0
+    first, second = upper_entries(n)
+    return np.column_stack([value, gradient, gradient[:, first] * (first == second)])

@@ -1,0 +1,1 @@
+"""Simulation: any product without a choice, on many assets. It shares no stepping code with the grids."""

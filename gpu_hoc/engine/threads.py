@@ -1,0 +1,39 @@
+"""Runs the chunks of a batch on threads."""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from typing import TypeVar
+
+import numpy as np
+
+from .solve import Engine
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+
+
+def in_threads(
+    work: Callable[[Item], Outcome], items: Sequence[Item], engine: Engine, threads: int
+) -> Iterator[Outcome]:
+    """Yields outcomes as they come. The calling thread only waits, so Ctrl-C reaches it at once.
+
+    Once there are fewer items than threads, the kernels that are still at work may use the others.
+    """
+    pool = ThreadPoolExecutor(threads, thread_name_prefix="gpu-hoc")
+    engine.budget.idle = spare = threads - len(items)
+    try:
+        futures = [pool.submit(_guarded, work, engine, item) for item in items]
+        for done, future in enumerate(as_completed(futures), 1):
+            engine.budget.idle = spare + done
+            yield future.result()
+    except BaseException:
+        engine.budget.cancel()
+        raise
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _guarded(work: Callable[[Item], Outcome], engine: Engine, item: Item) -> Outcome:
+    # Overflow and NaN end up in `converged`, where the caller is told of them.
+    with engine.backend.activate(), np.errstate(all="ignore"):
+        return work(item)

@@ -1,0 +1,135 @@
+"""Risk, stress and explained profit, against Black's formula and markets that are edited by hand."""
+
+import numpy as np
+import pandas
+import pytest
+from conftest import ROOT
+from scipy.stats import norm
+
+import gpu_hoc as hoc
+from commands import gpu_hoc
+
+pytestmark = pytest.mark.filterwarnings("ignore::gpu_hoc.InputWarning")
+DESK = ROOT / "examples/desk"
+BOOK, FIRST, SECOND = (DESK / name for name in ("book.csv", "market-0301.csv", "market-0302.csv"))
+TODAY = {"valuation_date": "2027-03-01", "fixings": DESK / "closes.csv"}
+FLAGS = ("--market", FIRST, "--valuation-date", "2027-03-01", "--fixings", DESK / "closes.csv")
+
+
+def worth(market, **how):
+    found = hoc.price_book(BOOK, market=market, tol=2e-5, **TODAY | how)
+    return np.array(found["quantity"], dtype=float) @ found["price"]
+
+
+def edited(change, field, asset=None, time=None):
+    market = pandas.read_csv(FIRST)
+    rows = (
+        (market.field == field) & ((market.asset == asset) | (asset is None)) & ((market.time == time) | (time is None))
+    )
+    market.loc[rows, "value"] = change(market.value[rows])
+    return market
+
+
+def figure(report, measure, asset="", time=None, other=None):
+    rows = report[(report.group == "total") & (report.measure == measure) & (report.asset == asset)]
+    rows = rows[rows.time.isna() if time is None else np.isclose(rows.time, time)]
+    return rows.value[(rows.other == other) | (other is None)].item()
+
+
+@pytest.fixture(scope="module")
+def report():
+    return hoc.risk(BOOK, market=FIRST, by="desk", **TODAY)
+
+
+@pytest.mark.parametrize(
+    ("named", "lines", "step", "in_units"),
+    [
+        (("delta", "INDEX"), ("spot", "INDEX"), 0.01, 1),
+        (("delta", "SHARE"), ("spot", "SHARE"), 0.01, 1),
+        (("vega", "SHARE"), ("vol", "SHARE"), 0.01, 1),
+        (("vega", "INDEX", 382 / 365), ("vol", "INDEX", "2028-03-17"), 0.005, 0.5),
+        (("cega", "INDEX"), ("correlation",), 0.02, 2),
+        (("dividend", "SHARE"), ("cash_dividend", "SHARE"), 0.2, 20),
+        (("rho", "", 2), ("rate", None, "2Y"), 0.002, 20),
+    ],
+)
+def test_each_measure_is_what_an_edited_market_file_gives(report, named, lines, step, in_units):
+    def change(size):
+        return lambda value: value * (1 + size) if named[0] in ("delta", "dividend") else value + size
+
+    up, down = (worth(edited(change(size), *lines)) for size in (step, -step))
+    assert figure(report, *named) == pytest.approx((up - down) / 2 / in_units, rel=0.015)
+
+
+def test_buckets_and_groups_add_up(report):
+    total, others = (report[(report.group == "total") == side].fillna({"time": -1}) for side in (True, False))
+    keys = ["measure", "asset", "other", "time"]
+    assert np.allclose(total.groupby(keys).value.sum(), others.groupby(keys).value.sum())
+    for measure, asset in (("vega", "INDEX"), ("rho", "")):
+        buckets = total[(total.measure == measure) & (total.asset == asset) & (total.time > 0)]
+        assert len(buckets) == 2 and buckets.value.sum() == pytest.approx(figure(report, measure, asset), rel=0.01)
+
+
+def test_a_vanilla_at_a_quoted_strike_has_blacks_greeks():
+    strikes = [70, 85, 100, 115, 130]
+    market = {"field": ["spot", "rate", *["vol"] * 5], "asset": ["A", "", *"AAAAA"], "time": ["", "", *[1] * 5]}
+    market |= {"strike": ["", "", *strikes], "value": [100, 0, *(0.2 - 0.15 * np.log(np.array(strikes) / 100))]}
+    book = {"kind": ["call"], "asset1": ["A"], "strike": [100], "maturity": [1], "quantity": [10]}
+    found, density = hoc.risk(book, market=market), norm.pdf(0.1)
+    expected = {"delta": 10 * norm.cdf(0.1), "gamma": 0.1 * density / 0.2, "vega": 10 * density}
+    assert {name: figure(found, name, "A") for name in expected} == pytest.approx(expected, rel=0.01)
+    # With the smile moving along, the strike's volatility rises by 0.15 points for 1% on the spot.
+    floating = figure(hoc.risk(book, market=market, sticky="moneyness"), "delta", "A")
+    assert floating == pytest.approx(expected["delta"] + 0.15 * expected["vega"], rel=0.01)
+    flat = {"field": ["spot", "rate", "vol"], "asset": ["A", "", "A"], "value": [100, 0, 0.2]}
+    assert figure(hoc.risk(book, market=flat), "theta") == pytest.approx(-1000 * density * 0.1 / 365, rel=0.01)
+
+
+def test_stress_reprices_in_full_and_names_a_broken_market(tmp_path):
+    done = gpu_hoc("stress", BOOK, *FLAGS, "--spot=-20%,0", "--correlation=0,0.5", "--plot", tmp_path / "stress.png")
+    assert done.status == 1 and (tmp_path / "stress.png").stat().st_size
+    crash, broken, usual, _ = done.rows
+    assert float(crash["value"]) == pytest.approx(worth(edited(lambda spot: 0.8 * spot, "spot")), abs=100)
+    assert float(crash["change"]) == pytest.approx(float(crash["value"]) - float(usual["value"]))
+    assert not broken["value"] and "takes the correlation in the market file's row 9 to 1.1" in broken["status"]
+
+
+def test_the_factors_explain_the_change_in_value_and_the_cash(report):
+    dates = {"from_date": "2027-03-01", "to_date": "2027-03-02", "fixings": TODAY["fixings"]}
+    found = hoc.explain(BOOK, from_market=FIRST, to_market=SECOND, **dates).set_index("factor").value
+    assert found["total"] == pytest.approx(found[:-1].sum())
+    assert found["total"] == pytest.approx(worth(SECOND, valuation_date="2027-03-02") - worth(FIRST), abs=100)
+    assert found["time"] == pytest.approx(figure(report, "theta"), abs=20) and found["correlation"] == 0
+    first, second = (
+        hoc.read_market(each, ["INDEX", "SHARE"], valuation_date="2027-03-01").spot for each in (FIRST, SECOND)
+    )
+    moves = dict(zip(("INDEX", "SHARE"), 100 * (second / first - 1), strict=True))
+    predicted = sum(figure(report, "delta", name) * move for name, move in moves.items())
+    predicted += sum(figure(report, "gamma", a, other=b) * moves[a] * moves[b] / 2 for a in moves for b in moves)
+    assert found["spot"] == pytest.approx(predicted, rel=0.02)
+
+
+def test_cash_that_is_paid_in_between_counts():
+    book = {"kind": ["forward"], "asset1": ["A"], "strike": [90], "expiry": ["2027-03-03"], "quantity": [2]}
+    market = {"field": ["spot", "rate", "vol"], "asset": ["A", "", "A"], "value": [100, 0, 0.2]}
+    dates = {"from_date": "2027-03-01", "to_date": "2027-03-05", "fixings": {"date": ["2027-03-03"], "A": [104]}}
+    assert hoc.explain(book, from_market=market, to_market=market, **dates).value.iloc[-1] == pytest.approx(8, abs=1e-3)
+
+
+def test_a_failed_row_is_never_summed_as_zero(tmp_path):
+    (tmp_path / "book.csv").write_text(
+        "kind,asset1,desk,spot1\nstock,SHARE,good,\nstock,SHARE,bad,90\nstock,NONE,bad,\n"
+    )
+    done = gpu_hoc("risk", tmp_path / "book.csv", *FLAGS, "--by", "desk", "--plot", tmp_path / "vega.png")
+    assert done.status == 1 and {row["group"] for row in done.rows if row["value"]} == {"good"}
+    assert "row 3, column spot1" in done["status"][0] and "row 4, column asset1" in done["status"][0]
+
+
+def test_currencies_are_converted_or_refused():
+    book, market = {"kind": ["stock"] * 2, "asset1": ["LYON", "OHIO"]}, ROOT / "tests/data/market-v2.csv"
+    found = hoc.risk(book, market=market, currency="EUR")
+    assert [figure(found, "value"), figure(found, "delta", "USDEUR")] == pytest.approx([140, 0.4])
+    with pytest.raises(hoc.InputError, match="pays in EUR and USD"):
+        hoc.risk(book, market=market)
+    with pytest.raises(hoc.InputError, match="sticky is 'local'"):
+        hoc.risk(book, market=market, sticky="local")

@@ -1,0 +1,142 @@
+"""The lattice march beside quadrature, the ADI march and its own twin."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.stats import norm
+
+import gpu_hoc as hoc
+from gpu_hoc.engine import choose_backend as choose
+from gpu_hoc.engine.lattice.directions import directions_for, variances_along
+
+pytestmark = pytest.mark.filterwarnings("ignore::gpu_hoc.InputWarning")
+SMILE = hoc.Smile([0.5] * 4 + [1] * 4, [60, 80, 100, 125] * 2, [0.36, 0.3, 0.25, 0.22, 0.33, 0.29, 0.25, 0.225])
+CLOSE = hoc.Market(spot=[100, 92], vol=[0.25, 0.3], rate=0.03, dividend=[0.01, 0.02], correlation=0.8)
+REAL = replace(CLOSE, vol=[SMILE, 0.3], discrete_dividends=[None, hoc.Dividends([0.3], cash=1.5)])
+NOTE = hoc.Autocallable(
+    [0.25, 0.5, 0.75, 1],
+    initial=[105, 88],
+    coupon=0.03,
+    coupon_level=0.85,
+    call_level=[None, 1, 0.95, 0.9],
+    knock_in=0.7,
+    knock_in_times="maturity",
+)
+NOTES = {
+    "memory": replace(NOTE, memory=True, missed=0.03),
+    "daily": replace(NOTE, knock_in_times="daily"),
+    "callable": replace(NOTE, call_level=None, issuer_call=True),
+}
+
+
+@pytest.mark.parametrize("assets", [2, 3, 4, 5])
+def test_the_filters_add_up_to_the_correlations(assets):
+    rng = np.random.default_rng(assets)
+    for _ in range(10):
+        loadings = rng.uniform(-0.5, 0.93, assets)
+        matrix = np.where(np.eye(assets), 1, np.outer(loadings, loadings))
+        directions = directions_for(matrix)
+        variances = variances_along(directions, matrix)
+        assert variances.min() > -1e-9 and np.allclose(directions.T * variances @ directions, matrix)
+
+
+@pytest.mark.parametrize(("assets", "correlation"), [(2, 0.3), (2, 0.99), (3, 0.9), (4, 0.6)])
+def test_a_level_on_the_worst_against_one_factor_quadrature(assets, correlation):
+    vols, initial = np.linspace(0.2, 0.3, assets), np.linspace(95, 110, assets)
+    product = hoc.Product([hoc.Rule("pay", on=1, when="worst >= 0.8", amount=0.3)], initial=initial)
+    found = hoc.price(product, hoc.Market(spot=100, vol=vols, correlation=correlation), method="grid")
+    factor, room = np.linspace(-8, 8, 4001)[:, None], np.log(100 / (0.8 * initial)) / vols - vols / 2
+    above = norm.cdf((room + correlation**0.5 * factor) / (1 - correlation) ** 0.5).prod(axis=1)
+    assert found.route == "lattice"
+    assert abs(found.price - 0.3 * 0.004 * norm.pdf(factor[:, 0]) @ above) <= found.error <= 1e-4
+
+
+@pytest.mark.parametrize("market", [CLOSE, REAL], ids=["flat", "real"])
+@pytest.mark.parametrize("kind", NOTES)
+def test_greeks_and_chances_against_the_adi_march(kind, market):
+    found = hoc.price(NOTES[kind], market, greeks=True, chances=True)
+    expected = hoc.price(NOTES[kind], market, greeks=True, chances=True, axes="assets")
+    assert (found.route, expected.route) == ("lattice", "ADI")
+    assert abs(found.price - expected.price) <= found.error + expected.error
+    for name in ("delta", "gamma", "vega", "cega", "theta", "rho"):
+        room = found.greek_errors[name] + expected.greek_errors[name]
+        assert (np.abs(getattr(found, name) - getattr(expected, name)) <= room).all(), name
+    for name in ("call_chance", "knock_in_chance"):
+        assert (
+            np.abs(getattr(found, name) - getattr(expected, name)).max() <= found.chance_error + expected.chance_error
+        )
+
+
+@pytest.mark.parametrize("solver", ["fused", "csr"])
+def test_the_twins_agree(backend, solver):
+    basket = hoc.Product([hoc.Rule("pay", on=0.5, amount="max(basket - 1, 0)")], initial=[100, 90], weight=[0.5, 0.5])
+    for contract in (NOTES["callable"], basket):
+        found = hoc.price(contract, REAL, tol=0.01, backend=backend, solver=solver)
+        expected = hoc.price(contract, REAL, tol=0.01, backend="numpy", solver="csr")
+        assert (found.route, found.backend, found.solver) == ("lattice", backend, solver)
+        assert found.price == pytest.approx(expected.price, abs=1e-10)
+
+
+@pytest.mark.kernels
+@pytest.mark.parametrize("sanitizer", ["address,undefined", "thread"])
+def test_the_kernel_is_clean_and_right_in_the_emulator(standin, sanitizer, monkeypatch):
+    monkeypatch.setattr(choose, "_check", choose.functools.cache(lambda device, kernel: None))
+    standin.sanitizer, device = sanitizer, choose.choose_backend("cupy")
+    device.limits = device.limits._replace(threads=32)
+    rules = [hoc.Rule("holder may redeem", 0.25, None, "worst"), hoc.Rule("redeem", 0.5, "basket > 1", "best")]
+    product = hoc.Product(rules, initial=[100, 90], weight=[0.5, 0.5])
+    found, expected = (hoc.price(product, REAL, tol=0.1, backend=name).price for name in ("cupy", "numpy"))
+    assert found == pytest.approx(expected, abs=1e-10) and any(each.team > 1 for each in standin.launches)
+
+
+def test_a_surface_comes_from_one_march():
+    found = hoc.surface(NOTES["memory"], CLOSE, spot1=np.linspace(60, 130, 8), spot2=np.linspace(60, 120, 7))
+    for i, j in [(0, 0), (7, 1), (4, 3)]:
+        one = hoc.price(NOTES["memory"], replace(CLOSE, spot=[found.spot1[i], found.spot2[j]]), greeks=True)
+        assert abs(found.price[i, j] - one.price) <= found.error[i, j] + one.error
+        assert (
+            np.abs(found.delta[i, j] - one.delta) <= found.greek_errors["delta"][i, j] + one.greek_errors["delta"]
+        ).all()
+
+
+def test_ten_thousand_watching_dates_lie_between_daily_and_continuous():
+    market, note = hoc.Market(spot=[100], vol=[0.25], rate=0.03), replace(NOTE, initial=100)
+    low, many, high = (
+        hoc.price(replace(note, knock_in_times=times), market).price
+        for times in ("continuous", np.arange(1, 10001) / 10000, "daily")
+    )
+    # The gap from continuous watching falls as the root of the step.
+    assert many == pytest.approx(low + (high - low) * (252 / 10000) ** 0.5, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("change", "how", "route"),
+    [
+        ({"correlation": 0.3}, {}, "ADI"),
+        ({}, {}, "lattice"),
+        ({}, {"tol": 5e-6}, "ADI"),
+        ({}, {"points": 41}, "ADI"),
+        ({"vol": [0.25, 0]}, {}, "ADI"),
+    ],
+)
+def test_which_march_a_note_takes(change, how, route):
+    assert hoc.price(NOTE, replace(CLOSE, **change), **how).route == route
+
+
+def test_five_assets_keep_the_grids_tolerance_by_simulation():
+    found = hoc.price(replace(NOTE, initial=100), hoc.Market(spot=[100] * 5, vol=0.2, correlation=0.6))
+    assert found.route == "simulation" and found.error <= 1e-4
+
+
+@pytest.mark.parametrize("action", ["set hit", "redeem"])
+def test_a_date_between_two_watched_days_sees_only_the_earlier(action):
+    market, amounts = hoc.Market(spot=[95], vol=0.35), {"set hit": 1, "redeem": 0}
+    later = [hoc.Rule("pay", 0.226, "not hit", 0.5), hoc.Rule("set hit", 2, None, "hit")]
+    daily, listed = (
+        hoc.price(
+            hoc.Product([hoc.Rule(action, on, "worst < 0.8", amounts[action]), *later], initial=100), market, tol=5e-4
+        )
+        for on in ("daily", np.arange(1, 505) / 252)
+    )
+    assert abs(daily.price - listed.price) <= daily.error + listed.error

@@ -1,0 +1,116 @@
+"""Notes as they are issued and as they age, and the audits of their prices."""
+
+import warnings
+from unittest import mock
+
+import numpy as np
+
+import gpu_hoc as hoc
+from gpu_hoc.engine.lattice import valuation
+
+ALLOWED = 1e-4
+FINER_BY = 2  # grids
+
+
+def correlation(rng, assets):
+    """From -0.5 to 1, with half above 0.8."""
+    high = rng.random() < 0.5
+    level = rng.choice([rng.uniform(0.8, 0.97), rng.uniform(0.97, 1), 1], p=[0.7, 0.2, 0.1]) if high else None
+    if assets == 2:
+        return np.where(np.eye(2), 1, level or rng.uniform(-0.5, 0.8))
+    if high:
+        loadings = np.sqrt(1 - (1 - level) * rng.uniform(0.4, 1.2, assets))
+    else:
+        loadings = rng.uniform(0.3, 0.9, assets) * rng.choice([1, 1, 1, 1, -0.6], assets)
+    return np.where(np.eye(assets), 1, np.outer(loadings, loadings))
+
+
+def draw(rng, assets, choices=True):
+    gap = rng.choice([1 / 12, 1 / 4, 1 / 2])
+    count = int(rng.integers(1, min(60, 5 / gap) + 1))
+    first = rng.choice([gap, gap * rng.random(), rng.integers(1, 6) / 365]) + 1e-4
+    call, knock_in, coupon_level = rng.choice([0.9, 1.0]), rng.uniform(0.55, 0.75), rng.uniform(0.6, 0.85)
+    callable_note = choices and rng.random() < 0.25
+    initial = rng.uniform(20, 5000, assets)
+    note = hoc.Autocallable(
+        first + gap * np.arange(count),
+        initial=initial,
+        coupon=gap * rng.uniform(0.04, 0.14),
+        coupon_level=coupon_level,
+        call_level=None if callable_note else call - rng.choice([0, 0.02]) * gap * np.arange(count),
+        issuer_call=callable_note,
+        memory=not callable_note and rng.random() < 0.4,
+        knock_in=knock_in,
+        knock_in_times=str(rng.choice(["maturity", "maturity", "daily", "continuous"], p=[0.3, 0.3, 0.3, 0.1])),
+        knocked_in=rng.random() < 0.1,
+    )
+    worst = rng.choice([1.0, call, coupon_level, knock_in * 1.02, rng.uniform(knock_in * 1.02, 1.2)])
+    performance = worst * np.exp(rng.permutation([0, *rng.choice([0, 0.03, 0.15]) * rng.random(assets - 1)]))
+    return note, hoc.Market(
+        spot=initial * performance,
+        vol=rng.uniform(0.13, 0.4, assets),
+        rate=rng.uniform(0, 0.05),
+        dividend=rng.uniform(0, 0.04, assets),
+        correlation_matrix=correlation(rng, assets),
+    )
+
+
+def priced(contract, market, **settings):
+    """Whether or not it converges."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            return hoc.price(contract, market, threads=1, **settings)
+        except hoc.ConvergenceError as error:
+            return error.result
+
+
+def compared(found, reference, allowed=ALLOWED):
+    """The true and the stated error, over what is allowed. The reference's own error is not held against the price."""
+    return max(abs(found.price - reference.price) - reference.error, 0) / allowed, found.error / allowed
+
+
+def on_finer_grids(note, market):
+    """The lattice, refined beyond the grid on which it would stop. Without the grids for that, the finest it has."""
+    columns = valuation.Valuation.columns
+
+    def further(self, *arguments):
+        found = columns(self, *arguments)
+        for _ in range(FINER_BY):
+            if 0 < len(self._history) < valuation.LEVELS and self._marches.affords(len(self._history), 0.3):
+                self._refine()
+        if len(self._history) > 1:
+            last, before = self._history[-1][:, 0], self._history[-2][:, 0]
+            found |= {"price": last, "error": np.minimum(abs(last - before), ALLOWED) / 2}
+        return found
+
+    with mock.patch.object(valuation.Valuation, "columns", further):
+        return priced(note.as_product(), market, method="grid")
+
+
+def beside_finer_grids(assets, rng, count):
+    """For a note that takes the lattice this tests the estimate, and not the scheme."""
+    drawn = (draw(rng, assets) for _ in range(count))
+    return np.array([compared(priced(*each), on_finer_grids(*each)) for each in drawn]).reshape(-1, 2)
+
+
+def beside_simulation(assets, rng, count):
+    rows = []
+    for note, market in (draw(rng, assets, choices=False) for _ in range(count)):
+        tol = 2e-4 if note.knock_in_times == "maturity" else 1e-3
+        rows.append(compared(priced(note, market), priced(note, market, method="simulation", tol=tol)))
+    return np.array(rows).reshape(-1, 2)
+
+
+def greeks_beside_finer_grids(rng, count):
+    """Of notes on two assets, on the lattice. Each Greek is held to its value on grids that are twice as fine."""
+    rows = []
+    for note, market in (draw(rng, 2) for _ in range(count)):
+        found, finer = (priced(note.as_product(), market, method="grid", greeks=True, tol=tol) for tol in (1e-4, 4e-6))
+        units = {"delta": market.spot, "gamma": np.outer(market.spot, market.spot)}
+        for name, stated in found.greek_errors.items():
+            value, expected = getattr(found, name), getattr(finer, name)
+            allowance = 10 * (1e-3 * np.abs(expected) + 1e-4 / units.get(name, 1))
+            pairs = np.column_stack([np.ravel(np.abs(value - expected) / allowance), np.ravel(stated / allowance)])
+            rows += list(pairs[{"gamma": [0, 1, 3], "cega": [1]}.get(name, slice(None))])
+    return np.array(rows).reshape(-1, 2)
