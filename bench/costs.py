@@ -19,6 +19,7 @@ from gpu_hoc.backends import host
 from gpu_hoc.engine.batch import flatten
 from gpu_hoc.engine.flat import frame, schedule
 from gpu_hoc.engine.flat.problem import Problem
+from gpu_hoc.engine.runner import engine_for
 from gpu_hoc.engine.settings import Settings
 from gpu_hoc.scheme.adi.axis import Axis
 from gpu_hoc.scheme.adi.program import decoded
@@ -137,7 +138,7 @@ def march(backend, count, level):
     contracts = np.repeat(frame.records(problem, frame.choose_frame(problem, False, 1e-5)), count, axis=0)
     stages, engine = (
         schedule.adaptive(schedule.Timeline.of(problem), level, 4.5, 4),
-        Settings(backend=backend).engine_for(2),
+        engine_for(Settings(backend=backend), 2),
     )
     return lambda: engine.at_spot(contracts, stages, False), count * sum(s.steps * s.points**2 for s in stages)
 
@@ -207,7 +208,7 @@ def run():
 def on_gpu():
     """price() returns host arrays, so each timing ends synchronised; the first call is the warm-up."""
     try:
-        backend = Settings(backend="cupy").engine_for(2).backend
+        backend = engine_for(Settings(backend="cupy"), 2).backend
     except hoc.BackendError as error:
         print(f"\nNo GPU figures: {error}")
         return

@@ -8,6 +8,7 @@ import QuantLib as ql
 from gpu_hoc.engine.batch import flatten
 from gpu_hoc.engine.flat import frame, schedule
 from gpu_hoc.engine.flat.problem import Problem
+from gpu_hoc.engine.runner import engine_for
 from gpu_hoc.engine.settings import Settings
 
 TODAY, DAYS = ql.Date(1, 1, 2026), ql.Actual365Fixed()
@@ -92,7 +93,7 @@ def pyfeng_choi(terms, fineness):
 def standard_scheme(terms, points, steps):
     """Second-order central differences in asset axes, on gpu-hoc's own smoothing and fused march."""
     problem, unit = Problem.of(flatten(*terms.objects())[0])
-    engine = replace(Settings(backend="numpy").engine_for(2), asset_axes=True)
+    engine = replace(engine_for(Settings(backend="numpy"), 2), asset_axes=True)
     contract = frame.records(problem, frame.choose_frame(problem, True, 1e-5))
     contract["compact"] = 0
     stages = schedule.fixed(schedule.Timeline.of(problem), 5.5, points, steps)

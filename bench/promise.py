@@ -29,11 +29,15 @@ def audited(group):
     yield audits.Family("All", sum(family.count for family in families), None), *np.vstack(every).T
 
 
-def run():
+def run(group="PRICES"):
     header = ("Contracts", "Count", "Refused", "Missed", "Largest error / allowed", "Errors above their estimate")
     rows = (
         (family.name, f"{len(true):,}", np.sum(~(stated <= 1)), np.sum(true > 1), f"{np.nanmax(true):.2f}",
          np.sum(true > stated))
-        for family, true, stated in audited("PRICES")
+        for family, true, stated in audited(group)
     )  # fmt: skip
     table("The accuracy promise", header, rows)
+
+
+def on_notes():
+    run("NOTES")

@@ -11,13 +11,17 @@ PARTS = {
     "set-grids": ("compare", "on_set_grids"),
     "markets": ("markets", "run"),
     "notes": ("notes", "run"),
+    "release": ("release", "run"),
     "corners": ("corners", "run"),
     "costs": ("costs", "run"),
     "threads": ("threads", "run"),
     "curves": ("curves", "run"),
     "books": ("books", "run"),
     "promise": ("promise", "run"),
+    "lattice": ("promise", "on_notes"),
     "greeks": ("greeks", "run"),
+    "smiles": ("smiles_audit", "run"),
+    "figure": ("figure", "run"),
     "gpu-model": ("gpu_model", "run"),
     "gpu": ("costs", "on_gpu"),
 }
@@ -28,7 +32,7 @@ def main(names):
         sys.exit(f"no part {', '.join(unknown)}; choose from {', '.join(PARTS)}")
     # Before NumPy loads, so that no library takes a second core by itself.
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
-    sys.path.insert(1, str(Path(__file__).parents[1] / "tests"))
+    sys.path.insert(1, str(Path(__file__).parents[1] / "tests/helpers"))
     backend = importlib.import_module("gpu_hoc.backends.numpy_backend").NumpyBackend()
     print(f"{os.cpu_count()} cores, Python {platform.python_version()}, {backend.describe()}")
     for name in names or PARTS:
