@@ -21,25 +21,42 @@ HOC void price_europeans(Team& team, const double* inputs, double* outputs, unsi
   }
 }
 
+// `shares` starts with the march of each block, and then has a LatticeShare for each march.
+HOC void march_lattices(const double* shares, const double* inputs, double* work, unsigned* signals, double* out) {
+  const int number = (int)shares[blockIdx.x];
+  const LatticeShare& own = ((const LatticeShare*)(shares + gridDim.x))[number];
+  const int rank = (blockIdx.x - (int)own.first_block) * blockDim.x + threadIdx.x, blocks = (int)own.blocks;
+  Team team{rank, blocks * (int)blockDim.x, LINE_UNIT, blocks, signals + 2 * number, 0, 0};
+  const Lattice march{inputs + (long long)own.code, inputs + (long long)own.table, work + (long long)own.work,
+                      out + (long long)own.out};
+  march_lattice(team, march, (int)own.first_pass, (int)own.end_pass);
+}
+
 // The usual American march leaves room for two blocks on a processor, which holds it to 128 registers.
 template <int D, int Which>
-constexpr int RESIDENT_BLOCKS = D < 3 && Which == Task::MARCH_PRINCIPAL_AXES ? 2 : 1;
+constexpr int RESIDENT_BLOCKS = Which == Task::LATTICE                         ? LATTICE_BLOCKS
+                                : D < 3 && Which == Task::MARCH_PRINCIPAL_AXES ? 2
+                                                                               : 1;
 
 // Each team is `blocks` consecutive blocks. Its workspace is `work_size` doubles of `work`,
-// or if that is negative, as many of the block's shared memory.
+// or if that is negative, as many of the block's shared memory. The lattice's teams differ in size.
 template <int D, int Which>
 __global__ void __launch_bounds__(256, RESIDENT_BLOCKS<D, Which>)
     run(const double* contracts, const double* stages, double* work, unsigned* signals, double* out, int count,
         int stage_count, int keep, int blocks, long long work_size) {
-  extern __shared__ double shared[];
-  const int index = blockIdx.x / blocks, size = blocks * blockDim.x;
-  const int lanes = D == 1 ? size : blockDim.x < 32 ? blockDim.x : 32;
-  Team team{(int)(blockIdx.x % blocks * blockDim.x + threadIdx.x), size, lanes, blocks, signals + 2 * index, 0, 0};
-  const Arena arena = work_size > 0 ? Arena(work + index * work_size, work_size) : Arena(shared, -work_size);
-  if constexpr (Which == Task::EUROPEANS || Which == Task::EUROPEANS_WITH_GREEKS) {
-    price_europeans<D, Which == Task::EUROPEANS_WITH_GREEKS>(team, contracts, out, signals, count, arena);
+  if constexpr (Which == Task::LATTICE) {
+    march_lattices(contracts, stages, work, signals, out);
   } else {
-    const Job job{(const Contract*)contracts, stages, out, count, stage_count, keep};
-    perform<D, Which>(team, job, index, gridDim.x / blocks, arena);
+    extern __shared__ double shared[];
+    const int index = blockIdx.x / blocks, size = blocks * blockDim.x;
+    const int lanes = D == 1 ? size : blockDim.x < 32 ? blockDim.x : 32;
+    Team team{(int)(blockIdx.x % blocks * blockDim.x + threadIdx.x), size, lanes, blocks, signals + 2 * index, 0, 0};
+    const Arena arena = work_size > 0 ? Arena(work + index * work_size, work_size) : Arena(shared, -work_size);
+    if constexpr (Which == Task::EUROPEANS || Which == Task::EUROPEANS_WITH_GREEKS) {
+      price_europeans<D, Which == Task::EUROPEANS_WITH_GREEKS>(team, contracts, out, signals, count, arena);
+    } else {
+      const Job job{(const Contract*)contracts, stages, out, count, stage_count, keep};
+      perform<D, Which>(team, job, index, gridDim.x / blocks, arena);
+    }
   }
 }

@@ -22,6 +22,7 @@ namespace {
 #include "team_host.h"
 #include "tasks.cuh"
 #include "threads.h"
+#include "lattice/sweeps.h"
 
 template <int D, int Which>
 HOC_APART void run(Team team, Job job, int first, Arena arena) {
@@ -34,7 +35,6 @@ void dispatch(int task, Team team, Job job, int first, Arena arena) {
   if (task == Task::MARCH_ASSET_AXES) run<D, Task::MARCH_ASSET_AXES>(team, job, first, arena);
   if (task == Task::MARCH_WITH_SLOPES) run<D, Task::MARCH_WITH_SLOPES>(team, job, first, arena);
   if (task == Task::ADI) run<D, Task::ADI>(team, job, first, arena);
-  if (task == Task::LATTICE) run<2, Task::LATTICE>(team, job, first, arena);
   if (task == Task::TRANSPOSED) run<D, Task::TRANSPOSED>(team, job, first, arena);
   if (task == Task::TRANSPOSED_DERIVATIVES) run<D, Task::TRANSPOSED_DERIVATIVES>(team, job, first, arena);
 }
@@ -107,6 +107,11 @@ extern "C" void hoc_perform(int dimensions, int task, const double* contracts, c
     const auto variant = dimensions == 1 ? dispatch<1> : dimensions == 2 ? dispatch<2> : dispatch<3>;
     variant(task, Team{&budget.cancelled}, job, first, arena);
   });
+}
+
+extern "C" int hoc_march_lattice(const double* code, const double* table, double* work, double* out, void* shared,
+                                 int most_helpers) {
+  return sweep_lattice(Lattice{code, table, work, out}, *(Threads*)shared, most_helpers);
 }
 
 extern "C" void hoc_frames(int assets, const void* call, long long count) {

@@ -34,14 +34,16 @@
 #include "adi/ridge.cuh"
 #include "adi/states.cuh"
 #include "adi/march.cuh"
-#include "lattice.cuh"
+#include "lattice/nodes.cuh"
+#include "lattice/motion.cuh"
+#include "lattice/rules.cuh"
+#include "lattice/slopes.cuh"
+#include "lattice/march.cuh"
 
 template <int D, int Which>
 HOC void perform(Team& team, const Job& job, int first, int stride, Arena arena) {
   if constexpr (Which == Task::TRANSPOSED || Which == Task::TRANSPOSED_DERIVATIVES)
     TransposedMarch<D, Which == Task::TRANSPOSED_DERIVATIVES>::price_all(team, job, first, stride, arena);
-  else if constexpr (Which == Task::LATTICE)
-    march_lattice(team, job, arena);
   else if constexpr (Which == Task::ADI)
     march_all_adi<D>(team, job, first, stride, arena);
   else if constexpr (Which == Task::MARCH_WITH_SLOPES)

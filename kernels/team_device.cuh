@@ -28,6 +28,30 @@ HOC Pack root_of(Pack value) { return sqrt(value); }
 HOC Pack larger(Pack a, Pack b) { return a > b ? a : b; }
 HOC Pack smaller(Pack a, Pack b) { return a < b ? a : b; }
 
+// The lattice march also keeps grids in single precision.
+HOC float load(const float* from) { return *from; }
+HOC void store(float* to, float value) { *to = value; }
+HOC float root_of(float value) { return sqrtf(value); }
+HOC bool any_lane(bool holds) { return holds; }
+template <class Real>
+HOC Pack load_widened(const Real* from) {
+  return *from;
+}
+template <class Real>
+HOC void store_rounded(Real* to, Pack value) {
+  *to = (Real)value;
+}
+HOC void store_single(float* to, Pack value) { *to = (float)value; }
+template <class Real>
+HOC void store_from_single(Real* to, const float* from) {
+  *to = *from;
+}
+// To sums that other threads add to as well: each lane to its own, or all of them to one.
+HOC void add_each_lane(double* to, Pack value) {
+  if (value != 0) atomicAdd(to, value);
+}
+HOC void add_all_lanes(double* to, Pack value) { add_each_lane(to, value); }
+
 template <int N>
 struct Count {
   static constexpr int value = N;
@@ -110,7 +134,7 @@ struct Team {
   }
 
   // Inside rows(): calls body(i) for each Pack of a row. The same thread has the same Pack each time.
-  template <class Body>
+  template <int Lanes = PACK, class Body>
   HOC void packs(int count, Body body) const {
     along(0, count, body);
   }

@@ -120,6 +120,59 @@ HOC Pack root_of(Pack value) {
   return value;
 }
 
+// The lattice march also keeps grids in single precision.
+typedef float Singles __attribute__((vector_size(8 * HOC_WIDTH)));
+typedef float UnalignedSingles __attribute__((vector_size(8 * HOC_WIDTH), aligned(4)));
+typedef float HalfSingles __attribute__((vector_size(4 * HOC_WIDTH), aligned(4)));
+HOC Singles load(const float* from) { return *(const UnalignedSingles*)from; }
+HOC void store(float* to, Singles value) { *(UnalignedSingles*)to = value; }
+// A Pack, to and from either precision.
+HOC Pack load_widened(const double* from) { return load(from); }
+HOC Pack load_widened(const float* from) { return __builtin_convertvector(*(const HalfSingles*)from, Pack); }
+HOC void store_rounded(double* to, Pack value) { store(to, value); }
+HOC void store_rounded(float* to, Pack value) { *(HalfSingles*)to = __builtin_convertvector(value, HalfSingles); }
+// A pack of either precision, to and from single precision.
+HOC void store_single(float* to, Pack value) { store_rounded(to, value); }
+HOC void store_single(float* to, Singles value) { store(to, value); }
+HOC void store_from_single(double* to, const float* from) { store(to, load_widened(from)); }
+HOC void store_from_single(float* to, const float* from) { store(to, load(from)); }
+
+HOC Singles root_of(Singles value) {
+  for (int lane = 0; lane < 2 * PACK; ++lane) value[lane] = sqrtf(value[lane]);
+  return value;
+}
+
+template <class Comparison>
+HOC bool any_lane(Comparison holds) {
+#if defined(__AVX512F__)
+  return _mm512_test_epi64_mask((__m512i)holds, (__m512i)holds);
+#elif defined(__AVX2__)
+  return !_mm256_testz_si256((__m256i)holds, (__m256i)holds);
+#else
+  return ((Bits)holds)[0] | ((Bits)holds)[1];
+#endif
+}
+
+HOC Pack widened_half(Singles value, int half) { return load_widened((const float*)&value + half * PACK); }
+// Halves are added first, as that takes fewer steps than lane_sum(Pack) does.
+HOC double lane_sum(Singles value) {
+  HOC_UNROLL
+  for (int width = PACK; width > 0; width /= 2) {
+    HOC_UNROLL
+    for (int lane = 0; lane < width; ++lane) value[lane] += value[lane + width];
+  }
+  return value[0];
+}
+HOC void add_each_lane(double* to, Pack value) { store(to, load(to) + value); }
+HOC void add_each_lane(double* to, Singles value) {
+  add_each_lane(to, widened_half(value, 0)), add_each_lane(to + PACK, widened_half(value, 1));
+}
+HOC void add_all_lanes(double* to, double value) { *to += value; }
+template <class Values>
+HOC void add_all_lanes(double* to, Values value) {
+  *to += lane_sum(value);
+}
+
 using ::exp;
 
 // Within two units in the last place; saturates near the ends of the range of a double.
@@ -234,9 +287,9 @@ struct Team {
     for (int i = first; i < last; ++i) body(i);
   }
 
-  template <class Body>
+  template <int Lanes = PACK, class Body>
   HOC void packs(int count, Body body) const {
-    for (int i = 0; i < count; i += PACK) body(i);
+    for (int i = 0; i < count; i += Lanes) body(i);
   }
 
   // The tests come first, as a branch on each would often be mispredicted.

@@ -25,6 +25,33 @@ inline bool borrow(Threads& budget) {
 
 inline void give_back(Threads& budget) { __atomic_fetch_sub(&budget.lent, 1, __ATOMIC_SEQ_CST); }
 
+// Threads that are started in the place of a call's idle ones. They are joined when this ends.
+class Helpers {
+  Threads& budget;
+  std::vector<std::thread> threads;
+
+ public:
+  explicit Helpers(Threads& budget) : budget(budget) {}
+  ~Helpers() {
+    for (std::thread& each : threads) each.join();
+  }
+
+  int size() const { return (int)threads.size(); }
+
+  // False if no thread is idle, or the system allows no more.
+  template <class Work>
+  bool start(Work work) {
+    if (!borrow(budget)) return false;
+    try {
+      threads.emplace_back([this, work] { work(), give_back(budget); });
+      return true;
+    } catch (const std::exception&) {
+      give_back(budget);
+      return false;
+    }
+  }
+};
+
 // Calls work(first, end, arena) for every run of `grain` contracts. Between its own runs the calling thread,
 // which works in `arena`, starts a helper in the place of each idle thread.
 template <class Work>
@@ -39,21 +66,11 @@ void share_out(Threads& budget, int count, int grain, Arena arena, Work work) {
   };
   const auto help = [&] {
     if (const Workspace workspace{arena.end - arena.next}) take_runs(workspace.arena(), [] {});
-    give_back(budget);
   };
-  std::vector<std::thread> helpers;
+  Helpers helpers(budget);
   take_runs(arena, [&] {
-    for (int left = count - next; left > 0 && borrow(budget); left -= grain) {
-      try {
-        helpers.emplace_back(help);
-      } catch (const std::exception&) {
-        // The system allows no more threads; those that started share the work.
-        give_back(budget);
-        break;
-      }
-    }
+    for (int left = count - next; left > 0 && helpers.start(help);) left -= grain;
   });
-  for (std::thread& helper : helpers) helper.join();
 }
 
 // Runs `work` on this thread and on up to `threads` - 1 others.

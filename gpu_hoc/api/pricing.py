@@ -39,6 +39,7 @@ def price(
     chances: bool = False,
     method: str = "auto",
     seed: int | None = None,
+    sticky: str = "local",
 ) -> Result:
     """Prices a batch so that |price - true price| <= tol * scale + 1e-11 * |strike|.
 
@@ -48,6 +49,8 @@ def price(
     note or a Product it is 1e-4, and by simulation 1e-3. `method` is "grid" or "simulation"; "auto" simulates what no
     grid can price, with an InputWarning. `seed` chooses simulation's random numbers.
     `chances` adds a note's chances of a call and of a knock-in, and its expected life.
+    `sticky` says what stays as delta and gamma move a spot: the "local" volatility, or a smile's quotes at their
+    "strike" or at their "moneyness".
     `backend` is "numpy" or "cupy", `solver` "csr" or "fused", and `axes` "assets" or "principal".
     `points` an axis and time `steps` fix the grid instead, with no refinement and no error estimate.
     `threads` defaults to GPU_HOC_THREADS, or else to every core that the process may use.
@@ -57,7 +60,14 @@ def price(
     Input that is probably a mistake, such as vol=25, gets an InputWarning, and a Greek that is NaN or
     whose estimated error is past its allowance a GreeksWarning.
     """
-    if points is None and steps is None and chances is False and method == "auto" and seed is None:
+    if (
+        points is None
+        and steps is None
+        and chances is False
+        and method == "auto"
+        and seed is None
+        and sticky == "local"
+    ):
         try:
             usual = _usual(tol, greeks, backend, solver, axes, threads, threads or os.environ.get("GPU_HOC_THREADS"))
         except (TypeError, InputError):  # the way below names the fault
@@ -68,7 +78,18 @@ def price(
     for doubt in guards.doubts(option, market):
         warn_of_input(doubt)
     settings = Settings(
-        tol, greeks, backend, solver, axes, points, steps, threads, chances=chances, method=method, seed=seed or 0
+        tol,
+        greeks,
+        backend,
+        solver,
+        axes,
+        points,
+        steps,
+        threads,
+        chances=chances,
+        method=method,
+        seed=seed or 0,
+        sticky=sticky,
     )
     return price_flattened(batch, shape, settings, progress)
 

@@ -14,7 +14,7 @@ from ..scheme.declarations import EuropeanCall, Stage, Task
 from ..scheme.lattice import Program
 from ..support.checks import Array
 from ..support.errors import BackendError
-from . import launch
+from . import lattice_launch, launch
 from .calls import DeviceCall, Unexpanded
 from .interface import Europeans, NoDeviceError
 from .tasks import EUROPEANS, TRANSPOSED, Marches, output_shape, stage_table
@@ -191,12 +191,20 @@ class CupyBackend:
             results[rows] = self.to_host(out)
         return results
 
-    def lattice(self, program: Program, budget: ThreadBudget) -> Array:
-        budget.check()
-        shape, out = launch.lattice_shape(program, self.limits), self.xp.full(program.outputs, np.nan, np.float64)
-        arrays = *map(self.to_device, (program.passes, program.table)), self.xp.zeros(2, dtype=np.uint32), out
-        self._launch(Task.LATTICE, 2, shape, *arrays, 1, len(program.passes), program.outputs)
-        return self.to_host(out)
+    def lattice(self, programs: Sequence[Program], budget: ThreadBudget) -> list[Array]:
+        results = list[Array]()
+        for some in lattice_launch.in_groups(programs, self.limits):
+            group = lattice_launch.Group(some, self.limits)
+            inputs, kernel = self.to_device(np.concatenate(group.inputs)), self._kernel(2, Task.LATTICE, True)
+            work, out = (self.xp.zeros(size, dtype=np.float64) for size in (group.work_size, group.outs[-1]))
+            numbers = *map(np.int32, (len(some), 0, 0, max(group.blocks))), np.int64(0)
+            for shares in group.launches():
+                budget.check()
+                arrays = self.to_device(shares), inputs, work, self.xp.zeros(2 * len(some), dtype=np.uint32), out
+                kernel((sum(group.blocks),), (self.limits.threads,), (*arrays, *numbers), shared_mem=0)
+                self.xp.cuda.Device(self._device).synchronize()
+            results += np.split(self.to_host(out), group.outs[1:-1])
+        return results
 
     def europeans(self, work: Europeans, threads: int, advance: Callable[[int], object]) -> None:
         count = len(work.columns["converged"])
@@ -270,7 +278,7 @@ class CupyBackend:
                     enable_cooperative_groups=cooperative,
                 )
                 kernel = module.get_function(name)
-                if self.limits.shared_bytes > _DEFAULT_SHARED_BYTES:
+                if self.limits.shared_bytes > _DEFAULT_SHARED_BYTES and task != Task.LATTICE:
                     kernel.max_dynamic_shared_size_bytes = self.limits.shared_bytes
                 self._kernels[key] = kernel
             return self._kernels[key]

@@ -24,6 +24,7 @@ from .tasks import TRANSPOSED, adi_workspace, europeans_workspace, node_updates,
 _SIGNATURES = {
     "hoc_vector_width": (c_int,),
     "hoc_perform": (None, *[c_int] * 2, *[c_void_p] * 5, *[c_int] * 4, c_longlong),
+    "hoc_march_lattice": (c_int, *[c_void_p] * 5, c_int),
     "hoc_frames": (None, c_int, c_void_p, c_longlong),
     "hoc_kinks": (None, c_void_p, c_longlong),
     "hoc_price_one_european": (None, c_char_p, c_char_p, c_void_p),
@@ -35,6 +36,8 @@ _EUROPEAN_LIMITS = {"turn": 0.1, "most_lines": 300_000, "most_points": 2001}
 # By the number of assets: the Europeans that repay starting a thread.
 _WORTH_A_THREAD = (64, 16, 1)
 _WORTH_A_HELPER = 300_000  # node updates
+_WORTH_SHARING_A_MARCH = 2e7  # on the lattice
+_MOST_FOR_A_MARCH = 3  # helpers; more would mostly wait for each other
 _fingerprint = functools.cache(fingerprint)
 
 
@@ -83,11 +86,18 @@ def run_adi(library: ctypes.CDLL, work: Launch, budget: ThreadBudget) -> Array:
 
 
 def run_lattice(library: ctypes.CDLL, program: Program, budget: ThreadBudget) -> Array:
-    out, size = np.empty((1, program.outputs)), program.shape.size + 8
-    passes, table = program.passes, program.table
-    return _perform(library, Task.LATTICE, 2, passes[None], table, out, len(passes), program.outputs, 1, size, budget)[
-        0
-    ]
+    work, out = np.zeros(program.shape.grids + 8), np.zeros(program.outputs)
+    helpers = _MOST_FOR_A_MARCH * int(program.nodes.sum() > _WORTH_SHARING_A_MARCH)
+    pointers = program.code.ctypes.data, program.table.ctypes.data, _aligned(work), out.ctypes.data
+    if not library.hoc_march_lattice(*pointers, ctypes.byref(budget), helpers):
+        raise MemoryError
+    budget.check()
+    return out
+
+
+def _aligned(work: Array) -> int:
+    """The address of its first whole cache line."""
+    return -(-work.ctypes.data // 64) * 64
 
 
 def _perform(
@@ -104,8 +114,7 @@ def _perform(
     budget: ThreadBudget,
 ) -> Array:
     work = np.empty(size + 8)
-    aligned = -(-work.ctypes.data // 64) * 64
-    pointers = contracts.ctypes.data, table.ctypes.data, aligned, ctypes.byref(budget), out.ctypes.data
+    pointers = contracts.ctypes.data, table.ctypes.data, _aligned(work), ctypes.byref(budget), out.ctypes.data
     # Helpers would each take a workspace of their own, beyond what the caller has counted on.
     if 8 * size > machine.memory() // (4 * machine.cores()):
         grain = len(contracts)

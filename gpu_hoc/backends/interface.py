@@ -62,8 +62,8 @@ class Backend(Arrays, Protocol):
     def adi(self, work: Launch, budget: ThreadBudget) -> Array:
         """Runs programs in the ADI kernel."""
 
-    def lattice(self, program: Program, budget: ThreadBudget) -> Array:
-        """Runs the passes of one lattice march, and returns the values that it reads."""
+    def lattice(self, programs: Sequence[Program], budget: ThreadBudget) -> list[Array]:
+        """Runs lattice marches, and returns the results of each."""
 
     def europeans(self, work: Europeans, threads: int, advance: Callable[[int], object]) -> None:
         """Fills the rows that the compiled European path can price, and marks them as converged."""

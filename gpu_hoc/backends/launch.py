@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..scheme.adi.program import Launch
-from ..scheme.declarations import HEADER_NAME, EventKind, Pass, Stage, Task, header, kernel_folder
-from ..scheme.lattice import Program
+from ..scheme.declarations import HEADER_NAME, EventKind, Stage, Task, header, kernel_folder
 from .tasks import (
     ADI_COST,
     ASSET_AXES_COST,
@@ -120,13 +119,6 @@ def adi_shape(work: Launch, limits: Limits) -> Shape:
     if (blocks := min(limits.processors // teams, lines // threads)) > 1:
         return Shape(teams, blocks, threads, 0, size)
     return Shape(teams, 1, threads, 8 * size, 0) if in_shared else Shape(teams, 1, threads, 0, size)
-
-
-def lattice_shape(program: Program, limits: Limits) -> Shape:
-    """One team has the march. A warp takes a line at a time, and as many blocks join as the lines keep busy."""
-    lines = int(program.passes[:, Pass._fields.index("line_count")].max())
-    blocks = min(max(lines * 32 // (_NODES_PER_THREAD * limits.threads), 1), limits.processors)
-    return Shape(1, blocks, limits.threads, 0, program.shape.size + 8)
 
 
 def adi_launches(work: Launch, limits: Limits) -> Iterator[slice]:

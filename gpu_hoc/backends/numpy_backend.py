@@ -95,8 +95,8 @@ class NumpyBackend:
     def adi(self, work: Launch, budget: ThreadBudget) -> Array:
         return host.run_adi(_library(), work, budget)
 
-    def lattice(self, program: Program, budget: ThreadBudget) -> Array:
-        return host.run_lattice(_library(), program, budget)
+    def lattice(self, programs: Sequence[Program], budget: ThreadBudget) -> list[Array]:
+        return [host.run_lattice(_library(), program, budget) for program in programs]
 
     def europeans(self, work: Europeans, threads: int, advance: Callable[[int], object]) -> None:
         host.price_europeans(_library(), work, threads, advance)

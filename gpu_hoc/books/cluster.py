@@ -2,13 +2,13 @@
 
 import asyncio
 import concurrent.futures
-import functools
 import math
 import pickle
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ import numpy as np
 from .. import __version__
 from ..engine.batch import Batch
 from ..engine.routes import COMPILED_EUROPEAN, choose_routes
-from ..engine.runner import price_batch
+from ..engine.runner import price_batch, sums_of_values
 from ..engine.settings import Settings
 from ..support.checks import Array
 from ..support.errors import BackendError
@@ -42,6 +42,9 @@ class Local:
 
     def submit(self, batch: Batch) -> Pending:
         return lambda: price_batch(batch, self._settings, self.advance).columns
+
+    def submit_sums(self, variants: Sequence[Batch], tiny: Sequence[bool], weights: Array) -> Pending:
+        return lambda: sums_of_values(variants, tiny, weights, self._settings)
 
     def cancel(self) -> None:
         """Local work stops by itself when its caller is interrupted."""
@@ -77,28 +80,29 @@ class Cluster:
         # Only the curves that were derived since the table was sent go with the task.
         batch = _with_table(batch, list(batch.quoted.table[self._sent :]) if batch.quoted else ())
         parts = [batch.take(slice(first, first + size)) for first in range(0, len(batch), size)]
-        with _reporting_faults():
-            futures = [
-                self._client.submit(
-                    self._price, __version__, pickle.dumps((part, self._settings)), self._quotes, pure=False
-                )
-                for part in parts
-            ]
-        self._open.update(futures)
+        futures = [self._submit(partial(price_on_worker, part, self._settings), self._quotes) for part in parts]
 
         def wait() -> dict[str, Array]:
             results = []
             for future, part in zip(futures, parts, strict=True):
                 results.append(self._result(future))
-                self._open.discard(future)
                 self.advance(len(part))
             return {name: np.concatenate([result[name] for result in results]) for name in results[0]}
 
         return wait
 
+    def submit_sums(self, variants: Sequence[Batch], tiny: Sequence[bool], weights: Array) -> Pending:
+        return partial(self._result, self._submit(partial(sums_of_values, variants, tiny, weights, self._settings)))
+
     def cancel(self) -> None:
         for future in filter(None, [*self._open, self._quotes]):
             future.release()
+
+    def _submit(self, task: Callable[..., Any], quotes: Any = None) -> Any:
+        with _reporting_faults():
+            future = self._client.submit(self._price, __version__, pickle.dumps(task), quotes, pure=False)
+        self._open.add(future)
+        return future
 
     def _result(self, future: Any) -> dict[str, Array]:
         # Dask's wait() needs a default client, and a time-out on result() can strike in the middle of a transfer.
@@ -110,6 +114,7 @@ class Cluster:
                 if idle >= _PATIENCE:
                     raise BackendError(f"the Dask cluster has had no worker for {_PATIENCE} s")
             version, columns = future.result()
+        self._open.discard(future)
         _check_version("that joined later", version)
         return columns
 
@@ -118,7 +123,7 @@ def _with_table(batch: Batch, table: Sequence[Any]) -> Batch:
     return replace(batch, quoted=replace(batch.quoted, table=table)) if batch.quoted else batch
 
 
-_unpickled = functools.lru_cache(maxsize=4)(pickle.loads)
+_unpickled = lru_cache(maxsize=4)(pickle.loads)
 
 
 def price_on_worker(batch: Batch, settings: Settings, quotes: bytes | None = None) -> dict[str, Array]:
@@ -140,10 +145,8 @@ def _worker_functions() -> tuple[Callable[[], str | None], Callable[..., Any]]:
     def price_rows(wanted: str, task: bytes, quotes: bytes | None) -> Any:
         if (version := installed_version()) != wanted:
             return version, None
-        from gpu_hoc.books.cluster import price_on_worker
-
-        batch, settings = pickle.loads(task)
-        return version, price_on_worker(batch, settings, quotes)
+        work = pickle.loads(task)
+        return version, work(quotes) if quotes else work()
 
     return installed_version, price_rows
 

@@ -57,6 +57,7 @@ def price_book(
     seed: int | None = None,
     fixings: Any = None,
     lifecycle: bool = False,
+    sticky: str = "local",
 ) -> Any:
     """Prices a CSV, xlsx or Parquet file, a dict of columns, a pandas or polars frame, or an Arrow table.
 
@@ -82,6 +83,7 @@ def price_book(
         chances=chances,
         method=method,
         seed=seed or 0,
+        sticky=sticky,
     )
     reading = Reading(valuation_date, date_order, decimal, encoding, sheet, keep, day_count, strict)
     if output is not None:

@@ -10,6 +10,7 @@ from ..books.cells.numbers import Marks, has_fraction_sign, parse_number
 from ..books.cells.units import read_tenor
 from ..books.formats.sheet import Percent
 from ..markets.calendars import DAYS_A_YEAR
+from ..markets.smile import STICKY
 from . import commands, reports
 from .doctor import doctor
 
@@ -102,6 +103,8 @@ def parser() -> argparse.ArgumentParser:
             group.add_argument("--greeks", action="store_true", help="add the Greeks")
             group.add_argument("--greek-errors", action="store_true", help="add the Greeks and their estimated errors")
             group.add_argument("--axes", choices=("auto", "assets", "principal"), default="auto")
+        if each in (sweep, book):
+            _sticky(group, "local")
         group.add_argument("--backend", choices=("auto", "numpy", "cupy"), default="auto")
         group.add_argument("--solver", choices=("auto", "csr", "fused"), default="auto")
         group.add_argument("--threads", type=int, help="CPU threads (GPU_HOC_THREADS, or every usable core)")
@@ -124,13 +127,13 @@ def _reports(risk: Any, stress: Any, explain: Any) -> None:
     for each in (risk, stress, explain):
         each.add_argument("--by", metavar="COLUMN", help="also sum the trades that share this column's value")
         each.add_argument("--currency", metavar="CODE", help="convert to this one")
-        each.add_argument(
-            "--sticky",
-            type=str.lower,
-            default="strike",
-            help="what stays as a spot moves: strike or moneyness (strike)",
-        )
+        _sticky(each, "strike")
         each.add_argument("--scheduler", metavar="ADDRESS", help="spread the work over a Dask cluster")
+
+
+def _sticky(group: Any, default: str) -> None:
+    text = f"what stays as a spot moves: a smile's quotes at their strike or moneyness, or the local volatility ({default})"
+    group.add_argument("--sticky", type=str.lower, choices=STICKY, default=default, help=text)
 
 
 def _contract(group: Any) -> None:

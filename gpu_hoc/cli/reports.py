@@ -43,7 +43,7 @@ def _run(
 ) -> int:
     prepare(options, local=not options.scheduler)
     with cluster.connect(options.scheduler) if options.scheduler else nullcontext() as client:
-        how = {"by": options.by, "currency": options.currency, "sticky": options.sticky, "client": client}
+        how = {"by": options.by, "currency": options.currency, "client": client}
         report = make(Request(*book_and_reading(options), settings_of(options), progress=sys.stderr.isatty(), **how))
     if for_screen and sys.stdout.isatty() and not options.output:
         print(for_screen(report))

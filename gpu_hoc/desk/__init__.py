@@ -1,1 +1,1 @@
-"""A desk's nightly reports: risk, stress and explained profit. Each reprices the book in edited markets."""
+"""A desk's nightly reports: risk, stress and explained profit. Each values the book in edited markets."""

@@ -15,14 +15,15 @@ from ..support.extras import require
 from .reports import Request, explain_report, risk_report, stress_report
 from .totals import Report
 
-_SETTINGS = ("tol", "backend", "solver", "threads", "method", "seed")
-_OF_THE_REPORT = ("by", "currency", "sticky", "client", "progress")
+_SETTINGS = ("tol", "backend", "solver", "threads", "method", "seed", "sticky")
+_OF_THE_REPORT = ("by", "currency", "client", "progress")
 
 
 def risk(book: Any, *, market: Any, **options: Any) -> Any:
     """The book's value, delta, gamma, vega, cega, dividend risk, rho and theta, in money and by named asset.
 
-    `options` are `by`, a column to group the trades by; `currency`, to convert to; `sticky`, "strike" or "moneyness";
+    `options` are `by`, a column to group the trades by; `currency`, to convert to; `sticky`, as for price() but by default
+    "strike";
     and those of price_book that say how to read and to price. A figure that lacks a failed row is NaN, with the
     reason in `status` and an InputWarning.
     """
@@ -62,7 +63,10 @@ def _request(book: Any, market: Any, options: dict[str, Any], day: date | str | 
 
     dated: dict[str, Any] = {} if day is None else {"valuation_date": day}
     reading = Reading(**dated, **taken([field.name for field in fields(Reading)]))
-    sources, settings = Sources(market, **taken(("rules", "fixings"))), Settings(**taken(_SETTINGS))
+    sources, settings = (
+        Sources(market, **taken(("rules", "fixings"))),
+        Settings(**{"sticky": "strike"} | taken(_SETTINGS)),
+    )
     request = Request(collected(book), reading, sources, settings, **taken(_OF_THE_REPORT))
     if options:
         raise TypeError(f"there is no argument {', '.join(options)}")

@@ -18,8 +18,9 @@ class _Bump(NamedTuple):
     step: float  # that it is taken with, on each side
 
 
+REPRICED_SPOT_STEP = 0.01
 _BUMPS = {
-    "spot": _Bump("delta", _ONE_PERCENT, 0.01),
+    "spot": _Bump("delta", _ONE_PERCENT, REPRICED_SPOT_STEP),
     "vol": _Bump("vega", _ONE_PERCENT, 0.0025),
     "correlation": _Bump("cega", _ONE_PERCENT, 0.01),
     "dividend": _Bump("dividend", _ONE_PERCENT, 0.1),
@@ -40,45 +41,54 @@ class Figure(NamedTuple):
         return MEASURES.index(self.measure), self.asset, self.other, -1 if self.time == math.inf else self.time
 
 
-# The weight of the value in each edited market.
-Stencil = dict[tuple[Move, ...], float]
+class Stencil(NamedTuple):
+    weights: dict[tuple[Move, ...], float]  # of the value in each edited market, for a Greek per unit of its input
+    unit: float  # what that is multiplied by in a report
+    is_tiny: bool = False
 
 
-def stencils(needs: list[tuple[str, ...]], world: World) -> Iterator[tuple[Figure, Stencil]]:
-    """For every measure but the value and theta. `needs` are the entries of the market file that a trade rests on."""
+def stencils(
+    needs: list[tuple[str, ...]], world: World, spot_step: float, tiny: float
+) -> Iterator[tuple[Figure, Stencil]]:
+    """For every measure but the value and theta. `needs` are the entries of the market file that a trade rests on.
+
+    With `tiny`, slopes are taken from one side, over that share of their steps.
+    """
     wanted = dict.fromkeys((field.replace("discrete_dividends", "dividend"), tuple(rest)) for field, *rest in needs)
     for field, assets in (each for each in wanted if each[0] in _BUMPS):
         lines = [line for line in world.file.lines if line.field == field and assets_of(line) == assets]
         asset, other, *_ = (*_in_the_files_order(assets, world), "", "")
-        figure = Figure(_BUMPS[field].measure, asset, other)
-        near_one = field == "correlation" and any(abs(line.value) + _BUMPS[field].step > 1 for line in lines)
-        side = -math.copysign(1, lines[0].value) if near_one else 0
-        yield figure, _slope(Move(field, assets), side)
+        figure, side = Figure(_BUMPS[field].measure, asset, other), 1.0 if tiny else 0.0
+        if field == "correlation" and (tiny or any(abs(line.value) + _BUMPS[field].step > 1 for line in lines)):
+            side = -math.copysign(1, lines[0].value)
+        yield figure, _slope(Move(field, assets), side, tiny)
         # A quote to today accrues nothing.
         for time in sorted({line.time for line in lines if line.time}) if field != "dividend" else ():
-            yield figure._replace(time=time), _slope(Move(field, assets, time=time), 0)
-    yield from _gammas([assets[0] for field, assets in wanted if field == "spot"])
+            yield figure._replace(time=time), _slope(Move(field, assets, time=time), side, tiny)
+    yield from _gammas([assets[0] for field, assets in wanted if field == "spot"], spot_step)
 
 
-def _slope(move: Move, side: float) -> Stencil:
-    """Central; or, with a `side`, of the same order from that side alone."""
+def _slope(move: Move, side: float, tiny: float) -> Stencil:
+    """Central; or, with a `side`, from that side alone."""
     _, unit, step = _BUMPS[move.field]
     weights = {side: 2 * side, 2 * side: -side / 2, 0: -1.5 * side} if side else {1: 0.5, -1: -0.5}
-    return {(move._replace(size=n * step),) if n else (): weight * unit / step for n, weight in weights.items()}
+    weights = {side * tiny: side / tiny, 0: -side / tiny} if tiny else weights
+    return Stencil(
+        {(move._replace(size=n * step),) if n else (): w / step for n, w in weights.items()}, unit, bool(tiny)
+    )
 
 
-def _gammas(assets: list[str]) -> Iterator[tuple[Figure, Stencil]]:
-    _, unit, step = _BUMPS["spot"]
-    scale = (unit / step) ** 2
+def _gammas(assets: list[str], step: float) -> Iterator[tuple[Figure, Stencil]]:
+    unit, scale = _BUMPS["spot"].unit ** 2, 1 / step**2
 
-    def both_ways(names: tuple[str, ...], weight: float) -> Stencil:
+    def both_ways(names: tuple[str, ...], weight: float) -> dict[tuple[Move, ...], float]:
         return {tuple(Move("spot", (name,), sign * step) for name in names): weight * scale for sign in (1, -1)}
 
     for asset in assets:
-        yield Figure("gamma", asset, asset), both_ways((asset,), 1) | {(): -2 * scale}
+        yield Figure("gamma", asset, asset), Stencil(both_ways((asset,), 1) | {(): -2 * scale}, unit)
     for one, other in combinations(sorted(assets), 2):
         cross = both_ways((one, other), 0.5) | both_ways((one,), -0.5) | both_ways((other,), -0.5) | {(): scale}
-        yield from ((Figure("gamma", *pair), cross) for pair in ((one, other), (other, one)))
+        yield from ((Figure("gamma", *pair), Stencil(cross, unit)) for pair in ((one, other), (other, one)))
 
 
 def _in_the_files_order(assets: tuple[str, ...], world: World) -> list[str]:

@@ -4,10 +4,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from ..books.quotes.market_lines import DIVIDENDS, Line
-from ..support import checks
-from ..support.errors import InputError
 
-STICKY = ("strike", "moneyness")
 # The fields that a move of each name changes. A spot or a dividend moves in proportion, and the others by addition.
 _FIELDS = {"dividend": ("dividend", *DIVIDENDS)}
 _IN_PROPORTION = ("spot", "dividend")
@@ -20,12 +17,6 @@ class Move(NamedTuple):
     assets: tuple[str, ...]  # as their keys, in order
     size: float = 0.0
     time: float | None = None
-
-
-def check_sticky(sticky: str) -> str:
-    if sticky == "local":
-        raise InputError("sticky is 'local', which only the Greeks of price() take: give 'strike' or 'moneyness'")
-    return checks.choice("sticky", sticky, *STICKY)
 
 
 def assets_of(line: Line) -> tuple[str, ...]:

@@ -33,7 +33,7 @@ def on_a_later_day(world: World, market: Any, reading: Reading, day: date | None
     conventions = replace(usual, elapsed=days / DAYS_A_YEAR[usual.day_count], notes=Silent())
     if not (valuation and day):
         return World(world.file, conventions)
-    spots = {line.asset: line.value for line in world.file.lines if line.field == "spot"}
+    spots = world.spots
 
     def closes_of(name: str) -> Closes:
         known, today = (usual.closes_of or no_closes)(name), valuation.day.toordinal()
@@ -56,7 +56,7 @@ def steps_between(first: World, last: World, sticky: str) -> list[World]:
     def factor(line: Line) -> int:
         return FACTORS.index("fx" if {line.asset, line.other} & pairs else _FACTOR_OF.get(line.field, "fx"))
 
-    before, after = ({line.asset: line.value for line in w.file.lines if line.field == "spot"} for w in (first, last))
+    before, after = first.spots, last.spots
     # Only the strikes of these lines are used, as their spots are replaced.
     rises = [Move("spot", (name,), after[name] / spot - 1) for name, spot in before.items() if spot and name in after]
     old, worlds = moved(first.file.lines, [move for move in rises if move.assets[0] not in pairs], sticky), [first]
@@ -64,5 +64,6 @@ def steps_between(first: World, last: World, sticky: str) -> list[World]:
         lines = [line for line in old if factor(line) > done] + [
             line for line in last.file.lines if factor(line) <= done
         ]
-        worlds.append(replace(first, file=last.file).with_lines(lines))
+        held = before if sticky == "local" and FACTORS[done] == "spot" else None
+        worlds.append(replace(first, file=last.file).with_lines(lines, held))
     return worlds

@@ -1,11 +1,12 @@
 """The three reports, as columns."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from datetime import timedelta
-from itertools import pairwise, product
+from itertools import chain, pairwise, product
 from typing import Any
 
 from ..books.notes import Notes
@@ -17,11 +18,12 @@ from ..products.contracts import Market
 from ..support import checks
 from ..support.errors import InputError
 from ..support.progress import progress_bar
-from .measures import Figure, stencils
-from .moves import Move, check_sticky
+from .measures import Figure
+from .moves import Move
 from .passing import FACTORS, on_a_later_day, steps_between
+from .risk import THETA, VALUE, measures_of
 from .totals import Report, Totals, as_report, combination
-from .trades import TOTAL, Desk, Trade, World
+from .trades import TOTAL, Desk, Trade, Value, World
 
 _SHIFTED = ("spot", "vol", "correlation")
 
@@ -36,36 +38,27 @@ class Request:
     settings: Settings
     by: str | None = None
     currency: str | None = None
-    sticky: str = "strike"
     client: Any = None
     progress: bool = False
 
 
 def risk_report(request: Request) -> Report:
     totals = Totals()
-    with _opened(request, finer=True) as (desk, today, trades):
+    with _opened(request) as (desk, today, each_trade):
         valuation = today.conventions.valuation
         next_day = valuation and valuation.day + timedelta(1)
         tomorrow = on_a_later_day(today, request.sources.market, request.reading, next_day)
-        for trade in trades:
-            (value,) = desk.values(trade, [today])
-            totals.add(trade, Figure("value"), value)
-            if value.fault:
-                totals.spoil(trade, value.fault)
-                continue
-            figures = dict(stencils(desk.needs(trade, today), today))
-            edits = list(dict.fromkeys(moves for stencil in figures.values() for moves in stencil if moves))
-            later, *found = desk.values(trade, [tomorrow, *(desk.moved(today, each, request.sticky) for each in edits)])
-            values = dict(zip(edits, found, strict=True)) | {(): value}
-            for figure, stencil in figures.items():
-                totals.add(trade, figure, combination(stencil.values(), map(values.__getitem__, stencil)))
-            totals.add(trade, Figure("theta"), combination((1, -1), (later, value)))
+        for trade, measures in each_trade(lambda trade: measures_of(desk, trade, today, tomorrow)):
+            for figure, value in measures.items():
+                totals.add(trade, figure, value)
+            if measures[VALUE].fault:
+                totals.spoil(trade, measures[VALUE].fault)
 
     def cells(group: str, figure: Figure) -> tuple[Any, ...]:
         asset, other = (today.file.names.get(key, "") for key in figure[1:3])
         return group, figure.measure, asset, other, math.nan if figure.time == math.inf else figure.time
 
-    rows = totals.rows([Figure("value"), Figure("theta")], order=lambda figure: figure.place)
+    rows = totals.rows([VALUE, THETA], order=lambda figure: figure.place)
     header = "group", "measure", "asset", "other", "time", "value"
     return as_report(header, (((*cells(group, figure), value.amount), value) for group, figure, value in rows))
 
@@ -76,17 +69,19 @@ def stress_report(request: Request, shifts: Sequence[Any], assets: Sequence[str]
     if not (scenarios := list(dict.fromkeys(product(*each)))):
         raise InputError("spot, vol and correlation each need at least one move")
     totals = Totals()
-    with _opened(request, finer=False) as (desk, today, trades):
+    with _opened(request) as (desk, today, each_trade):
         every, chosen = set(today.file.assets), _chosen(assets, today)
-        for trade in trades:
-            (value,) = desk.values(trade, [today])
+
+        def start(trade: Trade) -> Callable[[], list[Value]]:
             needs = [key for key in desk.needs(trade, today) if set(key[1:]) <= every and set(key[1:]) & chosen]
-            edits = {scenario: _edits(scenario, needs) * (not value.fault) for scenario in scenarios}
-            distinct = list(filter(None, dict.fromkeys(edits.values())))
-            found = desk.values(trade, [desk.moved(today, moves, request.sticky) for moves in distinct])
-            values = dict(zip(distinct, found, strict=True)) | {(): value}
-            for scenario, moves in edits.items():
-                totals.add(trade, scenario, values[moves])
+            edits = [(), *(_edits(scenario, needs) for scenario in scenarios)]
+            distinct = list(dict.fromkeys(edits))
+            wait = desk.values(trade, [desk.moved(today, moves) if moves else today for moves in distinct])
+            return lambda: list(map(dict(zip(distinct, wait(), strict=True)).__getitem__, edits))
+
+        for trade, (value, *stressed) in each_trade(start):
+            for scenario, own in zip(scenarios, stressed, strict=True):
+                totals.add(trade, scenario, value if value.fault else own)
                 totals.add(trade, (scenario, "before"), value)
     before = {(group, key[0]): value for group, key, value in totals.rows([(each, "before") for each in scenarios])}
     rows = (
@@ -102,12 +97,11 @@ def explain_report(request: Request, later_market: Any, later_date: Any) -> Repo
     first, last = request.reading.valuation(), later_reading.valuation()
     if first is None or last is None or last.day < first.day:
         raise InputError(f"the dates are {first} and {last}: give both, the earlier one first")
-    with _opened(request, finer=False) as (desk, today, trades):
+    with _opened(request) as (desk, today, each_trade):
         aged = on_a_later_day(today, request.sources.market, request.reading, last.day)
         final = replace(aged, file=read_market_files(later_market, later_reading, None, Notes(request.reading.strict)))
-        worlds = [today, *steps_between(aged, final, request.sticky)]
-        for trade in trades:
-            values = desk.values(trade, worlds)
+        worlds = [today, *steps_between(aged, final, request.settings.sticky)]
+        for trade, values in each_trade(lambda trade: desk.values(trade, worlds)):
             for factor, step in zip(FACTORS, pairwise(values), strict=True):
                 unchanged = step[0] == step[1] and not step[0].fault
                 totals.add(trade, factor, combination((0, 0) if unchanged else (-1, 1), step))
@@ -119,8 +113,8 @@ def explain_report(request: Request, later_market: Any, later_date: Any) -> Repo
 
 
 @contextmanager
-def _opened(request: Request, finer: bool) -> Iterator[tuple[Desk, World, Iterator[Trade]]]:
-    check_sticky(request.sticky)
+def _opened(request: Request) -> Iterator[tuple[Desk, World, Callable[..., Iterator[tuple[Trade, Any]]]]]:
+    """The last is a function that starts some work on each trade, and yields the trades with their outcomes."""
     if request.sources.market is None or isinstance(request.sources.market, Market):
         raise InputError("this report moves the quotes of a market file: give --market (market= in Python)")
     if request.client is None:
@@ -130,14 +124,19 @@ def _opened(request: Request, finer: bool) -> Iterator[tuple[Desk, World, Iterat
         progress_bar(request.progress, None) as advance,
     ):
         assert file
-        desk = Desk(sheet, survey, request.settings, request.by, asset_key(request.currency), request.client, finer)
+        desk = Desk(sheet, survey, request.settings, request.by, asset_key(request.currency), request.client)
 
-        def trades() -> Iterator[Trade]:
-            for trade in desk.trades(request.reading.decimal_mark):
-                yield trade
-                advance(1)
+        def each_trade(start: Callable[[Trade], Callable[[], Any]]) -> Iterator[tuple[Trade, Any]]:
+            started = deque[tuple[Trade, Callable[[], Any]]]()
+            for trade in chain(desk.trades(request.reading.decimal_mark), [None]):
+                if trade:
+                    started.append((trade, start(trade)))
+                while len(started) > (desk.backlog if trade else 0):
+                    earliest, wait = started.popleft()
+                    yield earliest, wait()
+                    advance(1)
 
-        yield desk, World(file, replace(conventions, reads_pasts=True)), trades()
+        yield desk, World(file, replace(conventions, reads_pasts=True)), each_trade
 
 
 def _chosen(assets: Sequence[str] | str | None, world: World) -> set[str]:

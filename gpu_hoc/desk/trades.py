@@ -1,7 +1,7 @@
 """A book's trades, each valued in any number of markets."""
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
 from typing import Any, NamedTuple
@@ -23,8 +23,9 @@ from ..books.row_markets import trade_labels
 from ..books.rows import read_batches
 from ..books.run import note_doubts
 from ..engine.batch import NOTE, PRODUCT, Batch
-from ..engine.routes import choose_routes, default_tol
+from ..engine.routes import Route, choose_routes, default_tol
 from ..engine.settings import Settings
+from ..support.checks import Array
 from ..support.errors import InputError
 from .moves import Move, moved
 
@@ -32,7 +33,8 @@ TOTAL = "total"
 # Differences magnify the errors of prices, so on one or two assets those get this share of the usual tolerance.
 _FINER_FOR_OPTIONS = 0.1
 _FINER_FOR_NOTES = 0.25
-_MARKETS_KEPT = 512
+_MARKETS_KEPT = 1024
+_TRADES_A_THREAD = 2  # of a cluster
 _OWN_QUOTES = ("rate", "spot", "vol", "dividend", "corr")
 
 
@@ -59,16 +61,29 @@ class World:
     conventions: Conventions
     cash_since: date | None = None
 
-    def with_lines(self, lines: list[Line]) -> "World":
-        return replace(self, file=MarketFile(lines, self.file.names, Silent()))
+    def with_lines(self, lines: list[Line], held: Mapping[str, float] | None = None) -> "World":
+        return replace(self, file=MarketFile(lines, self.file.names, Silent(), held))
+
+    @property
+    def spots(self) -> dict[str, float]:
+        return {line.asset: line.value for line in self.file.lines if line.field == "spot"}
+
+
+class Position(NamedTuple):
+    """A trade in one market."""
+
+    batch: Batch  # of its one row
+    route: Route
+    factor: float  # its quantity, in the report's currency
+    cash: float  # that one unit has paid
+    row: int
 
 
 class Desk:
     def __init__(
-        self, sheet: Sheet, survey: Survey, settings: Settings, by: str | None, currency: str, client: Any, finer: bool
+        self, sheet: Sheet, survey: Survey, settings: Settings, by: str | None, currency: str, client: Any
     ) -> None:
-        """With `finer`, prices are accurate enough to be differenced."""
-        self._sheet, self._survey, self._settings, self._finer = sheet, survey, settings, finer
+        self._sheet, self._survey, self._settings = sheet, survey, settings
         self._currency, self._currencies = currency, set[str]()
         keys = list(map(normalise, sheet.header))
         if by is not None and normalise(by) not in keys:
@@ -84,6 +99,8 @@ class Desk:
             return Local(own, int) if client is None else Cluster(client, own, int)
 
         self._where = where
+        # The trades that may be in flight while another is started.
+        self.backlog = 0 if client is None else _TRADES_A_THREAD * sum(client.nthreads().values())
         self.moved = functools.lru_cache(_MARKETS_KEPT)(self._moved)
 
     def trades(self, decimal: str | None) -> Iterator[Trade]:
@@ -103,65 +120,87 @@ class Desk:
                 row = Chunk([number], [[cell] for cell in cells], {})
                 yield Trade(row, quantity, (TOTAL, *group), chunk.faults.get(at, fault))
 
-    def values(self, trade: Trade, worlds: Sequence[World]) -> list[Value]:
-        """On a cluster they are priced side by side."""
-        return [wait() for wait in [self._started(trade, world) for world in worlds]]
+    def values(self, trade: Trade, worlds: Sequence[World], finer: bool = False) -> Callable[[], list[Value]]:
+        """Starts to price it in each, and returns what waits for that. `finer` is for prices that are differenced."""
+        waits = [self._started(self.position(trade, world), finer) for world in worlds]
+        return lambda: [wait() for wait in waits]
+
+    def sums(self, positions: Sequence[Position], tiny: Sequence[bool], weights: Array) -> Callable[[], list[Value]]:
+        """The same for the first position's value, and for sums of all their values on shared grids.
+
+        Those that cannot be had in that way are NaN.
+        """
+        base = positions[0]
+        weights = weights * [each.factor / base.factor if base.factor else 1 for each in positions]
+        wait = self._where(self._settings.tol).submit_sums([each.batch for each in positions], tiny, weights)
+        cash = np.append(base.cash, weights @ [each.cash for each in positions])
+
+        def values() -> list[Value]:
+            found = wait()
+            return list(
+                map(
+                    Value,
+                    (base.factor * (found["price"] + cash)).tolist(),
+                    (abs(base.factor) * found["error"]).tolist(),
+                )
+            )
+
+        return values
 
     def needs(self, trade: Trade, world: World) -> list[tuple[str, ...]]:
         """The market file's entries that the trade's value rests on: each a field, and its assets."""
         with world.file.recording() as keys:
-            self._started(trade, world, prices=False)
+            self.position(trade, replace(world, conventions=replace(world.conventions, notes=Silent())))
         return list(keys)
 
-    def _moved(self, world: World, moves: tuple[Move, ...], sticky: str) -> World:
-        quiet = replace(world, conventions=replace(world.conventions, notes=Silent()))
-        return quiet.with_lines(moved(world.file.lines, moves, sticky))
-
-    def _started(self, trade: Trade, world: World, prices: bool = True) -> Callable[[], Value]:
-        def failed(reason: object) -> Callable[[], Value]:
-            return lambda: Value(np.nan, np.nan, str(reason))
-
+    def position(self, trade: Trade, world: World) -> Position | str:
+        """Or why it has none."""
         if trade.fault:
-            return failed(trade.fault)
-        number, reader = (
-            trade.chunk.rows[0],
-            CellReader(trade.chunk, replace(world.conventions, cash_since=world.cash_since)),
-        )
+            return trade.fault
+        number = trade.chunk.rows[0]
+        reader = CellReader(trade.chunk, replace(world.conventions, cash_since=world.cash_since))
         for name in reader.conventions.terms.index:
             if name.rstrip("0123456789_") in _OWN_QUOTES:
-                reader.reject(
-                    ~np.isnan(reader.raw(name)), name, "only the market file's quotes are moved; empty the cell"
-                )
+                reason = "only the market file's quotes are moved; empty the cell"
+                reader.reject(~np.isnan(reader.raw(name)), name, reason)
         batch = next((batch for _, batch in read_batches(reader, world.file)), None)
         if batch is None:
-            return failed(reader.faults[0])
+            return reader.faults[0]
         ((_, _, route, remark, _),) = choose_routes(batch, self._settings)
         if route is None:
-            return failed(f"row {number}: {remark}")
+            return f"row {number}: {remark}"
         currency = self._own_currency(reader, world.file)
         try:
             factor = trade.quantity * conversion(world.file, currency, self._currency or currency)
         except InputError as error:
-            return failed(f"row {number}: {error}")
-        if not prices:
-            return failed("")
+            return f"row {number}: {error}"
         if not isinstance(reader.conventions.notes, Silent):
             note_doubts(reader, np.zeros(1, dtype=int), batch, world.file, remark)
+        face = 1.0 if batch.face is None else batch.face.item()
+        return Position(batch, route, factor, 0.0 if batch.past is None else face * batch.past[0].cash, number)
+
+    def _moved(self, world: World, moves: tuple[Move, ...]) -> World:
+        quiet, sticky = replace(world, conventions=replace(world.conventions, notes=Silent())), self._settings.sticky
+        return quiet.with_lines(moved(world.file.lines, moves, sticky), world.spots if sticky == "local" else None)
+
+    def _started(self, position: Position | str, finer: bool) -> Callable[[], Value]:
+        if isinstance(position, str):
+            return lambda: Value(np.nan, np.nan, position)
+        batch, route, factor, cash, row = position
         usual = self._settings.tol or default_tol(batch, route)
-        wait, allowed = self._where(self._tol(batch, usual)).submit(batch), batch.allowed(usual).item()
+        tol = self._finer(batch, usual) if finer else self._settings.tol
+        wait, allowed = self._where(tol).submit(batch), batch.allowed(usual).item()
 
         def value() -> Value:
             price, error = (found.item() for found in map(wait().get, ("price", "error")))  # type: ignore[union-attr]
             if not (error <= allowed and np.isfinite(price)):
-                return Value(np.nan, np.nan, f"row {number}: {failure_reason(price, error, allowed)}")
-            face = 1.0 if batch.face is None else batch.face.item()
-            cash = 0.0 if batch.past is None else face * batch.past[0].cash
+                return Value(np.nan, np.nan, f"row {row}: {failure_reason(price, error, allowed)}")
             return Value(factor * (price + cash), abs(factor) * error)
 
         return value
 
-    def _tol(self, batch: Batch, usual: float) -> float | None:
-        if not self._finer or self._settings.tol or batch.assets > 2 or usual > 1e-4:
+    def _finer(self, batch: Batch, usual: float) -> float | None:
+        if self._settings.tol or batch.assets > 2 or usual > 1e-4:
             return self._settings.tol
         return usual * (_FINER_FOR_NOTES if batch.product in (NOTE, PRODUCT) else _FINER_FOR_OPTIONS)
 

@@ -16,6 +16,7 @@ from .adi.rows import price_rows
 from .ageing import add_what_is_due
 from .batch import NOTE, Batch
 from .choose_backend import choose_backend
+from .differences import differences, sticky_greeks
 from .flat import rows as flat
 from .flat.compiled_european import price_compiled
 from .flat.totals import Totals
@@ -45,6 +46,7 @@ from .threads import in_threads
 
 Advance = Callable[[int], object]
 _ADI_ROWS = (64, 32, 1)  # in a chunk, by the number of assets
+_LATTICE_ROWS = 128  # on a GPU
 # Rough costs on one CPU core, which only choose between back ends. They are by the number of assets.
 _EUROPEAN_SECONDS = (2e-6, 1e-5, 2e-4)
 _EARLY_SECONDS = (3e-4, 7e-4, 1e-2)
@@ -90,6 +92,8 @@ def _on_route(
     columns["route"][:] = ROUTES.index(route)
     if len(batch):
         _fill(batch, route, settings, engine, columns, advance)
+    if settings.greeks and settings.sticky != "local":
+        _let_smiles_follow(batch, route, settings, engine, columns)
     if leaves_to and not columns["converged"].all():
         left = np.flatnonzero(~columns["converged"])
         second = _on_route(batch.take(left), leaves_to, settings, advance).columns
@@ -98,6 +102,28 @@ def _on_route(
         for name, values in second.items():
             columns[name][left[better]] = values[better]
     return Priced(columns, engine.backend.name, engine.solver)
+
+
+def sums_of_values(variants: Sequence[Batch], tiny: Sequence[bool], weights: Array, settings: Settings) -> Columns:
+    """See `differences`."""
+    ((_, _, route, remark, _),) = choose_routes(variants[0], settings)
+    if route is None:
+        raise InputError(remark)
+    engine = engine_for_route(variants[0], route, settings)
+    work = partial(differences, tiny=tiny, weights=weights, route=route, settings=settings, engine=engine)
+    (found,) = in_threads(work, [variants], engine, settings.thread_count())
+    return dict(zip(("price", "error"), found, strict=True))
+
+
+def _let_smiles_follow(batch: Batch, route: Route, settings: Settings, engine: Engine, columns: Columns) -> None:
+    """Delta and gamma are left as they are where the value needed no march, or the holder exercises today."""
+
+    def work(row: int) -> None:
+        for name, values in sticky_greeks(batch.take(slice(row, row + 1)), route, settings, engine).items():
+            columns[name][row] = np.where(np.isnan(values), columns[name][row], values)
+
+    rows = np.flatnonzero(batch.under_smiles & columns["converged"]).tolist()
+    list(in_threads(work, rows, engine, settings.thread_count() if engine.backend.on_host else 1))
 
 
 def _fill(batch: Batch, route: Route, settings: Settings, engine: Engine, columns: Columns, advance: Advance) -> None:
@@ -119,7 +145,10 @@ def _fill(batch: Batch, route: Route, settings: Settings, engine: Engine, column
 
         work, chunks = simulate_rows, _cut(every, 1)
     elif route is LATTICE:
-        work, chunks = partial(lattice.march_rows, leeway=greek_leeway(batch, route)), _cut(every, 1)
+        work, chunks = (
+            partial(lattice.march_rows, leeway=greek_leeway(batch, route)),
+            _cut(every, min(breadth, _LATTICE_ROWS)),
+        )
     elif route is ADI:
         work, chunks = (
             price_rows,

@@ -3,7 +3,9 @@
 import os
 from dataclasses import dataclass
 
+from ..markets.smile import STICKY
 from ..support import checks, machine
+from ..support.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,7 @@ class Settings:
     chances: bool = False
     method: str = "auto"
     seed: int = 0
+    sticky: str = "local"
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "tol", checks.tolerance(self.tol))
@@ -27,6 +30,9 @@ class Settings:
         checks.choice("solver", self.solver, "auto", "csr", "fused")
         checks.choice("axes", self.axes, "auto", "assets", "principal")
         checks.choice("method", self.method, "auto", "grid", "simulation")
+        checks.choice("sticky", self.sticky, *STICKY)
+        if self.greeks and self.sticky != "local" and self.fixed:
+            raise InputError(f"sticky is {self.sticky!r}, which a fixed grid cannot give: leave out points and steps")
         object.__setattr__(
             self, "seed", checks.whole_number("seed", 0 if self.seed is None else self.seed, 0, 2**63 - 1)
         )

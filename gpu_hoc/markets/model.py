@@ -17,13 +17,24 @@ class Asset(NamedTuple):
     carry: Carry
     local: LocalVol  # with no slices, unless there is a smile
     fx_covariance: float
+    fitted_spot: float | None = None  # if the local volatility is that of another spot
+
+    @property
+    def about(self) -> Carry:
+        """Whose forward the local volatility's moneyness is measured from."""
+        return self.carry if self.fitted_spot is None else self.carry._replace(spot=self.fitted_spot)
 
     def vol(self, t: float, y: Any) -> Any:
         """Just after t, where the log of the spot over today's is y."""
         reference = math.sqrt(self.local.reference.rate(t))
         if not self.local.slices:
             return reference + 0 * y
-        return reference * self.local.after(t).factor(y - math.log(self.carry.forward(t) / self.carry.spot))
+        return reference * self.local.after(t).factor(y - math.log(self.about.forward(t) / self.carry.spot))
+
+    def at_spot(self, spot: float) -> "Asset":
+        """With the same volatility at each level of the spot."""
+        fitted = self.about.spot if self.local.slices and self.about.spot != spot else None
+        return self._replace(carry=self.carry._replace(spot=spot), fitted_spot=fitted)
 
 
 class Model(NamedTuple):
@@ -59,15 +70,21 @@ class MarketQuotes(NamedTuple):
     rate: float | Curve
     assets: tuple[AssetQuotes, ...]
 
-    def model(self, rate_shift: float = 0, vol_shifts: tuple[float, ...] = ()) -> Model:
-        """The shifts are small, and move every quote. Smiles stay at their strikes."""
-        rate, assets = interest(self.rate, rate_shift), []
-        for quotes, shift in zip(self.assets, vol_shifts or [0.0] * len(self.assets), strict=True):
+    def model(
+        self, rate_shift: float = 0, vol_shifts: tuple[float, ...] = (), near: "MarketQuotes | None" = None
+    ) -> Model:
+        """The shifts are small, and move every quote. Smiles stay at their strikes.
+
+        `near` is a market that differs little, from whose fits this one's start.
+        """
+        rate, assets, near = interest(self.rate, rate_shift), [], near or self
+        for quotes, usual, shift in zip(self.assets, near.assets, vol_shifts or [0.0] * len(self.assets), strict=True):
             carry = quotes.carry(rate)
-            if isinstance(quotes.vol, Smile):
-                fit = quotes.vol.fitted(quotes.carry(interest(self.rate)))
-                local = fit.nudged(shift, carry) if shift or carry != fit.carry else fit.local
-            else:
-                local = LocalVol(variance(quotes.vol, shift), ())
-            assets.append(Asset(carry, local, quotes.fx_covariance))
+            if not isinstance(smile := quotes.vol, Smile):
+                assets.append(Asset(carry, LocalVol(variance(smile, shift), ()), quotes.fx_covariance))
+                continue
+            assert isinstance(usual.vol, Smile)
+            fit, about = usual.vol.fitted(usual.carry(interest(near.rate))), smile.fitted_in(carry)
+            local = fit.nudged(smile.strikes, smile.vols + shift, about)
+            assets.append(Asset(about, local, quotes.fx_covariance).at_spot(carry.spot))
         return Model(rate, tuple(assets))

@@ -20,6 +20,8 @@ from .quotes import Quotes
 if TYPE_CHECKING:
     from .smile_fit import SmileFit
 
+# What stays as a spot moves: the quotes at their strikes, the quotes at their moneyness, or the local volatility.
+STICKY = ("strike", "moneyness", "local")
 MAX_QUOTES = 5_000
 _KEPT_FITS = 1024
 _fits: OrderedDict[tuple[bytes, Carry], "SmileFit"] = OrderedDict()
@@ -36,6 +38,7 @@ class Smile(Quotes):
     times: Array
     strikes: Array
     vols: Array
+    _held_at = None  # the spot at which it is fitted, whatever the market's
 
     def __init__(self, times: ArrayLike, strikes: ArrayLike, vols: ArrayLike) -> None:
         years = np.atleast_1d(checks.numbers("Smile times", times, "later_times"))
@@ -99,10 +102,20 @@ class Smile(Quotes):
         drops = discrete_dividends.drops if discrete_dividends else ()
         return self.fitted(Carry(float(checks.numbers("spot", spot)), next(rates), next(rates), drops))
 
+    def with_spot_moved(self, spot: float, rise: float, sticky: str) -> "Smile":
+        """What it becomes once that spot has risen by this share."""
+        moved = Smile(self.times, self.strikes * (1 + rise * (sticky == "moneyness")), self.vols)
+        moved._hold(_held_at=spot if sticky == "local" else None)
+        return moved
+
+    def fitted_in(self, carry: Carry) -> Carry:
+        """The carry that it is fitted to, in a market with this one."""
+        return carry if self._held_at is None else carry._replace(spot=self._held_at)
+
     def fitted(self, carry: Carry) -> "SmileFit":
         from .smile_fit import SmileFit  # SciPy's optimiser takes longer to load than most prices take
 
-        key = self._content, carry
+        key = self._content, (carry := self.fitted_in(carry))
         with _lock:
             if key not in _fits:
                 self.check_against(carry.spot)

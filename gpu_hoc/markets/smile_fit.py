@@ -31,7 +31,7 @@ class SmileFit:
     quotes: Array
     carry: Carry
     _calibrated: Calibrated
-    _nudges: dict[tuple[float, Carry], LocalVol] = field(default_factory=dict)
+    _nudges: dict[tuple[bytes, bytes, Carry], LocalVol] = field(default_factory=dict)
 
     @classmethod
     def of(cls, times: Array, strikes: Array, vols: Array, carry: Carry) -> "SmileFit":
@@ -105,12 +105,13 @@ class SmileFit:
         moneyness = np.log(np.asarray(spot, dtype=float) / self.carry.forward(time))
         return math.sqrt(self.local.reference.rate(time)) * self.local.after(time).factor(moneyness)
 
-    def nudged(self, shift: float, carry: Carry) -> LocalVol:
-        """The fit to quotes that are higher by a tiny `shift`, or in a market that differs by as little."""
-        if (shift, carry) not in self._nudges:
-            moved = calibrate(self.times, self.strikes, self.quotes + shift, carry, near=self._calibrated)
-            self._nudges[shift, carry] = moved.local
-        return self._nudges[shift, carry]
+    def nudged(self, strikes: Array, vols: Array, carry: Carry) -> LocalVol:
+        """The fit to quotes, or in a market, that differ from these by a little or by nothing."""
+        if carry == self.carry and np.array_equal(vols, self.quotes) and np.array_equal(strikes, self.strikes):
+            return self.local
+        if (key := (strikes.tobytes(), vols.tobytes(), carry)) not in self._nudges:
+            self._nudges[key] = calibrate(self.times, strikes, vols, carry, near=self._calibrated).local
+        return self._nudges[key]
 
     def _place(self, quote: int) -> str:
         return f"at time {self.times[quote]:.4g} and strike {self.strikes[quote]:g}"

@@ -134,23 +134,39 @@ AXIS_TABLES = 40
 
 # The lattice march interpolates through this many nodes.
 LATTICE_TAPS = 8
+LINE_UNIT = 16  # each of its lines is a whole number of the widest vectors
+LATTICE_BLOCKS = 4  # of its kernel that a GPU's processor holds at once
+# The weights, at one to four cells, of the first and the second derivative to order eight.
+FIRST_DIFFERENCE = (4 / 5, -1 / 5, 4 / 105, -1 / 280)
+SECOND_DIFFERENCE = (8 / 5, -1 / 5, 8 / 315, -1 / 560)
+LEAST_STRETCH = 0.02  # by which the adjoint divides, where a move takes many cells to one
+
+
+def _lagrange(node: int) -> list[Fraction]:
+    """The polynomial that is 1 at this node, and 0 at the others about the cell from 0 to 1."""
+    half, factors = LATTICE_TAPS // 2, [Fraction(1)]
+    for other in set(range(1 - half, half + 1)) - {node}:
+        shifted = zip([Fraction(0), *factors], [*factors, Fraction(0)], strict=True)
+        factors = [(a - other * b) / (node - other) for a, b in shifted]
+    return factors
 
 
 def _cardinal_step() -> tuple[float, ...]:
     """The integral of that interpolation's cardinal function from 0: on each cell to the right, a polynomial."""
-    half, table, so_far = LATTICE_TAPS // 2, list[Fraction](), Fraction(0)
-    for cell in range(half):
-        # With t from the cell's left end, the function is 1 at t = -cell and 0 at the other nodes.
-        factors = [Fraction(1)]
-        for node in set(range(1 - half, half + 1)) - {-cell}:
-            shifted = zip([Fraction(0), *factors], [*factors, Fraction(0)], strict=True)
-            factors = [(a - node * b) / (-cell - node) for a, b in shifted]
-        integral = [so_far, *(factor / (power + 1) for power, factor in enumerate(factors))]
+    table, so_far = list[Fraction](), Fraction(0)
+    for cell in range(LATTICE_TAPS // 2):
+        integral = [so_far, *(factor / (power + 1) for power, factor in enumerate(_lagrange(-cell)))]
         table, so_far = table + integral, sum(integral, Fraction(0))
     return tuple(map(float, table))
 
 
 CARDINAL_STEP = _cardinal_step()
+# For each power of the place within the middle cell, each node's factor on it.
+LAGRANGE = tuple(
+    float(factor)
+    for factors in zip(*map(_lagrange, range(1 - LATTICE_TAPS // 2, LATTICE_TAPS // 2 + 1)), strict=True)
+    for factor in factors
+)
 
 
 class UnderlyingKind(IntEnum):
@@ -369,7 +385,7 @@ class Run(NamedTuple):
 
 
 class PassKind(IntEnum):
-    """kernels/lattice.cuh says what each does."""
+    """kernels/lattice says what each does."""
 
     FILTER = 0
     MOVE = 1
@@ -377,26 +393,56 @@ class PassKind(IntEnum):
     PLANE = 3
     RAMP = 4
     READ = 5
+    SAVE = 6
+    LOAD = 7
+    # The adjoint's.
+    STEP = 8
+    TRANSPOSED_MOVE = 9
+    FILTER_SLOPE = 10
+    MOVE_SLOPES = 11
+    SUM_SLOPES = 12
+    PLANE_SLOPES = 13
 
 
 class Pass(NamedTuple):
-    """Of the lattice march, over some lines of nodes. Grids are places in the workspace, and the rest in the table."""
+    """Of the lattice march, over some lines of nodes. Grids are places in the workspace, in their own precision."""
 
-    kind: PassKind
-    lines: int
+    single: bool
+    lines: int  # among the whole numbers
     line_count: int
+    nodes: int
     to: int
     source: int
-    data: int
-    size: int  # a filter's reach, the axis of a move, or a sum's terms
+    kind: PassKind
+    data: int  # in the table; for a sum or a read, among the whole numbers
+    reach: int  # how far from a node it reads, in memory
+    scratch: int  # in doubles
+    size: int  # a filter's reach in cells, a move's diagonals, a sum's terms, or the nodes that are read
     stride: int  # between the nodes that a filter or a move takes
+    axis: int
+    nearest: int  # a move's first diagonal
 
 
 class LatticeShape(NamedTuple):
     assets: int
     pitch: int  # the length of a table along one axis
-    functions: int  # where the grids end in the workspace, and a sum's tables start
-    size: int
+    passes: int
+    grids: int  # the doubles that they take in the workspace
+    scratch: int  # the most that a pass needs
+    reads: int
+
+
+class LatticeShare(NamedTuple):
+    """One march's part in a launch on a GPU. The last four are places in the launch's arrays."""
+
+    first_block: int
+    blocks: int
+    first_pass: int
+    end_pass: int
+    code: int
+    table: int
+    work: int
+    out: int
 
 
 class Threads(ctypes.Structure):
@@ -487,5 +533,5 @@ def kernel_folder() -> Path:
 def fingerprint() -> int:
     """Of all that the CPU kernels are built from. A library with another one is stale."""
     folder = kernel_folder()
-    sources = sorted(path for pattern in ("*.*h", "*.cpp", "*/*.cuh") for path in folder.glob(pattern))
+    sources = sorted(path for pattern in ("*.*h", "*.cpp", "*/*.*h") for path in folder.glob(pattern))
     return zlib.crc32(b"".join([header().encode(), *(path.read_bytes() for path in sources)]))

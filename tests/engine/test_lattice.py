@@ -8,7 +8,7 @@ from scipy.stats import norm
 
 import gpu_hoc as hoc
 from gpu_hoc.engine import choose_backend as choose
-from gpu_hoc.engine.lattice.directions import directions_for, variances_along
+from gpu_hoc.engine.lattice.directions import directions_for, to_variances
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpu_hoc.InputWarning")
 SMILE = hoc.Smile([0.5] * 4 + [1] * 4, [60, 80, 100, 125] * 2, [0.36, 0.3, 0.25, 0.22, 0.33, 0.29, 0.25, 0.225])
@@ -37,7 +37,7 @@ def test_the_filters_add_up_to_the_correlations(assets):
         loadings = rng.uniform(-0.5, 0.93, assets)
         matrix = np.where(np.eye(assets), 1, np.outer(loadings, loadings))
         directions = directions_for(matrix)
-        variances = variances_along(directions, matrix)
+        variances = to_variances(directions) @ matrix[np.triu_indices(assets)]
         assert variances.min() > -1e-9 and np.allclose(directions.T * variances @ directions, matrix)
 
 

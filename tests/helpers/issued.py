@@ -75,10 +75,10 @@ def on_finer_grids(note, market):
     columns = valuation.Valuation.columns
 
     def further(self, *arguments):
-        found = columns(self, *arguments)
+        found = yield from columns(self, *arguments)
         for _ in range(FINER_BY):
-            if 0 < len(self._history) < valuation.LEVELS and self._marches.affords(len(self._history), 0.3):
-                self._refine()
+            if 0 < len(self._history) < valuation.LEVELS and self._marches.affords(len(self._history), 1e10):
+                yield from self._refine()
         if len(self._history) > 1:
             last, before = self._history[-1][:, 0], self._history[-2][:, 0]
             found |= {"price": last, "error": np.minimum(abs(last - before), ALLOWED) / 2}

@@ -1,7 +1,7 @@
 """A market file as the quotes of each asset. What is wrong in it is kept, and fails only what needs it."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from difflib import get_close_matches
 from itertools import combinations
@@ -27,8 +27,10 @@ Key = tuple[str, ...]  # a field, and its assets
 
 
 class MarketFile:
-    def __init__(self, lines: Iterable[Line], names: dict[str, str], notes: Notes) -> None:
-        """`names` has each asset's own spelling."""
+    def __init__(
+        self, lines: Iterable[Line], names: dict[str, str], notes: Notes, held: Mapping[str, float] | None = None
+    ) -> None:
+        """`names` has each asset's own spelling. A smile that is `held` at a spot keeps the local volatility of that."""
         self.names = {key: name for key, name in names.items() if key}
         self._entries: dict[Key, Any] = {}
         self._faults: dict[Key, str] = {}
@@ -60,7 +62,9 @@ class MarketFile:
                     self._faults.setdefault(key, line.fault)
         for key, own in grouped.items():
             try:
-                self._keep(key, _entry(key[0], own))
+                entry = _entry(key[0], own)
+                is_held = held and isinstance(entry, Smile) and key[1] in held
+                self._keep(key, entry.with_spot_moved(held[key[1]], 0, "local") if held and is_held else entry)
             except InputError as error:
                 self._faults.setdefault(key, str(error))
 

@@ -53,10 +53,19 @@ class Case:
         if move not in self._programs:
             assert move
             self._programs[move] = self._moved(move)
+        return self.request_of(self._programs[move], grid, pairs)
+
+    def program_in(self, model: Model) -> Array:
+        """A market near the case's own, at its spots."""
+        return (
+            self._programs[None] if model == self.model else Program(self.deal, self.layout, model, bumped=True).table
+        )
+
+    def request_of(self, program: Array, grid: Grid, pairs: tuple[float, ...]) -> Request:
         if grid not in self._on_grid:
             self._on_grid[grid] = Request.of(self._programs[None], self.layout, *grid)
         _, run, updates = self._on_grid[grid]
-        return Request(self._programs[move], Run._make((*run[:-3], *pairs)), updates)
+        return Request(program, Run._make((*run[:-3], *pairs)), updates)
 
     def fixed_grid(self, points: int | None, steps: int | None) -> Grid:
         """With about that many points on the longest axis, and steps in all."""

@@ -1,8 +1,4 @@
-"""Runs the marches that many contracts ask for, together.
-
-A contract's work is a generator. It yields a list of requests, and is sent their results. So each reads as if it
-were alone, and yet all share their launches.
-"""
+"""Runs the ADI marches that contracts ask for."""
 
 import math
 from collections.abc import Generator, Sequence
@@ -50,22 +46,6 @@ class Request(NamedTuple):
 
 
 Work = Generator[list[Request], list[Array], Outcome]
-
-
-def together(works: Sequence[Work[Outcome]], points: Array, engine: Engine) -> list[Outcome]:
-    """All are read at the same points."""
-    outcomes: dict[int, Outcome] = {}
-    answers: dict[int, list[Array] | None] = dict.fromkeys(range(len(works)))
-    while answers:
-        asked = {}
-        for number, answer in answers.items():
-            try:
-                asked[number] = next(works[number]) if answer is None else works[number].send(answer)
-            except StopIteration as done:
-                outcomes[number] = done.value
-        results = iter(perform([request for requests in asked.values() for request in requests], points, engine))
-        answers = {number: [next(results) for _ in requests] for number, requests in asked.items()}
-    return [outcomes[number] for number in range(len(works))]
 
 
 def perform(requests: Sequence[Request], points: Array, engine: Engine) -> Array:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Hashable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,9 +15,11 @@ from ..greeks import InSpots
 from ..result import GREEKS, Columns, in_money, put_row
 from ..settings import Settings
 from ..solve import Engine
+from ..together import together
+from ..variants import Figures, Found
 from .case import Case
 from .deal import Deal
-from .marching import Work, together
+from .marching import Work, perform
 from .notes import NoteDeal, knocked_in_today
 from .options import DigitalDeal, OptionDeal, Vanilla, knocked_today
 from .valuation import Asked, Valuation
@@ -29,7 +32,9 @@ def price_rows(batch: Batch, index: Array, settings: Settings, tol: float, engin
     shared, allowed, scale = Shared.of(part), part.allowed(tol), part.scale
     rows = [Row(part, n, asked, engine, shared) for n in range(len(part))]
     works = [row.priced(today, allowed[n : n + 1], scale[n : n + 1]) for n, row in enumerate(rows)]
-    for place, found in zip(index.tolist(), together(works, today, engine), strict=True):
+    for place, found in zip(
+        index.tolist(), together(works, partial(perform, points=today, engine=engine)), strict=True
+    ):
         put_row(columns, place, found)
     return len(index)
 
@@ -45,7 +50,10 @@ def price_spots(one: Batch, batch: Batch, settings: Settings, tol: float, engine
     knocked, columns = row.knocked(points), Columns()
 
     def fill(index: Array) -> None:
-        (found,) = together([row.priced(points[index], allowed[index], scale[index])], points[index], engine)
+        (found,) = together(
+            [row.priced(points[index], allowed[index], scale[index])],
+            partial(perform, points=points[index], engine=engine),
+        )
         for name, values in found.items():
             columns.setdefault(name, np.zeros((len(batch), *values.shape[1:]), values.dtype))[index] = values
 
@@ -55,6 +63,12 @@ def price_spots(one: Batch, batch: Batch, settings: Settings, tol: float, engine
     for place in np.flatnonzero(~columns["converged"]):
         fill(np.array([place]))
     return columns
+
+
+def march_figures(one: Batch, figures: Figures, settings: Settings, tol: float, engine: Engine) -> Found | None:
+    row = Row(one, 0, Asked.of(one, settings, tol)._replace(greeks=False, chances=False), engine, Shared.of(one))
+    work = row.figures(figures, one.allowed(tol), one.scale)
+    return together([work], partial(perform, points=np.zeros((1, one.assets)), engine=engine))[0]
 
 
 class Shared(NamedTuple):
@@ -103,15 +117,23 @@ class Row:
         if (certain := self._certain(points, knocked)) is not None:
             columns = self._from_results(points, *certain)
         else:
-            key = self._quotes, self._terms, self._option, knocked, points.tobytes()
-            if key not in self._cases:
-                deal = self._deal(points, knocked, allowed.min() / unit)
-                self._cases[key] = Case(deal, self._quotes, self._model, points, self._asked.tol)
-            how = self._asked.leeway, self._asked, self._engine
-            columns = yield from Valuation(
-                self._cases[key], self._correlation, allowed / unit, scale / unit, *how
-            ).columns()
+            columns = yield from self._valuation(points, knocked, allowed / unit, scale / unit).columns()
         return in_money(columns, self._face, allowed)
+
+    def figures(self, figures: Figures, allowed: Array, scale: Array) -> Work[Found | None]:
+        """None for a contract that needs no march."""
+        today = np.zeros((1, self._batch.assets))
+        knocked, unit = bool(self.knocked(today)[0]), abs(self._face)
+        if self._certain(today, knocked) is not None:
+            return None
+        return (yield from self._valuation(today, knocked, allowed / unit, scale / unit).figures(figures))
+
+    def _valuation(self, points: Array, knocked: bool, allowed: Array, scale: Array) -> Valuation:
+        if (key := (self._quotes, self._terms, self._option, knocked, points.tobytes())) not in self._cases:
+            deal = self._deal(points, knocked, allowed.min())
+            self._cases[key] = Case(deal, self._quotes, self._model, points, self._asked.tol)
+        how = self._asked.leeway, self._asked, self._engine
+        return Valuation(self._cases[key], self._correlation, allowed, scale, *how)
 
     def _deal(self, points: Array, knocked: bool, allowed: float) -> Deal:
         if self._batch.product == NOTE:

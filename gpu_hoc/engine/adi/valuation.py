@@ -1,5 +1,6 @@
 """Refines one contract until its price, its Greeks and its chances are as accurate as promised."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import combinations
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from ..result import CHANCE_TOLERANCE, Columns
 from ..routes import ADI, greek_leeway
 from ..settings import Settings
 from ..solve import Engine
+from ..variants import Figures, Found
 from .case import Case, Grid
 from .extrapolation import erratic_error, extrapolated
 from .marching import Work
@@ -66,11 +68,11 @@ class Valuation:
     engine: Engine
 
     def __post_init__(self) -> None:
-        n = len(self.correlation)
-        self._pairs = tuple(self.correlation[i, j].item() if j < n else 0.0 for i, j in combinations(range(3), 2))
+        self._pairs = _pairs_of(self.correlation)
         self._in_spots = InSpots(self.case.model, self.case.points, self.correlation) if self.asked.greeks else None
         self._grids: list[Grid] = []
         self._history: list[Array] = []  # the entries on each
+        self._results: list[Array] = []  # and what they are made from
         self._fixed = bool(self.asked.points or self.asked.steps)
 
     def columns(self) -> Work[Columns]:
@@ -128,6 +130,7 @@ class Valuation:
         self._grids += grids
         for results in (yield [self.case.request(grid, self._pairs) for grid in grids]):
             results[:, 0] += self.case.deal.offset
+            self._results.append(results)
             self._history.append(self._in_spots.entries(results) if self._in_spots else results[:, :1])
         values, errors = self._extrapolated()
         self._best = values, errors, self._exercise_today(values, errors)
@@ -204,39 +207,78 @@ class Valuation:
             "chance_error": errors.max(axis=1) + ROUGH_FLOOR * CHANCE_TOLERANCE,
         }
 
-    def _slopes(self, moves: list[Move], allowed: float | None = None) -> Work[tuple[Array, Array]]:
-        """Of the price, in each move. They start on the two grids before the price's last, which mostly suffice.
+    def figures(self, figures: Figures) -> Work[Found | None]:
+        """None if the contract is exercised today, or has no grid."""
+        columns = yield from self.columns()
+        if not np.isfinite(columns["error"]).all() or columns["exercised"].any():
+            return None
+        markets = [(self.case.program_in(each.model), _pairs_of(each.correlation)) for each in figures.variants]
+        changes: dict[tuple[int, int], float] = {}  # of each variant, on each grid
 
-        An American's start on its last three, as they jump from grid to grid with the boundary's place among the nodes.
+        def on(numbers: list[int], places: range) -> Work[Array]:
+            needed = np.flatnonzero(figures.weights[numbers, 1:].any(axis=0)).tolist()
+            asked = [(variant, place) for variant in needed for place in places if (variant, place) not in changes]
+            found = yield [self.case.request_of(markets[n][0], self._grids[place], markets[n][1]) for n, place in asked]
+            for (n, place), (results,) in zip(asked, found, strict=True):
+                change = results[0] + self.case.deal.offset - self._results[place][0, 0]
+                changes[n, place] = change + figures.variants[n].change_in(results)
+            every = range(len(markets))
+            return np.array(
+                [
+                    figures.of(self._results[p][0, 0], [changes.get((n, p), 0) for n in every])[:, numbers]
+                    for p in places
+                ]
+            )
+
+        values, errors = yield from self._settled(len(figures.weights), on)
+        return Found(columns["price"].item(), columns["error"].item(), values[0], (errors + self._floor(values))[0])
+
+    def _slopes(self, moves: list[Move], allowed: float | None = None) -> Work[tuple[Array, Array]]:
+        """Of the price, in each move."""
+
+        def on(numbers: list[int], places: range) -> Work[Array]:
+            found = yield [self.case.request(self._grids[p], self._pairs, moves[n]) for p in places for n in numbers]
+            values = np.array(found)[:, :, 0].reshape(len(places), len(numbers), -1).swapaxes(1, 2)
+            changes = values + self.case.deal.offset - np.array([self._history[place][:, :1] for place in places])
+            return changes / [self.case.step_of(moves[number], self._pairs) for number in numbers]
+
+        return self._settled(len(moves), on, allowed)
+
+    def _settled(
+        self, count: int, on: Callable[[list[int], range], Work[Array]], allowed: float | None = None
+    ) -> Work[tuple[Array, Array]]:
+        """So many figures and their errors. `on` gives some of them on some grids, as (grids, points, figures).
+
+        They start on the two grids before the price's last, which mostly suffice. An American's start on its last
+        three, as they jump from grid to grid with the boundary's place among the nodes.
         """
-        slopes, errors = np.empty((2, len(self.allowed), len(moves)))
-        histories: list[list[Array]] = [[] for _ in moves]
-        open_moves, count = list(range(len(moves))), len(self._grids)
+        values, errors = np.empty((2, len(self.allowed), count))
+        histories: list[list[Array]] = [[] for _ in range(count)]
+        unsettled, grids = list(range(count)), len(self._grids)
         erratic = self.case.deal.american_from < self.case.deal.maturity
-        wanted = range(max(count - 3, 0), count if erratic else max(count - 1, 1))
-        while open_moves:
-            asked = [(number, place) for number in open_moves for place in wanted]
-            found = yield [self.case.request(self._grids[place], self._pairs, moves[number]) for number, place in asked]
-            for (number, place), results in zip(asked, found, strict=True):
-                change = results[:, 0] + self.case.deal.offset - self._history[place][:, 0]
-                histories[number].append(change / self.case.step_of(moves[number], self._pairs))
-            for number in open_moves:
-                history = histories[number]
-                slopes[:, number], errors[:, number] = (
+        wanted = range(max(grids - 3, 0), grids if erratic else max(grids - 1, 1))
+        while unsettled:
+            found = yield from on(unsettled, wanted)
+            for number, own in zip(unsettled, np.moveaxis(found, -1, 0), strict=True):
+                (history := histories[number]).extend(own)
+                values[:, number], errors[:, number] = (
                     (history[0], np.nan) if self._fixed else extrapolated(history, self.case.deal.ratio)
                 )
                 if erratic and not self._fixed:
                     errors[:, number] = np.maximum(errors[:, number], erratic_error(history))
-            limit = GREEK_TARGET * (allowed or allowance(slopes, self.scale, self.leeway))
-            open_moves, wanted = (
-                np.flatnonzero((errors > limit).any(axis=0)).tolist(),
-                range(wanted.stop, wanted.stop + 1),
-            )
-            if open_moves and wanted.start == len(self._grids):
+            limit = GREEK_TARGET * (allowed or allowance(values, self.scale, self.leeway))
+            unsettled = np.flatnonzero((errors > limit).any(axis=0)).tolist()
+            wanted = range(wanted.stop, wanted.stop + 1)
+            if unsettled and wanted.start == len(self._grids):
                 refinements = round(np.log2(self._grids[-1].steps)) + 1
-                if wanted.start >= count + _EXTRA_GRIDS or not self._affords(
-                    refinements, _MOST_FOR_GREEKS / len(open_moves)
+                if wanted.start >= grids + _EXTRA_GRIDS or not self._affords(
+                    refinements, _MOST_FOR_GREEKS / len(unsettled)
                 ):
                     break
                 yield from self._march([Grid.after(refinements)])
-        return slopes, errors
+        return values, errors
+
+
+def _pairs_of(correlation: Array) -> tuple[float, ...]:
+    """Those of 01, 02 and 12."""
+    return tuple(correlation[i, j].item() if j < len(correlation) else 0.0 for i, j in combinations(range(3), 2))

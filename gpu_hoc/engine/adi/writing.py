@@ -24,6 +24,16 @@ class Program:
         self._paths = [
             Path.of(a, layout.times) if bumped else axis.path for a, axis in zip(model.assets, layout.axes, strict=True)
         ]
+        # The logs of the forwards that the local volatilities are measured from.
+        self._abouts = [
+            path.before
+            if asset.fitted_spot is None
+            else np.add(
+                Path.of(asset.at_spot(asset.fitted_spot), layout.times).before,
+                math.log(asset.fitted_spot / asset.carry.spot),
+            )
+            for asset, path in zip(model.assets, self._paths, strict=True)
+        ]
         self._numbers: list[float] = []
         self._assets, self._walled = len(model.assets), [False] * len(model.assets)
         for self._stop in range(len(layout.stops), 0, -1):
@@ -94,7 +104,7 @@ class Program:
 
     def _across_drop(self, mesh: Mesh) -> Mesh:
         axis, asset, watch = self._layout.axes[mesh.axis], self._model.assets[mesh.axis], self._deal.watch
-        if not (drop := axis.path.drops.get(self._stop)):
+        if not (drop := self._paths[mesh.axis].drops.get(self._stop)):
             return mesh
         before, after = (axis.moving * logs[self._stop] for logs in (axis.path.before, axis.path.after))
         layer = watch.layers(asset, mesh.axis, drop)[0] if watch.day and self.time > watch.walls_from else 0.0
@@ -105,7 +115,7 @@ class Program:
         axis, path, n, local = self._layout.axes[k], self._paths[k], self._stop, self._model.assets[k].local
         growth = _change(path.growth, n) - axis.moving * _change(axis.path.growth, n)
         own = local.after((self.time + self._start) / 2) if local.slices else None
-        shape = (self._frames[k] - path.before[n], growth, own.width, own.series) if own else (0, 0, 1, ())
+        shape = (self._frames[k] - self._abouts[k][n], growth, own.width, own.series) if own else (0, 0, 1, ())
         return Motion(k, max(_change(path.variance, n), 0), growth, _change(path.quanto, n), *shape)
 
     def _moments(self, at_maturity: bool) -> Numbers:

@@ -5,52 +5,69 @@ splitting). The grid at a stop holds z before that second half. So one move alon
 serves for both halves, for a dividend, for a new chart and for a new spacing.
 """
 
-import math
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from .charts import Atlas
-
-# A dividend leaves at least this share of the spot.
-_LEAST_LEFT = 0.02
+from ...support.checks import Array
+from .charts import LEAST_LEFT, Atlas, Cash
 
 
 class Axis:
-    """Steps are numbered from 0, which ends at the first stop. y is the log of the spot over today's."""
+    """Steps are numbered from 0, which ends at the first stop. y is the log of the spot over today's.
 
-    def __init__(self, atlas: Atlas, times: list[float]) -> None:
-        self.charts = [atlas.chart(start) for start in [0.0, *times[:-1]]]
-        self._halves = [(end - start) / 2 for start, end in pairwise([0.0, *times])]
-        self.forwards = [atlas.log_forward(t) for t in times]
-        self._cash = [atlas.cash.get(t) for t in times]
+    Methods take an array of steps, and values with a row for each.
+    """
 
-    def keeps_its_chart(self, step: int) -> bool:
-        """Whether only the drift lies between this step and the next."""
-        return self.charts[step] is self.charts[step + 1] and not self._cash[step]
+    def __init__(self, atlas: Atlas, times: Array) -> None:
+        self._atlas, self._charts, starts = atlas, atlas.charts, np.append(0.0, times[:-1])
+        self._periods, self._halves = atlas.period(starts)[:, None], (times - starts)[:, None] / 2
+        self.is_linear, self.forwards = atlas.charts.is_linear, atlas.log_forward(times)
+        self.scales, self.speeds = (each[self._periods[:, 0]] for each in (atlas.charts.scales, atlas.charts.speeds))
+        self._cash = np.zeros((len(times), len(Cash._fields)))
+        for time, dividend in atlas.cash.items():
+            self._cash[times == time] = dividend
+        self._pays = self._cash.any(axis=1)
+        # For each step but the last, whether only the drift lies between it and the next.
+        self.keeps_its_chart = (np.diff(self._periods[:, 0]) == 0) & ~self._pays[:-1]
 
     def from_today(self, y: Any) -> Any:
-        return self.charts[0].flow(self.charts[0].to_z(y), self._halves[0])
+        return self._charts.flow(0, self._atlas.z_today(y), self._halves[0, 0])
 
-    def onward(self, step: int, z: Any) -> Any:
+    def onward(self, steps: Array, z: Array) -> Array:
         """From the grid at the end of a step to that of the next."""
-        chart, later = self.charts[step], self.charts[step + 1]
-        if self.keeps_its_chart(step):
-            return chart.flow(z, self._halves[step] + self._halves[step + 1])
-        return later.flow(later.to_z(self.y_of(step, z, _LEAST_LEFT) - self.forwards[step]), self._halves[step + 1])
+        found = self._charts.flow(self._periods[steps], z, self._halves[steps] + self._halves[steps + 1])
+        if len(rows := np.flatnonzero(~self.keeps_its_chart[steps])):
+            steps, later = steps[rows], self._periods[steps[rows] + 1]
+            k = self.y_of(steps, z[rows], LEAST_LEFT) - self.forwards[steps, None]
+            found[rows] = self._charts.flow(later, self._charts.to_z(later, k), self._halves[steps + 1])
+        return np.asarray(found)
 
-    def y_of(self, step: int, z: Any, least_left: float = 1e-300) -> Any:
+    def y_of(self, steps: Array, z: Array, least_left: float = 1e-300) -> Array:
         """At the end of a step, after any drop."""
-        y = self.charts[step].to_k(self.charts[step].flow(z, self._halves[step])) + self.forwards[step]
-        if not (dividend := self._cash[step]):
-            return y
-        keep, cash, log = dividend
-        return y - log + np.log(np.maximum(keep - cash * np.exp(log - y), least_left))
+        periods = self._periods[steps]
+        y = self._charts.to_k(periods, self._charts.flow(periods, z, self._halves[steps])) + self.forwards[steps, None]
+        if (rows := self._pays[steps]).any():
+            y[rows] = self._dividends(steps[rows]).after(y[rows], least_left)
+        return np.asarray(y)
 
-    def z_of(self, step: int, y: Any) -> Any:
+    def z_of(self, steps: Array, y: Array) -> Array:
         """The reverse."""
-        if dividend := self._cash[step]:
-            keep, cash, log = dividend
-            y = np.logaddexp(y, math.log(cash)) - math.log(keep) + log
-        return self.charts[step].flow(self.charts[step].to_z(y - self.forwards[step]), -self._halves[step])
+        if (rows := self._pays[steps]).any():
+            y = y.copy()
+            y[rows] = self._dividends(steps[rows]).before(y[rows])
+        return self.before_the_drift(steps, self._charts.to_z(self._periods[steps], y - self.forwards[steps, None]))
+
+    def drop_to(self, step: int, y: float) -> float:
+        """Roughly, in z: the cash dividend that leaves a spot at y on that stop; 0 if there is none."""
+        if not self._pays[step]:
+            return 0.0
+        dividend = Cash(*self._cash[step])
+        return float((dividend.before(y) - dividend.log - y) / self.scales[step])
+
+    def before_the_drift(self, steps: Array, z: Array) -> Array:
+        """On a stop's grid, from z at that time."""
+        return np.asarray(self._charts.flow(self._periods[steps], z, -self._halves[steps]))
+
+    def _dividends(self, steps: Array) -> Cash:
+        return Cash(*self._cash[steps].T[:, :, None])

@@ -17,8 +17,9 @@ from ...products.terms import CONTINUOUS, DAILY, Numbers
 from .cases import NotOnAGridError
 
 SHIFT = 0.5825971579390107  # −ζ(½) / √(2π)
-# The density at a level is its slope times √(Δ/2), so that jump's share is given back by about this times √Δ.
-_BACK_AT_A_JUMP = 0.17
+# The density at a level is its slope times √(Δ/2), and rises by 0.74 times that slope. So that jump's share is given
+# back by this times √Δ.
+_BACK_AT_A_JUMP = 0.192
 
 
 class Watch(NamedTuple):
@@ -43,6 +44,12 @@ class Watch(NamedTuple):
             root = math.sqrt(before)
             return SHIFT * (root - math.sqrt(self.day)) - _BACK_AT_A_JUMP * root * (1 - self.day / before)
         return SHIFT * ((math.sqrt(before) + math.sqrt(after)) / 2 - math.sqrt(self.day))
+
+    def back_at_a_drop(self, drop: float, step: float) -> float:
+        """For a lower level, in the same units. A large dividend leaves a jump in the density there, and a small one is
+        a rise of the level that should count for half of the step."""
+        most = _BACK_AT_A_JUMP * math.sqrt(step)
+        return most * math.tanh(drop / (2 * most)) * max(1 - self.day / step, 0)
 
 
 def watches_of(script: Script) -> list[Watch]:

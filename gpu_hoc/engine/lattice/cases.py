@@ -52,7 +52,8 @@ class Action(NamedTuple):
 class Case(NamedTuple):
     region: Region
     payments: dict[int, Form]  # by the number of the action
-    states: dict[str, Form] | None  # None if the product has ended
+    states: dict[str, Form]
+    has_ended: bool  # by the last of those actions
 
 
 class _UndecidedError(Exception):
@@ -98,8 +99,8 @@ class _Reader:
                 continue
             payments[number] = amount
             if action.verb != PAY:
-                return Case(self._region, payments, None)
-        return Case(self._region, payments, self._states)
+                return Case(self._region, payments, self._states, True)
+        return Case(self._region, payments, self._states, False)
 
     def _holds(self, node: Node) -> bool:
         form = self._value(node)

@@ -11,6 +11,7 @@ from itertools import combinations, product
 import numpy as np
 
 from ...support.checks import Array
+from ..greeks import upper_entries
 from .cases import NotOnAGridError
 
 # No direction has a larger entry than this. A matrix that would need one keeps a slightly negative λ instead.
@@ -19,7 +20,7 @@ _LONGEST = 5
 # that reaches this many deviations.
 _MOST_MATCHED = 1.0
 _GAUSSIAN_REACH = 5.3
-_FROM_MOMENTS = np.linalg.inv([[1, 2, 2, 2], *([0, 2, 2 * 2**power, 2 * 3**power] for power in (2, 4, 6))])
+_NO_VARIANCE = 1e-13
 
 
 def directions_for(covariance: Array) -> Array:
@@ -27,17 +28,16 @@ def directions_for(covariance: Array) -> Array:
     return _directions(covariance.tobytes(), len(covariance))
 
 
-def variances_along(directions: Array, covariance: Array) -> Array:
-    """Each direction's λ."""
-    return np.linalg.solve(_squares(directions).T, covariance[np.triu_indices(len(covariance))])
+def to_variances(directions: Array) -> Array:
+    """The matrix from a covariance's upper entries to each direction's λ."""
+    return np.linalg.inv(_squares(directions).T)
 
 
-def filter_weights(variance: float, like: float) -> Array:
-    """From the middle outwards. Its form is that for the variance `like`, so that a bump changes it smoothly."""
-    if like <= _MOST_MATCHED:
-        return _FROM_MOMENTS @ [1, variance, 3 * variance**2, 15 * variance**3]
-    weights = np.exp(-(np.arange(math.ceil(_GAUSSIAN_REACH * math.sqrt(like)) + 1) ** 2) / (2 * variance))
-    return weights / (2 * weights.sum() - 1)
+def filter_reaches(variances: Array) -> Array:
+    """In cells, with a row for each step. It is 0 for a filter that would do nothing, but each step keeps one."""
+    sampled = np.ceil(_GAUSSIAN_REACH * np.sqrt(np.abs(variances)))
+    is_kept = (np.abs(variances) > _NO_VARIANCE) | (variances == variances.max(axis=1, keepdims=True))
+    return np.where(variances > _MOST_MATCHED, sampled, 3 * is_kept).astype(int)
 
 
 @functools.lru_cache(1024)
@@ -91,5 +91,5 @@ def _by_linear_program(covariance: Array) -> Array:
 
 
 def _squares(directions: Array) -> Array:
-    first, second = np.triu_indices(directions.shape[1])
+    first, second = upper_entries(directions.shape[1])
     return (directions[:, first] * directions[:, second]).astype(float)

@@ -49,6 +49,7 @@ class Term(NamedTuple):
     performance: int | None = None  # by which it is multiplied
     source: Slot | None = None
     payment: int = NO_PAYMENT  # the action whose payment's discount it takes
+    flag: float | None = None  # with one, the term pays nothing, and only marks where that action ends the product
 
     def within(self, other: "Term") -> "Term":
         lows, highs = tuple(map(max, self.lows, other.lows)), tuple(map(min, self.highs, other.highs))
@@ -57,6 +58,10 @@ class Term(NamedTuple):
 
 
 Sum = dict[Term, float]
+
+
+def everywhere(assets: int) -> Term:
+    return Term((0.0,) * assets, (math.inf,) * assets)
 
 
 class Event(NamedTuple):
@@ -72,14 +77,17 @@ class Choice(NamedTuple):
 
 
 class Compiler:
-    """Of one contract. Dates that have the same rules and states share their events."""
+    """Of one contract. Dates that have the same rules and states share their events.
 
-    def __init__(self, script: Script) -> None:
-        self._weights, self._assets = script.weights, len(script.initial)
-        self.linear = () if script.has_choices else _linear_states(script)
+    If `flag` names a state, each ending is marked with its value, so that the adjoint can tell their chances.
+    """
+
+    def __init__(self, script: Script, flag: str = "") -> None:
+        self._weights, self._assets, self._flag = script.weights, len(script.initial), flag
+        self.linear = () if script.has_choices else tuple(name for name in _linear_states(script) if name != flag)
         self.discrete = tuple(name for name, _ in script.states if name not in self.linear)
         self.event, self.choice = functools.cache(self._event), functools.cache(self._choice)
-        self._everywhere = Term((0.0,) * self._assets, (math.inf,) * self._assets)
+        self._everywhere = everywhere(self._assets)
 
     def _event(self, actions: tuple[Action, ...], before: frozenset[States], read_later: frozenset[str]) -> Event:
         sums: dict[Slot, Sum] = {}
@@ -88,9 +96,11 @@ class Compiler:
             own = {
                 name: defaultdict[Term, float](float) for name in (CONSTANT, *self.linear) if not name or name in read
             }
-            for region, payments, onward in cases_of(actions, self._forms(states), self._weights):
+            for region, payments, onward, has_ended in cases_of(actions, self._forms(states), self._weights):
                 parts = [(form, self._everywhere._replace(payment=number)) for number, form in payments.items()]
-                if onward is not None:
+                if has_ended and self._flag:
+                    parts.append(({CONSTANT: 1.0}, self._mark(max(payments), onward[self._flag][CONSTANT])))
+                if not has_ended:
                     after.add(next_states := self._discrete_values(onward, read_later))
                     units = {CONSTANT: {CONSTANT: 1.0}} | {
                         name: onward[name] for name in self.linear if name in read_later
@@ -114,7 +124,13 @@ class Compiler:
             sums = self.event((Action(PAY, "", when, amount),), states, frozenset(self.discrete)).sums
             return {slot: {term: f for term, f in terms.items() if term.source is None} for slot, terms in sums.items()}
 
-        return Choice(paid(ONE, action.amount), paid(action.when, ONE))
+        amounts = paid(ONE, action.amount)
+        for slot, terms in amounts.items() if self._flag else ():
+            terms[self._mark(0, slot.states[self.discrete.index(self._flag)])] = 1.0
+        return Choice(amounts, paid(action.when, ONE))
+
+    def _mark(self, action: int, flag: float) -> Term:
+        return self._everywhere._replace(payment=action, flag=flag)
 
     def _forms(self, states: States) -> dict[str, Form]:
         discrete = {name: {CONSTANT: value} for name, value in zip(self.discrete, states, strict=True)}

@@ -1,210 +1,149 @@
-"""Which nodes a march keeps, and where they lie in memory. Bumped markets share their base's layout.
+"""Which nodes a march keeps at each step, and in what precision. Bumped markets share their base's layout.
 
-It keeps the lines along axis 0 that cross an ellipsoid about the median path, which shrinks towards today. So a higher
-correlation means fewer nodes. The strides are sheared, so that the narrow band between correlated assets is compact.
+It keeps the lines that cross an ellipsoid about the middle path, which shrinks towards today. So a higher correlation
+means fewer nodes.
 """
 
 import math
-from copy import copy
-from itertools import pairwise
-from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...scheme.declarations import LINE_UNIT
 from ...support.checks import Array
 from .axes import Axis
-from .directions import directions_for, variances_along
+from .directions import directions_for, to_variances
+from .lines import Box, Lines, Maps
 from .timeline import Stop
+from .tracks import Spread, Track
 
-LINE_UNIT = 8  # every line is a whole number of the widest vectors
-# The `lattice` audit sets the rest. The ellipsoid's squared radius is 2 log(1 / tol) and this for each asset.
-_PER_ASSET = 2.6
+# The `lattice` audit sets every number here. The ellipsoid's squared radius is 2 log(1 / tol) and this for each asset.
+_PER_ASSET = 1.4
 _WIDER_A_LEVEL = 0.12  # in deviations, so that what the edges cost shows in the error
 _WIDER_NEAR_TODAY = 0.4
+# Smiles part assets that would move as one, by about this share of their deviations.
+_PARTED = 0.07
 # In cells, about the ellipsoid: for the filters, for moves too, and more for derivatives.
 _FOR_FILTERS = 3.0
-_FOR_MOVES = 4.5
+_FOR_MOVES = 4.0
 _FOR_DERIVATIVES = 2.0
 _CROP = 0.8  # the lines are chosen anew once their number of nodes would fall to this share
-_SHEARED_FROM = 0.6  # the correlation at which an axis is stored relative to a later one
+_GROWTH = 1.05  # or once the ellipsoid reaches this many times as far
 _PROBES = np.linspace(-1.5, 1.5, 25)
+# Single precision is for this tolerance or a looser one, and for deviations of a log spot that cannot overflow it.
+_LEAST_TOL_FOR_SINGLE = 2e-5
+_WIDEST_FOR_SINGLE = 3.0
+# The steps next to today stay in double precision, which smooths away the rounding before derivatives are read: until
+# they have this many nodes, and this share of the most.
+_NODES_FOR_SINGLE = 5000
+_SHARE_FOR_SINGLE = 0.03
 
 
-class Lines(NamedTuple):
-    starts: Array  # (lines, assets): the first node of each, in cells from the centre
-    lengths: Array
-
-    @property
-    def nodes(self) -> int:
-        return int(self.lengths.sum())
-
-
-class Diffusion(NamedTuple):
-    directions: Array
-    variances: Array  # along them, in a year
+def radius_for(tol: float, assets: int) -> float:
+    return math.sqrt(2 * math.log(1 / min(tol, 1e-4)) + _PER_ASSET * assets)
 
 
 class Layout:
-    """Lists have an entry for each step. Only `place` makes the nodes, so that their number can be judged first."""
+    """Arrays and lists have an entry for each step. Only `place` makes the nodes, so that they can be counted first."""
 
     def __init__(
-        self,
-        stops: list[Stop],
-        axes: list[Axis],
-        correlation: Array,
-        points: Array,
-        level: int,
-        tol: float,
-        derivatives: bool,
+        self, stops: list[Stop], axes: list[Axis], correlation: Array, track: Track, level: int, tol: float, wider: bool
     ) -> None:
-        """`points` are the logs of the spots to be read, over the market's."""
+        """With `wider`, there is room to read derivatives."""
         self.stops, self.axes, self.assets = stops, axes, len(axes)
-        self.spans = np.diff([0.0, *(stop.time for stop in stops)]).tolist()
+        self.times, self.spacings = np.array([stop[:2] for stop in stops]).T
         # Whether each axis is moved, and whether its cells change their meaning, on the way to the next step.
-        self.remapped = [
-            [stop.spacing != later.spacing or not axis.keeps_its_chart(step) for axis in axes]
-            for step, (stop, later) in enumerate(pairwise(stops))
-        ]
-        self.moved = [
-            [a or not axis.charts[0].is_linear for a, axis in zip(row, axes, strict=True)] for row in self.remapped
-        ]
-        self.lines: list[Lines] = []
-        self.updates, self.most_grids = 0.0, 0  # which the caller counts
-        self.quadratures: dict[Any, tuple[Array, Array, float]] = {}  # over the levels of bands, once they are chosen
-        self._extents: dict[int, list[list[int]]] = {}
-        self._records: dict[int, Array] = {}
-        self._by_speeds: dict[tuple[float, ...], tuple[Array, Diffusion]] = {}
-        self._correlation, self.diffusions, self.centres = correlation, list[Diffusion](), list[list[float]]()
-        margin = _FOR_MOVES if any(map(any, self.moved)) else _FOR_FILTERS
-        margin += _FOR_DERIVATIVES * derivatives + _WIDER_A_LEVEL * level
-        radius = math.sqrt(2 * math.log(1 / min(tol, 1e-4)) + _PER_ASSET * self.assets) + _WIDER_A_LEVEL * level
-        self._ellipsoids = self._follow(points, radius, margin)
+        kept = np.array([axis.keeps_its_chart for axis in axes]).T
+        self.remapped = ~kept | (np.diff(self.spacings) != 0)[:, None]
+        self.moved = self.remapped | [not axis.is_linear for axis in axes]
+        self._choose_directions(correlation)
+
+        spread, steps = track.at(self.times), np.arange(len(stops))
+        self.anchors = np.hstack(
+            [axis.before_the_drift(steps, spread.middle[:, k, None]) for k, axis in enumerate(axes)]
+        )
+        # What grows with a spot has its weight further out, by that spot's deviation.
+        deviation = max(axis.scales[-1] for axis in axes) * math.sqrt(self.times[-1])
+        radii = radius_for(tol, self.assets) + _WIDER_A_LEVEL * level + max(deviation - 0.5, 0)
+        radii = radii + _WIDER_NEAR_TODAY * (1 - self.times / self.times[-1])
+        margin = (_FOR_MOVES if self.moved.any() else _FOR_FILTERS) + _FOR_DERIVATIVES * wider + _WIDER_A_LEVEL * level
+        self._enclose(spread, radii, margin)
+
         unit_ball = math.pi ** (self.assets / 2) / math.gamma(self.assets / 2 + 1)
         self.volumes = unit_ball * np.sqrt(np.linalg.det(self._ellipsoids))
+        large = self.volumes > max(_NODES_FOR_SINGLE, _SHARE_FOR_SINGLE * self.volumes.max())
+        allowed = tol >= _LEAST_TOL_FOR_SINGLE and deviation < _WIDEST_FOR_SINGLE
+        self.first_single = 1 + int(large[1:].argmax()) if allowed and large[1:].any() else len(stops)
 
     def place(self) -> None:
-        """Chooses the lines of each step, those between two moves where the cells change, and the strides."""
+        """Chooses the lines of each step, those between two moves where the cells change, and their boxes."""
         self.between: dict[tuple[int, int], Lines] = {}  # by step, and the axis that has just been moved
-        reach, chosen = self._ellipsoids.diagonal(axis1=1, axis2=2), -1
+        self.lines: list[Lines] = []
+        remapped, volumes = [*self.remapped.any(axis=1).tolist(), False], self.volumes.tolist()
+        reaches, chosen = self._reaches.reshape(len(volumes), -1).tolist(), -1
         for step in range(len(self.stops) - 1, -1, -1):
-            remapped = step < len(self.remapped) and any(self.remapped[step])
-            if (
-                chosen < 0
-                or remapped
-                or self.volumes[step] < _CROP * self.volumes[chosen]
-                or (reach[step] > 1.05 * reach[chosen]).any()
-            ):
-                lines, chosen = _lines_within(self._ellipsoids[step], {}), step
+            is_outgrown = any(own > _GROWTH * usual for own, usual in zip(reaches[step], reaches[chosen], strict=True))
+            if chosen < 0 or remapped[step] or volumes[step] < _CROP * volumes[chosen] or is_outgrown:
+                lines, chosen = Lines(self._ellipsoids[step], self._maps(step)), step
             self.lines.insert(0, lines)
-            if remapped:
+            if remapped[step]:
                 self._place_between(step)
-        every = list({id(each): each for each in (*self.lines, *self.between.values())}.values())
-        firsts = np.vstack([each.starts for each in every])
-        lasts = firsts + np.outer(np.concatenate([each.lengths for each in every]), np.eye(self.assets, dtype=int)[0])
-        self.half = int(max(np.abs(firsts).max(), np.abs(lasts).max()))
+        self.extents = np.array([lines.extents for lines in self.lines])  # (steps, 2, assets)
+        self.half = int(max(np.abs(each.extents).max() for each in {*self.lines, *self.between.values()}))
         self.pitch = -(-(2 * self.half + 1) // LINE_UNIT) * LINE_UNIT
 
-        shear = self._shear()
-        lowest, highest = (firsts @ shear.T).min(axis=0), (lasts @ shear.T).max(axis=0)
-        sizes = np.cumprod([1, *(highest - lowest + 1)])
-        self.strides, self.origin, self.box = sizes[:-1] @ shear, int(-sizes[:-1] @ lowest), int(sizes[-1])
+        first, count = self.first_single, len(self.stops)
+        self.boxes = [self._box(0, first, single=False)] * first
+        self.boxes += [self._box(first, count, single=True)] * (count - first) if first < count else []
 
-    def extent(self, step: int, axis: int) -> tuple[int, int]:
-        """The first and last cell along an axis that any of a step's lines has."""
-        lines = self.lines[step]
-        if id(lines) not in self._extents:
-            ends = np.column_stack([lines.starts.min(axis=0), lines.starts.max(axis=0)])
-            ends[0, 1] = (lines.starts[:, 0] + lines.lengths).max() - 1
-            self._extents[id(lines)] = ends.tolist()
-        first, last = self._extents[id(lines)][axis]
-        return first, last
+    def cells(self, steps: Array, axis: int) -> Array:
+        """Of an axis's table at each step. Those that no line has are taken as the nearest that one has."""
+        ends = self.extents[steps, :, axis]
+        return np.minimum(np.maximum(np.arange(self.pitch) - self.half, ends[:, :1]), ends[:, 1:])
 
-    def records(self, lines: Lines) -> Array:
-        """As the passes take them."""
-        if id(lines) not in self._records:
-            parts = lines.starts @ self.strides + self.origin, lines.lengths, lines.starts + self.half
-            self._records[id(lines)] = np.column_stack(parts).astype(np.float64)
-        return self._records[id(lines)]
+    def _choose_directions(self, correlation: Array) -> None:
+        speeds = list(zip(*(axis.speeds.tolist() for axis in self.axes), strict=True))
+        directions = {own: directions_for(correlation * np.outer(own, own)) for own in set(speeds)}
+        matrices = {own: to_variances(each) for own, each in directions.items()}
+        self.directions = np.array([directions[own] for own in speeds])
+        # From the upper entries of a year's covariance to the variance, in cells, of each of the step's filters.
+        lengths = np.diff(self.times, prepend=0.0) / self.spacings**2
+        self.to_variances = np.array([matrices[own] for own in speeds]) * lengths[:, None, None]
 
-    def with_stops(self, stops: list[Stop]) -> "Layout":
-        """For other events at the same times."""
-        layout = copy(self)
-        layout.stops = stops
-        return layout
+    def _enclose(self, spread: Spread, radii: Array, margin: float) -> None:
+        """Each step's ellipsoid is a matrix S, in cells, within which x S⁻¹ x < 1. Each side is then stretched."""
+        sides, unit = np.sqrt(spread.sides), np.eye(self.assets)
+        middling = sides.mean(axis=1)
+        scales = middling / np.sqrt(spread.covariance.diagonal(axis1=1, axis2=2) + 1e-300)
+        ellipsoids = spread.covariance * scales[:, None] * scales[:, :, None]
+        if self.assets > 1 and not all(axis.is_linear for axis in self.axes):
+            ellipsoids += (_PARTED * middling[:, None]) ** 2 * unit
+        ellipsoids *= radii[:, None, None] ** 2
+        ellipsoids = _widened(ellipsoids, np.count_nonzero(spread.start[0]) * spread.start[:, None] ** 2 * unit)
+        self._ellipsoids = ellipsoids / self.spacings[:, None, None] ** 2 + margin**2 * unit
+        squares = self._ellipsoids.diagonal(axis1=1, axis2=2)[:, None]
+        further = (spread.sides - middling[:, None] ** 2) * (radii / self.spacings)[:, None, None] ** 2
+        self._reaches = np.sqrt(squares + further)  # (steps, 2, assets)
 
-    def _follow(self, points: Array, radius: float, margin: float) -> Array:
-        """Follows the median path and the ellipsoid about it: a matrix S, in cells, within which x S⁻¹ x < 1."""
-        n, life = self.assets, self.stops[-1].time
-        today = np.array([axis.from_today(y) for axis, y in zip(self.axes, points.T, strict=True)])
-        centre, spread = ((today.max(axis=1) + today.min(axis=1)) / 2).tolist(), np.ptp(today, axis=1) / 2
-        covariance, bend = np.zeros((n, n)), np.zeros(n)
-        covariances, bends, spreads = [], [], []
-        for step, span in enumerate(self.spans):
-            rate, diffusion = self._diffusion(tuple(axis.charts[step].speed for axis in self.axes))
-            covariance = covariance + span * rate
-            self.diffusions.append(diffusion)
-            self.centres.append(centre)
-            covariances.append(covariance)
-            bends.append(bend)
-            spreads.append(spread)
-            if step == len(self.moved):
-                break
-            if not any(self.moved[step]):
-                centre = [axis.onward(step, z) for axis, z in zip(self.axes, centre, strict=True)]
-                continue
-            # A move stretches the distribution, and one that is not linear also bends it towards one side.
-            reach = radius * np.sqrt(covariance.diagonal()) + 1e-9
-            probes = np.array([bend - reach, 0 * reach, bend + reach]) + centre
-            low, middle, high = np.array([axis.onward(step, z) for axis, z in zip(self.axes, probes.T, strict=True)]).T
-            stretch, centre = (high - low) / (2 * reach), middle.tolist()
-            covariance, bend, spread = (
-                covariance * np.outer(stretch, stretch),
-                (high + low) / 2 - middle,
-                spread * stretch,
-            )
-
-        times, spacings = np.array([(stop.time, stop.spacing) for stop in self.stops]).T[:, :, None, None]
-        # What grows with a spot has its weight further out, by that spot's deviation.
-        deviation = max(axis.charts[-1].scale for axis in self.axes) * math.sqrt(life)
-        ellipsoids = (radius + max(deviation - 0.5, 0) + _WIDER_NEAR_TODAY * (1 - times / life)) ** 2 * np.array(
-            covariances
-        )
-        bent = np.array(bends)
-        ellipsoids = _widened(ellipsoids, bent[:, :, None] * bent[:, None])
-        ellipsoids = _widened(ellipsoids, np.count_nonzero(spread) * np.array(spreads)[:, None] ** 2 * np.eye(n))
-        return np.asarray(ellipsoids / spacings**2 + margin**2 * np.eye(n))
-
-    def _diffusion(self, speeds: tuple[float, ...]) -> tuple[Array, Diffusion]:
-        if speeds not in self._by_speeds:
-            rate = self._correlation * np.outer(speeds, speeds)
-            directions = directions_for(rate)
-            self._by_speeds[speeds] = rate, Diffusion(directions, variances_along(directions, rate))
-        return self._by_speeds[speeds]
+    def _maps(self, step: int) -> Maps:
+        own = np.sqrt(self._ellipsoids[step].diagonal())[:, None] * _PROBES
+        stretched = np.where(_PROBES < 0, *self._reaches[step, :, :, None]) * _PROBES
+        return {k: (own[k], stretched[k]) for k in range(self.assets)} if self.moved.any() else {}
 
     def _place_between(self, step: int) -> None:
         """Going back, the axes are moved in turn. Those that are still to be moved have the next step's cells."""
-        ellipsoid, (stop, later) = self._ellipsoids[step], self.stops[step : step + 2]
-        maps = {}
-        for k in np.flatnonzero(self.moved[step]).tolist():
-            cells = math.sqrt(ellipsoid[k, k]) * _PROBES
-            onward = self.axes[k].onward(step, self.centres[step][k] + stop.spacing * cells)
-            maps[k] = cells, (onward - self.centres[step + 1][k]) / later.spacing
-        for k in sorted(maps)[:-1]:
-            del maps[k]
-            taps = np.zeros(self.assets)
-            for other, (cells, onward) in maps.items():
-                taps[other] = _FOR_MOVES * max(np.ptp(cells) / np.ptp(onward), 1)
-            self.between[step, k] = _lines_within(ellipsoid + np.diag(taps**2), maps)
+        usual, (spacing, later), maps = self._maps(step), self.spacings[step : step + 2], {}
+        moved, taps = np.flatnonzero(self.moved[step]).tolist(), np.zeros(self.assets)
+        for k, before in zip(moved[:0:-1], moved[-2::-1], strict=True):
+            own, cells = usual[k]
+            onward = self.axes[k].onward(np.array([step]), self.anchors[step, k] + spacing * cells[None])[0]
+            maps[k] = own, np.maximum.accumulate((onward - self.anchors[step + 1, k]) / later)
+            taps[k] = _FOR_MOVES * max((own[-1] - own[0]) / max(maps[k][1][-1] - maps[k][1][0], 1), 1)
+            self.between[step, before] = Lines(self._ellipsoids[step] + np.diag(taps**2), usual | maps)
 
-    def _shear(self) -> Array:
-        """The matrix from cells to the indices of memory."""
-        last, shear = self._ellipsoids[-1], np.eye(self.assets, dtype=int)
-        correlation = last / np.sqrt(np.outer(last.diagonal(), last.diagonal()))
-        for k in range(self.assets - 1):
-            partner = k + 1 + int(np.abs(correlation[k, k + 1 :]).argmax())
-            if abs(correlation[k, partner]) > _SHEARED_FROM:
-                shear[k, partner] = -np.sign(correlation[k, partner])
-        return shear
+    def _box(self, first: int, end: int, single: bool) -> Box:
+        """Of these steps, and of the next one's lines, which they read."""
+        every = {*self.lines[first : end + 1], *(own for (step, _), own in self.between.items() if first <= step < end)}
+        return Box(list(every), self._ellipsoids[end - 1], self.half, single)
 
 
 def _widened(ellipsoids: Array, others: Array) -> Array:
@@ -213,30 +152,3 @@ def _widened(ellipsoids: Array, others: Array) -> Array:
         return ellipsoids
     share = np.sqrt(np.trace(others, axis1=1, axis2=2) / np.trace(ellipsoids, axis1=1, axis2=2))[:, None, None] + 1e-12
     return np.asarray((1 + share) * (ellipsoids + others / share))
-
-
-def _lines_within(ellipsoid: Array, maps: dict[int, tuple[Array, Array]]) -> Lines:
-    """Axis by axis from the last, each node of which leaves a smaller ellipsoid for the rest.
-
-    An axis in `maps` has other cells: it holds a table from the ellipsoid's to them.
-    """
-    n = len(ellipsoid)
-    root = np.linalg.cholesky(ellipsoid[::-1, ::-1])[::-1, ::-1]
-    starts, middles, room = np.zeros((1, n), dtype=int), np.zeros((1, n)), np.ones(1)
-    for k in range(n - 1, -1, -1):
-        reach = root[k, k] * np.sqrt(np.maximum(room, 0))
-        low, high = middles[:, k] - reach, middles[:, k] + reach
-        if k in maps:
-            low, high = (np.interp(end, *maps[k]) for end in (low, high))
-        first = np.ceil(low).astype(int)
-        counts = np.maximum(np.floor(high).astype(int) - first + 1, 0)
-        if k == 0:
-            break
-        parents = np.repeat(np.arange(len(counts)), counts)
-        starts = starts[parents]
-        starts[:, k] = cells = np.arange(len(parents)) + (first - np.cumsum(counts) + counts)[parents]
-        along = ((np.interp(cells, *maps[k][::-1]) if k in maps else cells) - middles[parents, k]) / root[k, k]
-        middles, room = middles[parents] + np.outer(along, root[:, k]), room[parents] - along**2
-    lengths = -(-counts // LINE_UNIT) * LINE_UNIT
-    starts[:, 0] = first - (lengths - counts) // 2
-    return Lines(starts[counts > 0], lengths[counts > 0])

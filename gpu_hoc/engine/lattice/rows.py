@@ -13,8 +13,10 @@ from ..greeks import InSpots
 from ..result import Columns, in_money, put_row
 from ..settings import Settings
 from ..solve import Engine
+from ..together import together
+from ..variants import Figures, Found
 from .cases import NotOnAGridError
-from .marches import Marches
+from .marches import Marches, Work, perform
 from .timeline import Contract
 from .valuation import Valuation
 
@@ -26,25 +28,50 @@ def march_rows(
 ) -> int:
     """Fills those rows of the columns, and returns how many converged."""
     part = batch.take(index)
-    for row, place in enumerate(index.tolist()):
-        one = part.take(slice(row, row + 1))
-        put_row(columns, place, price_spots(one, one, settings, tol, engine, leeway))
+    rows = (part.take(slice(row, row + 1)) for row in range(len(index)))
+    works = [_priced(one, one, settings, tol, engine, leeway) for one in rows]
+    for place, found in zip(index.tolist(), together(works, functools.partial(perform, engine=engine)), strict=True):
+        put_row(columns, place, found)
     return int(np.count_nonzero(columns["converged"][index]))
 
 
 def price_spots(one: Batch, batch: Batch, settings: Settings, tol: float, engine: Engine, leeway: float) -> Columns:
     """One contract at each of a batch's spots, under the local volatility of its own."""
+    return together([_priced(one, batch, settings, tol, engine, leeway)], functools.partial(perform, engine=engine))[0]
+
+
+def march_figures(one: Batch, figures: Figures, tol: float, engine: Engine, leeway: float) -> Found | None:
+    unit, quotes = 1.0 if one.face is None else abs(one.face.item()), one.market(0)
+
+    def work() -> Work[Found | None]:
+        today = np.zeros((1, one.assets))
+        marches = Marches(_contract(one.script(0)), quotes.model(), one.correlation[0], today, tol, True, engine)
+        valuation = Valuation(marches, quotes, one.allowed(tol) / unit, one.scale / unit, leeway)
+        found = yield from valuation.columns(None)
+        if not found["error"] * unit <= one.allowed(tol):
+            return None
+        return Found(found["price"].item(), found["error"].item(), *(yield from valuation.figures(figures)))
+
+    with suppress(NotOnAGridError):
+        return together([work()], functools.partial(perform, engine=engine))[0]
+    return None
+
+
+def _priced(one: Batch, batch: Batch, settings: Settings, tol: float, engine: Engine, leeway: float) -> Work[Columns]:
     face, allowed = 1.0 if one.face is None else one.face.item(), batch.allowed(tol)
     unit, quotes, correlation, script = abs(face) or 1.0, one.market(0), one.correlation[0], one.script(0)
     points, model = np.log(np.maximum(batch.spot, LEAST_SPOT) / np.maximum(one.spot, LEAST_SPOT)), quotes.model()
-    found = {"price": np.nan * allowed, "error": np.inf + allowed}
+    found, chances = {"price": np.nan * allowed, "error": np.inf + allowed}, settings.chances and one.product == NOTE
     with suppress(NotOnAGridError):
-        marches = Marches(_contract(script), model, correlation, points, tol, settings.greeks, engine)
+        contract = _contract(script, "knocked_in") if chances else _contract(script)
+        marches = Marches(contract, model, correlation, points, tol, settings.greeks, engine)
         valuation = Valuation(marches, quotes, allowed / unit if face else np.inf + allowed, batch.scale / unit, leeway)
-        in_spots = InSpots(model, points, correlation) if settings.greeks else None
-        found = valuation.columns(in_spots, settings.greeks and not settings.in_spots_only)
-        if settings.chances and one.product == NOTE and (found["error"] * unit <= allowed).all():
-            found |= valuation.chances(script, np.array(one.terms[0].times))  # type: ignore[index]
+        found = yield from valuation.columns(InSpots(model, points, correlation) if settings.greeks else None)
+        is_priced = (found["error"] * unit <= allowed).all() or not face
+        if is_priced and settings.greeks and not settings.in_spots_only:
+            found |= yield from valuation.parameter_greeks()
+        if is_priced and chances:
+            found |= yield from valuation.chances(script, np.array(one.terms[0].times))  # type: ignore[index]
     return in_money(found, face, allowed)
 
 

@@ -3,7 +3,6 @@
 import math
 from bisect import bisect_right
 from collections import defaultdict
-from copy import copy
 from itertools import pairwise
 from statistics import median
 from typing import NamedTuple
@@ -38,12 +37,12 @@ _GRADING = 0.3
 # A step of less than this many days gives way to the days themselves.
 _EVERY_DAY = 1.5
 # Under a smile a step is at most this share of the time at which its period ends, and at most the second, in years.
-_OF_A_PERIOD = 0.3
-_LONGEST_DRIFT = 0.3
-# Each level's spacing is smaller by this factor, and under a smile it has so many times the steps.
+_OF_A_PERIOD = 0.1
+_LONGEST_DRIFT = 0.2
+# Each level's spacing is smaller by this factor, and under a smile it has the second times the steps.
 REFINEMENT = 1.3
-_DRIFT_STEPS = (1, 1, 2, 2, 3, 4, 6, 8, 11, 15, 20, 28)
-LEVELS = len(_DRIFT_STEPS)
+_MORE_DRIFT_STEPS = 1.4
+LEVELS = 14
 
 
 class Phase(NamedTuple):
@@ -61,10 +60,11 @@ class Stop(NamedTuple):
 
 
 class Contract:
-    """What every grid of a contract shares, in any market. Raises NotOnAGridError."""
+    """What every grid of a contract shares, in any market. `flag` is as for Compiler. Raises NotOnAGridError."""
 
-    def __init__(self, script: Script) -> None:
-        self.script, self.watches, self.compiler = script, watches_of(script), Compiler(script)
+    def __init__(self, script: Script, flag: str = "") -> None:
+        self.script, self.watches, self.compiler = script, watches_of(script), Compiler(script, flag)
+        self.flag = flag
         self._watched = {watch.step for watch in self.watches}
         self.dated: dict[float, list[tuple[float, Act]]] = defaultdict(list)  # each with its rule's place
         self._last_read: dict[str, float] = {}
@@ -77,6 +77,7 @@ class Contract:
                         for name in names_in(act.when) | names_in(act.amount)
                         if act.time > self._last_read.get(name, 0)
                     }
+        self._last_read[flag] = math.inf
         self._state_names = [name for name, _ in script.states]
 
     def read_after(self, time: float) -> frozenset[str]:
@@ -123,9 +124,9 @@ class Timeline:
     ) -> None:
         self._contract, self._clearance, maturity = contract, clearance, contract.script.maturity
         self._period_ends = sorted(
-            {maturity, *(t for atlas in atlases if not atlas.charts[0].is_linear for t in atlas.starts[1:])}
+            {maturity, *(t for atlas in atlases if not atlas.charts.is_linear for t in atlas.starts[1:])}
         )
-        self._under_a_smile = not all(atlas.charts[0].is_linear for atlas in atlases)
+        self._under_a_smile = not all(atlas.charts.is_linear for atlas in atlases)
         own = {0.0, maturity, *contract.dated, *(t for watch in contract.watches for t in (watch.start, watch.end))}
         jumps = {t for watch in contract.watches for t in watch.jumps}
         self._fixed = sorted(own | jumps | {t for atlas in atlases for t in (*atlas.starts, *atlas.cash)})
@@ -140,12 +141,6 @@ class Timeline:
             longest = min((watch.end - watch.start) / _FEWEST_WATCHES, gap)
             spacing = min(spacing, _OF_A_WATCH * math.sqrt(max(longest, watch.day) or maturity))
         self._first_spacing, self._finer = spacing * finer, finer
-
-    def of_another(self, contract: Contract) -> "Timeline":
-        """Of a contract that differs in its amounts alone."""
-        timeline = copy(self)
-        timeline._contract = contract
-        return timeline
 
     def stops(self, level: int, states: frozenset[States]) -> list[Stop]:
         """From the first after today to the last at which the contract may be alive."""
@@ -209,8 +204,7 @@ class Timeline:
             return 1
         period_end = self._period_ends[bisect_right(self._period_ends, start)]
         needed = (end - start) / min(_OF_A_PERIOD * period_end, _LONGEST_DRIFT) / self._finer**3
-        # A step that is far shorter than it need be is not split.
-        return math.ceil(min(math.ceil(needed - 1e-6), 4 * needed) * _DRIFT_STEPS[level] - 1e-6)
+        return math.ceil(needed * _MORE_DRIFT_STEPS**level - 1e-6)
 
     def _touch(self, watch: Watch, number: int, time: float) -> Act:
         return self._contract.script.steps[watch.step].acts[-1]._replace(time=time, when=Node(TOUCHED, (number,)))

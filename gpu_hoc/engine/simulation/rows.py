@@ -7,6 +7,7 @@ from ..batch import NOTE, Batch
 from ..result import Columns, in_money, put_row
 from ..settings import Settings
 from ..solve import Engine
+from ..variants import Figures, Found
 from .valuation import Valuation
 
 
@@ -23,3 +24,9 @@ def simulate_rows(batch: Batch, index: Array, settings: Settings, tol: float, en
         )
         put_row(columns, place, in_money(found, face, allowed))
     return len(index)
+
+
+def simulate_figures(one: Batch, figures: Figures, settings: Settings, tol: float, engine: Engine) -> Found:
+    unit = 1.0 if one.face is None else abs(one.face.item())
+    valuation = Valuation(one.script(0), one.market(0), one.correlation[0], settings.seed, engine)
+    return valuation.figures(tol, one.allowed(tol).item() / unit, one.scale.item() / unit, figures)

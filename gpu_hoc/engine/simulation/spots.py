@@ -35,7 +35,7 @@ class Mover:
         self._arrays, self._xp, self._asset = arrays, arrays.xp, asset
         self._drops = {round(drop.time, 12): drop for drop in asset.carry.drops}
         self._table = functools.lru_cache(64)(self._tabulated)
-        self._log_forward = functools.cache(lambda t: math.log(asset.carry.forward(t) / asset.carry.spot))
+        self._log_forward = functools.cache(lambda t: math.log(asset.about.forward(t) / asset.carry.spot))
 
     def moved(self, y: Any, start: float, end: float, motion: Any) -> tuple[Any, Any]:
         """y just before any drop at `end`, and the volatility on the way."""

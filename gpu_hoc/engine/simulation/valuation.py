@@ -13,6 +13,7 @@ from ...support.checks import EIGENVALUE_SLACK, Array
 from ..greeks import InSpots, Move, by_name, moved_correlation, moved_model, parameter_moves
 from ..result import Columns
 from ..solve import Engine
+from ..variants import Figures, Found
 from .noise import BLOCK, REPLICATES, Block, Noise
 from .scenario import Scenario, Timeline, Walk
 from .spots import Mover
@@ -53,18 +54,36 @@ class Valuation:
 
     def columns(self, tol: float, allowed: float, scale: float, greeks: bool, call_dates: Any = None) -> Columns:
         """`call_dates` asks for a note's chances."""
-        longest = _LONGEST_STEP * min(math.sqrt(tol / 1e-3), 1)
-        for halvings in range(_MOST_HALVINGS + 1):
-            self._timeline = Timeline.of(self._script, self._model, longest / 2**halvings)
-            price, error, blocks, too_coarse = self._price(allowed, scale, may_halve=halvings < _MOST_HALVINGS)
-            if not too_coarse:
-                break
+        price, error, blocks = self._on_short_enough_steps(tol, allowed, scale)
         columns = {"price": np.array([price]), "error": np.array([error])}
         if error <= allowed and greeks:
             columns |= self._greeks(max(blocks, _LEAST_BLOCKS_FOR_GREEKS))
         if error <= allowed and call_dates is not None:
             columns |= self._chances(np.array(call_dates), max(blocks, _LEAST_BLOCKS_FOR_GREEKS))
         return columns
+
+    def figures(self, tol: float, allowed: float, scale: float, figures: Figures) -> Found:
+        price, error, blocks = self._on_short_enough_steps(tol, allowed, scale)
+        scenarios = [self._base, *(self._scenario(each.at_its_spots(), each.correlation) for each in figures.variants)]
+        count, noise = len(scenarios), self._noise()
+        scenarios += [each._replace(coarse=True) for each in scenarios] * (not self._timeline.coarse.all())
+        blocks = max(blocks, _LEAST_BLOCKS_FOR_GREEKS)
+        means: Any = sum(self._means(scenarios, noise.next_block()) for _ in range(blocks)) / blocks
+        fine, coarse = (
+            figures.weights @ np.vstack([own[0], own[1:] - own[0]]) for own in (means[:count], means[-count:])
+        )
+        values, errors = _estimate(fine)
+        return Found(price, error, values, errors + np.abs(_estimate(fine - coarse)[0]))
+
+    def _on_short_enough_steps(self, tol: float, allowed: float, scale: float) -> tuple[float, float, int]:
+        """The price, its error, and the blocks that it took."""
+        longest = _LONGEST_STEP * min(math.sqrt(tol / 1e-3), 1)
+        for halvings in range(_MOST_HALVINGS + 1):
+            self._timeline = Timeline.of(self._script, self._model, longest / 2**halvings)
+            price, error, blocks, too_coarse = self._price(allowed, scale, may_halve=halvings < _MOST_HALVINGS)
+            if not too_coarse:
+                break
+        return price, error, blocks
 
     def _price(self, allowed: float, scale: float, may_halve: bool) -> tuple[float, float, int, bool]:
         """The price, its error, the blocks that it took, and whether the steps are too long."""

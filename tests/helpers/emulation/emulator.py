@@ -37,7 +37,7 @@ def program(source, name, sanitizer):
 
 
 def launch(source, name, sanitizer, blocks, threads, shared_bytes, arrays, numbers):
-    """Returns what the kernel leaves in the last two arrays."""
+    """Returns what the kernel leaves in the last three arrays."""
     head = np.array([blocks, threads, shared_bytes, *numbers, *(a.nbytes for a in arrays)], dtype=np.int64)
     done = subprocess.run(
         [*fixed_addresses(), program(source, name, sanitizer)],
@@ -48,10 +48,9 @@ def launch(source, name, sanitizer, blocks, threads, shared_bytes, arrays, numbe
     )
     if done.returncode:
         raise KernelFaultError(f"exit status {done.returncode}: {done.stderr.decode()[:4000]}")
-    signals = arrays[-2].nbytes
-    return np.frombuffer(done.stdout[:signals], np.uint32), np.frombuffer(done.stdout[signals:]).reshape(
-        arrays[-1].shape
-    )
+    ends = np.cumsum([0, *(array.nbytes for array in arrays[2:])])
+    each = zip(arrays[2:], ends, ends[1:], strict=False)
+    return [np.frombuffer(done.stdout[first:end], array.dtype).reshape(array.shape) for array, first, end in each]
 
 
 @functools.cache

@@ -1,5 +1,5 @@
 // Launches KERNEL, from the file that the build includes first. All blocks run at once.
-// Standard input: the launch's numbers, then its five arrays. Standard output: the last two.
+// Standard input: the launch's numbers, then its five arrays. Standard output: the last three.
 
 namespace {
 
@@ -50,5 +50,5 @@ int main() {
   for (Thread& thread : threads)
     if (pthread_create(&thread.handle, &attributes, enter, &thread)) _exit(4);
   for (Thread& thread : threads) pthread_join(thread.handle, nullptr);
-  for (int a = 3; a < 5; ++a) fwrite(arrays[a], launch.bytes[a], 1, stdout);
+  for (int a = 2; a < 5; ++a) fwrite(arrays[a], launch.bytes[a], 1, stdout);
 }

@@ -11,6 +11,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from gpu_hoc.backends import cupy_backend
+from gpu_hoc.scheme.declarations import LATTICE_BLOCKS, Task
 
 from . import emulator
 from .arrays import DeviceArray, calls, events, record, unwrap
@@ -179,7 +180,8 @@ class _Kernel:
                 assert type(argument) is wanted
         arrays, numbers = unwrap(arguments[:5]), arguments[5:]
         if numbers[3] > 1:
-            assert self.cooperative and grid[0] <= card["multiProcessorCount"], "blocks would wait for ever"
+            resident = card["multiProcessorCount"] * (LATTICE_BLOCKS if self.name.endswith(f"{Task.LATTICE:d}>") else 1)
+            assert self.cooperative and grid[0] <= resident, "blocks would wait for ever"
         if machine.launch_error:
             raise machine.launch_error
         if numbers[0] > machine.most_contracts:
@@ -194,7 +196,7 @@ class _Kernel:
             machine.instead(arrays, numbers)
             return
         source = machine.edit(self.code)
-        arrays[-2][...], out = emulator.launch(
+        arrays[-3][...], arrays[-2][...], out = emulator.launch(
             source, self.name, machine.sanitizer, grid[0], block[0], shared_mem, arrays, numbers
         )
         arrays[-1][...] = np.where(np.abs(out) > 1e-300, out * machine.output_factor, out)

@@ -1,0 +1,83 @@
+// The three parts of each kind of pass. A GPU takes the passes one by one; sweeps.h has the CPU's order.
+
+template <class Real>
+HOC void prepare_pass(Team& team, PassNodes<Real> nodes) {
+  const int kind = (int)nodes.pass.kind, cells = nodes.assets() * nodes.pitch();
+  if (kind == PassKind::FILTER) prepare_filter(team, nodes);
+  if (kind == PassKind::MOVE || kind == PassKind::TRANSPOSED_MOVE) prepare_move(team, nodes, kind != PassKind::MOVE);
+  if (kind == PassKind::SUM || kind == PassKind::SUM_SLOPES) prepare_sum(team, nodes);
+  if (kind == PassKind::SUM_SLOPES) clear_sums(team, sums_of(nodes), (int)nodes.pass.size * cells);
+  if (kind == PassKind::FILTER_SLOPE || kind == PassKind::MOVE_SLOPES || kind == PassKind::PLANE_SLOPES)
+    clear_sums(team, nodes.scratch, (int)nodes.pass.scratch);
+}
+
+template <class Real>
+HOC void run_pass(Team& team, PassNodes<Real> nodes, int first, int end) {
+  const Pass& pass = nodes.pass;
+  switch ((int)pass.kind) {
+    case PassKind::FILTER:
+      return pass.size == 3 ? filter<Real, 3>(team, nodes, first, end) : filter<Real, 0>(team, nodes, first, end);
+    case PassKind::MOVE:
+    case PassKind::TRANSPOSED_MOVE:
+      return pass.axis ? move_across_lines(team, nodes, first, end) : move_along_lines(team, nodes, first, end);
+    case PassKind::SUM:
+      return sum(team, nodes, first, end);
+    case PassKind::PLANE:
+      return plane(team, nodes, first, end);
+    case PassKind::RAMP:
+    case PassKind::STEP:
+      return where_positive(team, nodes, first, end, pass.kind == PassKind::RAMP);
+    case PassKind::SAVE:
+    case PassKind::LOAD:
+      return copy(team, nodes, first, end, pass.kind == PassKind::SAVE);
+    case PassKind::FILTER_SLOPE:
+      return filter_slope(team, nodes, first, end);
+    case PassKind::MOVE_SLOPES:
+      return move_slopes(team, nodes, first, end);
+    case PassKind::SUM_SLOPES:
+      return sum_slopes(team, nodes, first, end);
+    case PassKind::PLANE_SLOPES:
+      return plane_slopes(team, nodes, first, end);
+  }
+}
+
+// Returns whether the pass has such a part.
+template <class Real>
+HOC bool finish_pass(Team& team, PassNodes<Real> nodes) {
+  const Pass& pass = nodes.pass;
+  switch ((int)pass.kind) {
+    case PassKind::READ:
+      team.each((int)pass.size, [&](int i) {
+        nodes.march.out[(int)pass.to + i] = nodes.grid(pass.source)[nodes.march.whole_numbers(pass.data)[i]];
+      });
+      return true;
+    case PassKind::FILTER_SLOPE:
+    case PassKind::PLANE_SLOPES:
+      team.each((int)pass.scratch, [&](int i) { nodes.slopes(pass.data)[i] += nodes.scratch[i]; });
+      return true;
+    case PassKind::MOVE_SLOPES:
+      return finish_move_slopes(team, nodes), true;
+    case PassKind::SUM_SLOPES:
+      return finish_sum_slopes(team, nodes), true;
+  }
+  return false;
+}
+
+// Calls body(nodes), in the pass's own precision.
+template <class Body>
+HOC void in_its_precision(const Lattice& march, const Pass& pass, double* scratch, Body body) {
+  if (pass.single) return body(PassNodes<float>{march, pass, scratch});
+  body(PassNodes<double>{march, pass, scratch});
+}
+
+// Some of a march's passes, in turn. Its workspace ends with their scratch.
+HOC void march_lattice(Team& team, const Lattice& march, int first, int end) {
+  HOC_ROLLED
+  for (int number = first; number < end; ++number)
+    in_its_precision(march, march.pass(number), march.work + (long long)march.shape().grids, [&](auto nodes) {
+      prepare_pass(team, nodes);
+      run_pass(team, nodes, 0, (int)nodes.pass.line_count);
+      team.sync();
+      if (finish_pass(team, nodes)) team.sync();
+    });
+}

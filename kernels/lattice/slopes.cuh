@@ -1,0 +1,124 @@
+// The passes of the adjoint that give the price's slope in the table's entries. In each, `to` is the grid of the
+// price's slopes in what the pass of that data wrote. Those are chances, unless someone has a choice.
+// Each sums into its scratch, in double precision.
+
+HOC_APART void clear_sums(Team& team, double* sums, int count) {
+  team.each(count, [&](int i) { sums[i] = 0; });
+  team.sync();
+}
+
+// In a filter's variance: half of the value's second derivative along its direction.
+template <class Real>
+HOC_APART void filter_slope(Team& team, PassNodes<Real> nodes, int first, int end) {
+  const long long stride = (long long)nodes.pass.stride;
+  const Real *chances = nodes.grid(nodes.pass.to), *source = nodes.grid(nodes.pass.source);
+  typename PassNodes<Real>::Values sum = {};
+  nodes.each_line(team, first, end, [&](LatticeLine line) HOC_LAMBDA {
+    nodes.packs(team, line, [&](int i) HOC_LAMBDA {
+      const Real* here = source + line.address() + i;
+      const auto twice = Real(2) * load(here);
+      const auto bend = [&](int k) HOC_LAMBDA {
+        return Real(SECOND_DIFFERENCE[k - 1] / 2) * (load(here - k * stride) + load(here + k * stride) - twice);
+      };
+      sum += load(chances + line.address() + i) * ((bend(1) + bend(2)) + (bend(3) + bend(4)));
+    });
+  });
+  add_all_lanes(nodes.scratch, sum);
+}
+
+// In a move's distances: the first derivative along its axis of the moved value, cell by cell.
+template <class Real>
+HOC_APART void move_slopes(Team& team, PassNodes<Real> nodes, int first, int end) {
+  const long long stride = (long long)nodes.pass.stride;
+  const int axis = (int)nodes.pass.axis;
+  const Real *chances = nodes.grid(nodes.pass.to), *source = nodes.grid(nodes.pass.source);
+  nodes.each_line(team, first, end, [&](LatticeLine line) HOC_LAMBDA {
+    double* const sums = nodes.scratch + line.place(axis);
+    typename PassNodes<Real>::Values sum = {};
+    nodes.packs(team, line, [&](int i) HOC_LAMBDA {
+      const Real* here = source + line.address() + i;
+      const auto rise = [&](int k) HOC_LAMBDA {
+        return Real(FIRST_DIFFERENCE[k - 1]) * (load(here + k * stride) - load(here - k * stride));
+      };
+      const auto found = load(chances + line.address() + i) * ((rise(1) + rise(2)) + (rise(3) + rise(4)));
+      if (axis) sum += found;
+      if (!axis) add_each_lane(sums + i, found);
+    });
+    if (axis) add_all_lanes(sums, sum);
+  });
+}
+
+// The moved value changes over a cell as its source does over the stretched one.
+template <class Real>
+HOC_APART void finish_move_slopes(Team& team, PassNodes<Real> nodes) {
+  const double* shifts = nodes.numbers(nodes.pass.data);
+  team.each(nodes.pitch() - 2, [&](int i) {
+    const double stretch = max_of(1 + (shifts[i + 2] - shifts[i]) / 2, LEAST_STRETCH);
+    nodes.slopes(nodes.pass.data)[i + 1] += nodes.scratch[i + 1] / stretch;
+  });
+}
+
+// The sums of a sum follow its functions. Each is the slope in one entry of those, for a factor of 1.
+template <class Real>
+HOC double* sums_of(const PassNodes<Real>& nodes) {
+  return nodes.scratch + (int)nodes.pass.size * nodes.assets() * nodes.pitch();
+}
+
+template <class Real>
+HOC_APART void sum_slopes(Team& team, PassNodes<Real> nodes, int first, int end) {
+  const Real* chances = nodes.grid(nodes.pass.to);
+  nodes.each_line(team, first, end, [&](LatticeLine line) HOC_LAMBDA {
+    HOC_ROLLED
+    for (int number = 0; number < (int)nodes.pass.size; ++number) {
+      const LatticeTerm<Real> term{nodes, number};
+      const Real across = term.across(line);
+      if (across == 0) continue;
+      const Real *one = term.grid(1, line.address()), *other = term.grid(2, line.address());
+      double* const sums = sums_of(nodes) + term.first_cell(0);
+      typename PassNodes<Real>::Values sum = {};
+      nodes.packs(team, line, [&](int i) HOC_LAMBDA {
+        auto value = across * load(chances + line.address() + i);
+        if (one) value *= load(one + i);
+        if (other) value *= load(other + i);
+        add_each_lane(sums + line.place(0) + i, value);
+        sum += value * load(term.function(0) + line.place(0) + i);
+      });
+      const double total = lane_sum(sum);
+      HOC_ROLLED
+      for (int axis = 1; axis < nodes.assets(); ++axis)
+        add_all_lanes(sums + axis * nodes.pitch() + line.place(axis), total / term.function(axis)[line.place(axis)]);
+    }
+  });
+}
+
+template <class Real>
+HOC_APART void finish_sum_slopes(Team& team, PassNodes<Real> nodes) {
+  team.rows(nodes.assets(), (int)nodes.pass.size, [&](int axis, int number) {
+    const LatticeTerm<Real> term{nodes, number};
+    const double *own = term.record() + 1 + 3 * axis, *sums = sums_of(nodes) + term.first_cell(axis);
+    double* const slopes = nodes.slopes(term.operand(0));
+    team.packs(nodes.pitch(), [&](int i) {
+      const Pack cells = lane_numbers() + (double)i, sum = load(sums + i);
+      const Pack weighed = own[2] < 0 ? sum : sum * load(nodes.numbers(own[2]) + i);
+      const Pack within = cardinal_step<double>(cells - own[0]) - cardinal_step<double>(cells - own[1]);
+      if (!axis) add_all_lanes(slopes, weighed * within);
+      if (own[2] >= 0) add_each_lane(nodes.slopes(own[2]) + i, *term.record() * sum * within);
+      HOC_ROLLED
+      for (int side = 0; side < 2; ++side)
+        add_all_lanes(slopes + 1 + 3 * axis + side,
+                      (2 * side - 1) * *term.record() * weighed * cardinal_step<double, true>(cells - own[side]));
+    });
+  });
+}
+
+template <class Real>
+HOC_APART void plane_slopes(Team& team, PassNodes<Real> nodes, int first, int end) {
+  const Real* chances = nodes.grid(nodes.pass.to);
+  across_a_plane(team, nodes, first, end, [&](LatticeLine line, int i, Pack u, Pack steep) HOC_LAMBDA {
+    const Pack found = load_widened(chances + line.address() + i) * cardinal_step<double, true>(u) * steep;
+    add_each_lane(nodes.scratch + line.place(0) + i, found);
+    HOC_ROLLED
+    for (int axis = 1; axis < nodes.assets(); ++axis)
+      add_all_lanes(nodes.scratch + axis * nodes.pitch() + line.place(axis), found);
+  });
+}
