@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -36,6 +36,13 @@ DEFAULT_COUNT, MAX_COUNT = 41, 501
 _FIELDS = ("price", "error", "converged", "delta", "gamma", "delta_error", "gamma_error")
 
 
+class Names(NamedTuple):
+    """For a plot."""
+
+    trade: str = ""
+    assets: Sequence[str] = ()
+
+
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Surface:
     """Entry [i, j] belongs to spot1[i] and spot2[j]."""
@@ -53,6 +60,8 @@ class Surface:
     contract: str = ""  # in words
     greek_errors: Mapping[str, Array] | None = None  # of delta and gamma
     levels: Mapping[str, tuple[float, float]] | None = None  # a note's or a barrier's, as the two spots
+    today: Array | None = None  # the market's two spots
+    assets: Sequence[str] = ()  # their names, if it has them
     _clearance: Array | None = None  # its zero contour is the exercise boundary
 
     def __repr__(self) -> str:
@@ -84,10 +93,18 @@ def surface(
     one, shape = batch_of(option, market)
     for doubt in guards.doubts(option, market):
         warn_of_input(doubt)
-    return surface_of(one, shape, (spot1, spot2), Settings(tol, True, backend, solver, axes, threads=threads), progress)
+    settings = Settings(tol, True, backend, solver, axes, threads=threads)
+    return surface_of(one, shape, (spot1, spot2), settings, progress, Names(assets=market.assets or ()))
 
 
-def surface_of(one: Batch, shape: tuple[int, ...], spots: Sequence[Any], settings: Settings, progress: bool) -> Surface:
+def surface_of(
+    one: Batch,
+    shape: tuple[int, ...],
+    spots: Sequence[Any],
+    settings: Settings,
+    progress: bool,
+    names: Names,
+) -> Surface:
     if len(one) != 1 or one.assets < 2:
         raise InputError(
             f"a surface takes one contract on two or more assets, not a batch of shape {shape} "
@@ -134,7 +151,9 @@ def surface_of(one: Batch, shape: tuple[int, ...], spots: Sequence[Any], setting
     labels: dict[str, Any] = {
         "backend": engine.backend.name,
         "solver": engine.solver,
-        "contract": f"{one.describe()}; ρ = {pairs}",
+        "contract": f"{names.trade}: " * bool(names.trade) + f"{one.describe()}; ρ = {pairs}",
+        "today": one.spot[0, :2].copy(),
+        "assets": tuple(names.assets),
         "levels": _levels(one),
     }
     result = Surface(spot1=sides[0], spot2=sides[1], **labels, **shaped)

@@ -2,6 +2,7 @@
 
 import asyncio
 import concurrent.futures
+import io
 import math
 import pickle
 import threading
@@ -18,6 +19,7 @@ from ..engine.batch import Batch
 from ..engine.routes import COMPILED_EUROPEAN, choose_routes
 from ..engine.runner import price_batch, sums_of_values
 from ..engine.settings import Settings
+from ..products.rules import Rule
 from ..support.checks import Array
 from ..support.errors import BackendError
 from ..support.extras import require
@@ -58,6 +60,7 @@ class Cluster:
         # Dask runs as many tasks at once as a worker has threads.
         self._client, self._settings = client, replace(settings, threads=settings.threads or 1)
         self.advance, self._open = advance, set[Any]()
+        self._rules: dict[tuple[Rule, ...], Any] = {}  # each product's, which are sent once
         self._version_here, self._price = _worker_functions()
         with _reporting_faults():
             try:
@@ -95,12 +98,16 @@ class Cluster:
         return partial(self._result, self._submit(partial(sums_of_values, variants, tiny, weights, self._settings)))
 
     def cancel(self) -> None:
-        for future in filter(None, [*self._open, self._quotes]):
+        for future in filter(None, [*self._open, self._quotes, *self._rules.values()]):
             future.release()
 
     def _submit(self, task: Callable[..., Any], quotes: Any = None) -> Any:
         with _reporting_faults():
-            future = self._client.submit(self._price, __version__, pickle.dumps(task), quotes, pure=False)
+            packed = _WithoutRules(task)
+            for rules in packed.rules.keys() - self._rules.keys():
+                self._rules[rules] = self._client.submit(bytes, pickle.dumps(rules), pure=False)
+            sent = [self._rules[rules] for rules in packed.rules]
+            future = self._client.submit(self._price, __version__, packed.file.getvalue(), quotes, sent, pure=False)
         self._open.add(future)
         return future
 
@@ -119,11 +126,38 @@ class Cluster:
         return columns
 
 
+class _WithoutRules(pickle.Pickler):
+    """A task, in which a number stands for each product's rules."""
+
+    def __init__(self, task: Callable[..., Any]) -> None:
+        self.file, self.rules = io.BytesIO(), dict[tuple[Rule, ...], int]()
+        super().__init__(self.file)
+        self.dump(task)
+
+    def persistent_id(self, item: Any) -> int | None:
+        are_rules = type(item) is tuple and item and all(isinstance(each, Rule) for each in item)
+        return self.rules.setdefault(item, len(self.rules)) if are_rules else None
+
+
+class _WithRules(pickle.Unpickler):
+    def __init__(self, task: bytes, rules: Sequence[bytes]) -> None:
+        super().__init__(io.BytesIO(task))
+        self._rules = rules
+
+    def persistent_load(self, number: int) -> Any:
+        return _unpickled(self._rules[number])
+
+
+def run_on_worker(task: bytes, quotes: bytes | None, rules: Sequence[bytes]) -> dict[str, Array]:
+    work = _WithRules(task, rules).load()
+    return dict(work(quotes) if quotes else work())
+
+
 def _with_table(batch: Batch, table: Sequence[Any]) -> Batch:
     return replace(batch, quoted=replace(batch.quoted, table=table)) if batch.quoted else batch
 
 
-_unpickled = lru_cache(maxsize=4)(pickle.loads)
+_unpickled = lru_cache(maxsize=64)(pickle.loads)
 
 
 def price_on_worker(batch: Batch, settings: Settings, quotes: bytes | None = None) -> dict[str, Array]:
@@ -142,11 +176,12 @@ def _worker_functions() -> tuple[Callable[[], str | None], Callable[..., Any]]:
             return None
         return gpu_hoc.__version__
 
-    def price_rows(wanted: str, task: bytes, quotes: bytes | None) -> Any:
+    def price_rows(wanted: str, task: bytes, quotes: bytes | None, rules: list[bytes]) -> Any:
         if (version := installed_version()) != wanted:
             return version, None
-        work = pickle.loads(task)
-        return version, work(quotes) if quotes else work()
+        from gpu_hoc.books.cluster import run_on_worker
+
+        return version, run_on_worker(task, quotes, rules)
 
     return installed_version, price_rows
 

@@ -2,11 +2,12 @@
 
 from typing import Any
 
+from ..api.surfaces import Names
 from ..engine.batch import Batch
 from ..support.errors import InputError
 from .cells.reader import CellReader
 from .columns.names import normalise
-from .formats.sheet import Chunk
+from .formats.sheet import Chunk, is_blank
 from .opening import Reading, Sources, opened
 from .quotes.market_lines import asset_key
 from .rows import read_batches
@@ -14,7 +15,7 @@ from .rows import read_batches
 
 def read_row(
     book: Any, reading: Reading, sources: Sources, row: int | None, name: str | None, any_correlation: bool
-) -> Batch:
+) -> tuple[Batch, Names]:
     """The row of that number, or the one whose id is `name`, or else the book's only contract."""
     with opened(book, reading, sources) as (sheet, survey, conventions, file):
         ids = [number for number, column in enumerate(sheet.header) if normalise(column) == "id"]
@@ -36,5 +37,8 @@ def read_row(
             )
         reader = CellReader(found[0], conventions)
         for _, batch in read_batches(reader, file, any_correlation):
-            return batch
+            columns = (reader.cells(f"asset{k + 1}") for k in range(batch.assets))
+            assets = tuple(str(cells[0]).strip() for cells in columns if cells is not None and not is_blank(cells[0]))
+            trade = str(found[0].columns[ids[0]][0]).strip() if ids else ""
+            return batch, Names(trade, assets * (len(assets) == batch.assets))
         raise InputError(reader.faults[0])

@@ -132,7 +132,7 @@ def _reports(risk: Any, stress: Any, explain: Any) -> None:
 
 
 def _sticky(group: Any, default: str) -> None:
-    text = f"what stays as a spot moves: a smile's quotes at their strike or moneyness, or the local volatility ({default})"
+    text = f"what stays as a spot moves: the quotes at their strike or moneyness, or the local volatility ({default})"
     group.add_argument("--sticky", type=str.lower, choices=STICKY, default=default, help=text)
 
 

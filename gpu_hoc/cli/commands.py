@@ -30,7 +30,7 @@ _MAX_SWEEP = 10_000_000
 
 def sweep(options: Namespace) -> int:
     prepare(options)
-    one = read_contract(options, any_correlation=True)
+    one, _ = read_contract(options, any_correlation=True)
     assets = one.assets
     first = options.first if options.first is not None else -0.9 / max(assets - 1, 1)
     ends = checks.numbers("correlation", [first, options.last])
@@ -89,7 +89,7 @@ def _status(tally: Tally, began: float) -> int:
 
 def surface(options: Namespace) -> int:
     prepare(options)
-    one = read_contract(options, any_correlation=bool(options.correlation))
+    one, names = read_contract(options, any_correlation=bool(options.correlation))
     count = checks.whole_number("--count", options.count, 2, surfaces.MAX_COUNT)
     if given := options.correlation:
         if len(given) not in (1, 3):
@@ -105,7 +105,7 @@ def surface(options: Namespace) -> int:
             raise InputError(f"--{name} has {len(ends)} values: give the lowest and the highest spot")
         low, high = checks.numbers("spot", ends)
         sides[asset] = np.linspace(low, high, count)
-    result = surfaces.surface_of(one, (), sides, settings_of(options), sys.stderr.isatty())
+    result = surfaces.surface_of(one, (), sides, settings_of(options), sys.stderr.isatty(), names)
 
     if options.plot:
         result.plot(options.plot)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..api import guards
+from ..api.surfaces import Names
 from ..books.formats.sheet import Percent
 from ..books.notes import Notes
 from ..books.one_row import read_row
@@ -28,7 +29,7 @@ _DEFAULTS: dict[str, Any] = {
 _NEED_A_BOOK = ("id", "row", "market", "rules", "fixings", "valuation_date", "sheet")
 
 
-def read_contract(options: Namespace, any_correlation: bool) -> Batch:
+def read_contract(options: Namespace, any_correlation: bool) -> tuple[Batch, Names]:
     """With `any_correlation` the caller will set those."""
     for name in _DEFAULTS if options.book else _NEED_A_BOOK:
         if getattr(options, name) is not None:
@@ -42,7 +43,7 @@ def read_contract(options: Namespace, any_correlation: bool) -> Batch:
     option, market = _from_flags(Namespace(**_DEFAULTS | given))
     one = flatten(option, market)[0]
     raise_doubts(options, guards.about_terms(option, market))
-    return one
+    return one, Names()
 
 
 def book_and_reading(options: Namespace) -> tuple[Any, Reading, Sources]:

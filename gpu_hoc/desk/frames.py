@@ -22,10 +22,9 @@ _OF_THE_REPORT = ("by", "currency", "client", "progress")
 def risk(book: Any, *, market: Any, **options: Any) -> Any:
     """The book's value, delta, gamma, vega, cega, dividend risk, rho and theta, in money and by named asset.
 
-    `options` are `by`, a column to group the trades by; `currency`, to convert to; `sticky`, as for price() but by default
-    "strike";
-    and those of price_book that say how to read and to price. A figure that lacks a failed row is NaN, with the
-    reason in `status` and an InputWarning.
+    `options` are `by`, a column to group the trades by; `currency`, to convert to; `sticky`, as for price() but by
+    default "strike"; and those of price_book that say how to read and to price. A figure that lacks a failed row is
+    NaN, with the reason in `status` and an InputWarning.
     """
     pandas = require("pandas", "pandas", "risk")
     return pandas.DataFrame(_checked(risk_report(_request(book, market, options))))
@@ -61,11 +60,12 @@ def _request(book: Any, market: Any, options: dict[str, Any], day: date | str | 
     def taken(names: Sequence[str]) -> dict[str, Any]:
         return {name: value for name in names if (value := options.pop(name, None)) is not None}
 
+    options["sticky"] = options.get("sticky") or "strike"
     dated: dict[str, Any] = {} if day is None else {"valuation_date": day}
     reading = Reading(**dated, **taken([field.name for field in fields(Reading)]))
     sources, settings = (
         Sources(market, **taken(("rules", "fixings"))),
-        Settings(**{"sticky": "strike"} | taken(_SETTINGS)),
+        Settings(**taken(_SETTINGS)),
     )
     request = Request(collected(book), reading, sources, settings, **taken(_OF_THE_REPORT))
     if options:

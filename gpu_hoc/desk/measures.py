@@ -41,31 +41,36 @@ class Figure(NamedTuple):
         return MEASURES.index(self.measure), self.asset, self.other, -1 if self.time == math.inf else self.time
 
 
+VALUE, THETA = Figure("value"), Figure("theta")
+Edits = tuple[Move, ...]
+TOMORROW = (Move("day", ()),)  # the same quotes, a calendar day later
+_DAY = 1 / 365
+
+
 class Stencil(NamedTuple):
-    weights: dict[tuple[Move, ...], float]  # of the value in each edited market, for a Greek per unit of its input
+    weights: dict[Edits, float]  # of the value in each edited market, for a Greek per unit of its input
     unit: float  # what that is multiplied by in a report
     is_tiny: bool = False
 
 
-def stencils(
-    needs: list[tuple[str, ...]], world: World, spot_step: float, tiny: float
-) -> Iterator[tuple[Figure, Stencil]]:
-    """For every measure but the value and theta. `needs` are the entries of the market file that a trade rests on.
+def stencils(needs: list[tuple[str, ...]], world: World, spot_step: float, tiny: float) -> dict[Figure, Stencil]:
+    """For every measure but the value. `needs` are the entries of the market file that a trade rests on.
 
     With `tiny`, slopes are taken from one side, over that share of their steps.
     """
     wanted = dict.fromkeys((field.replace("discrete_dividends", "dividend"), tuple(rest)) for field, *rest in needs)
+    found = {THETA: Stencil({TOMORROW: 1 / _DAY, (): -1 / _DAY}, _DAY)}
     for field, assets in (each for each in wanted if each[0] in _BUMPS):
         lines = [line for line in world.file.lines if line.field == field and assets_of(line) == assets]
         asset, other, *_ = (*_in_the_files_order(assets, world), "", "")
         figure, side = Figure(_BUMPS[field].measure, asset, other), 1.0 if tiny else 0.0
         if field == "correlation" and (tiny or any(abs(line.value) + _BUMPS[field].step > 1 for line in lines)):
             side = -math.copysign(1, lines[0].value)
-        yield figure, _slope(Move(field, assets), side, tiny)
+        found[figure] = _slope(Move(field, assets), side, tiny)
         # A quote to today accrues nothing.
         for time in sorted({line.time for line in lines if line.time}) if field != "dividend" else ():
-            yield figure._replace(time=time), _slope(Move(field, assets, time=time), side, tiny)
-    yield from _gammas([assets[0] for field, assets in wanted if field == "spot"], spot_step)
+            found[figure._replace(time=time)] = _slope(Move(field, assets, time=time), side, tiny)
+    return found | dict(_gammas([assets[0] for field, assets in wanted if field == "spot"], spot_step))
 
 
 def _slope(move: Move, side: float, tiny: float) -> Stencil:
@@ -81,7 +86,7 @@ def _slope(move: Move, side: float, tiny: float) -> Stencil:
 def _gammas(assets: list[str], step: float) -> Iterator[tuple[Figure, Stencil]]:
     unit, scale = _BUMPS["spot"].unit ** 2, 1 / step**2
 
-    def both_ways(names: tuple[str, ...], weight: float) -> dict[tuple[Move, ...], float]:
+    def both_ways(names: tuple[str, ...], weight: float) -> dict[Edits, float]:
         return {tuple(Move("spot", (name,), sign * step) for name in names): weight * scale for sign in (1, -1)}
 
     for asset in assets:

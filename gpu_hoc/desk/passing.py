@@ -1,5 +1,6 @@
 """The same book on a later day, and the markets that lead from one day's to another's."""
 
+from collections import defaultdict
 from dataclasses import replace
 from datetime import date
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 from ..books.cells.dates import Moment
 from ..books.notes import Silent
 from ..books.opening import Reading, read_market_files
-from ..books.quotes.market_lines import Line, asset_key
+from ..books.quotes.market_lines import DIVIDENDS, Line, asset_key
 from ..markets.calendars import DAYS_A_YEAR, days_between
 from ..markets.fixings import Closes, no_closes
 from .moves import Move, moved
@@ -46,7 +47,21 @@ def on_a_later_day(world: World, market: Any, reading: Reading, day: date | None
 
     later = Moment(day, valuation.clock, valuation.offset)
     file = read_market_files(market, replace(reading, valuation_date=str(later)), None, Silent(), drops_expired=True)
-    return World(file, replace(conventions, valuation=later, closes_of=closes_of), valuation.day)
+    return World(
+        file,
+        replace(conventions, valuation=later, closes_of=closes_of),
+        valuation.day,
+        _paid(world, conventions.elapsed),
+    )
+
+
+def _paid(world: World, years: float) -> dict[str, float]:
+    """The dividends on one share of each asset in that time, at the world's own spots."""
+    paid = defaultdict[str, float](float)
+    for line in world.file.lines:
+        if line.field in DIVIDENDS and not line.fault and 0 < (line.time or 0) <= years + 1e-9:
+            paid[line.asset] += line.value * (1 if line.field == "cash_dividend" else world.spots.get(line.asset, 0))
+    return paid
 
 
 def steps_between(first: World, last: World, sticky: str) -> list[World]:

@@ -4,7 +4,7 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from itertools import chain, pairwise, product
 from typing import Any
@@ -18,10 +18,10 @@ from ..products.contracts import Market
 from ..support import checks
 from ..support.errors import InputError
 from ..support.progress import progress_bar
-from .measures import Figure
+from .measures import THETA, VALUE, Figure
 from .moves import Move
 from .passing import FACTORS, on_a_later_day, steps_between
-from .risk import THETA, VALUE, measures_of
+from .risk import Risk
 from .totals import Report, Totals, as_report, combination
 from .trades import TOTAL, Desk, Trade, Value, World
 
@@ -40,6 +40,7 @@ class Request:
     currency: str | None = None
     client: Any = None
     progress: bool = False
+    assets: list[str] = field(default_factory=list)  # which a report fills with the names of its trades'
 
 
 def risk_report(request: Request) -> Report:
@@ -48,7 +49,7 @@ def risk_report(request: Request) -> Report:
         valuation = today.conventions.valuation
         next_day = valuation and valuation.day + timedelta(1)
         tomorrow = on_a_later_day(today, request.sources.market, request.reading, next_day)
-        for trade, measures in each_trade(lambda trade: measures_of(desk, trade, today, tomorrow)):
+        for trade, measures in each_trade(Risk(desk, today, tomorrow).of):
             for figure, value in measures.items():
                 totals.add(trade, figure, value)
             if measures[VALUE].fault:
@@ -137,6 +138,7 @@ def _opened(request: Request) -> Iterator[tuple[Desk, World, Callable[..., Itera
                     advance(1)
 
         yield desk, World(file, replace(conventions, reads_pasts=True)), each_trade
+        request.assets.extend(desk.assets)
 
 
 def _chosen(assets: Sequence[str] | str | None, world: World) -> set[str]:
@@ -152,4 +154,4 @@ def _chosen(assets: Sequence[str] | str | None, world: World) -> set[str]:
 def _edits(scenario: tuple[float, ...], needs: list[tuple[str, ...]]) -> tuple[Move, ...]:
     """Those of a scenario's moves that one trade feels."""
     sizes = dict(zip(_SHIFTED, scenario, strict=True))
-    return tuple(Move(field, tuple(assets), sizes[field]) for field, *assets in sorted(needs) if sizes.get(field))
+    return tuple(Move(name, tuple(assets), sizes[name]) for name, *assets in sorted(needs) if sizes.get(name))

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import date
 from typing import Any, NamedTuple
 
@@ -22,7 +22,7 @@ from ..books.quotes.market_lines import Line
 from ..books.row_markets import trade_labels
 from ..books.rows import read_batches
 from ..books.run import note_doubts
-from ..engine.batch import NOTE, PRODUCT, Batch
+from ..engine.batch import NOTE, OPTION, PRODUCT, Batch, in_market
 from ..engine.routes import Route, choose_routes, default_tol
 from ..engine.settings import Settings
 from ..support.checks import Array
@@ -60,6 +60,7 @@ class World:
     file: MarketFile
     conventions: Conventions
     cash_since: date | None = None
+    dividends_paid: Mapping[str, float] = field(default_factory=dict)  # since then, on one share of each asset
 
     def with_lines(self, lines: list[Line], held: Mapping[str, float] | None = None) -> "World":
         return replace(self, file=MarketFile(lines, self.file.names, Silent(), held))
@@ -77,6 +78,7 @@ class Position(NamedTuple):
     factor: float  # its quantity, in the report's currency
     cash: float  # that one unit has paid
     row: int
+    labels: tuple[list[str], str, str]  # its assets, its currency and its issuer, as the market file's keys
 
 
 class Desk:
@@ -85,6 +87,7 @@ class Desk:
     ) -> None:
         self._sheet, self._survey, self._settings = sheet, survey, settings
         self._currency, self._currencies = currency, set[str]()
+        self.assets: dict[str, None] = {}  # the names of those that the trades so far are on
         keys = list(map(normalise, sheet.header))
         if by is not None and normalise(by) not in keys:
             raise InputError(
@@ -150,8 +153,9 @@ class Desk:
     def needs(self, trade: Trade, world: World) -> list[tuple[str, ...]]:
         """The market file's entries that the trade's value rests on: each a field, and its assets."""
         with world.file.recording() as keys:
-            self.position(trade, replace(world, conventions=replace(world.conventions, notes=Silent())))
-        return list(keys)
+            position = self.position(trade, replace(world, conventions=replace(world.conventions, notes=Silent())))
+        is_a_stock = isinstance(position, Position) and _is_a_stock(position.batch)
+        return [key for key in keys if key[0] == "spot" or not is_a_stock]
 
     def position(self, trade: Trade, world: World) -> Position | str:
         """Or why it has none."""
@@ -177,7 +181,25 @@ class Desk:
         if not isinstance(reader.conventions.notes, Silent):
             note_doubts(reader, np.zeros(1, dtype=int), batch, world.file, remark)
         face = 1.0 if batch.face is None else batch.face.item()
-        return Position(batch, route, factor, 0.0 if batch.past is None else face * batch.past[0].cash, number)
+        assets = [trade_labels(reader, f"asset{k + 1}")[0] for k in range(batch.assets)]
+        self.assets |= dict.fromkeys(world.file.names.get(asset, asset) for asset in assets)
+        cash = 0.0 if batch.past is None else face * batch.past[0].cash
+        if _is_a_stock(batch):
+            cash = float(batch.weight[0] @ [world.dividends_paid.get(asset, 0.0) for asset in assets])
+        issuer = trade_labels(reader, "issuer")[0] * world.file.has_issuers
+        return Position(batch, route, factor, cash, number, (assets, currency, issuer))
+
+    def in_near_market(self, trade: Trade, base: Position, world: World) -> Position | str:
+        """The same contract, with what is decided today left as it was. That is quicker than reading it again."""
+        if _is_a_stock(base.batch):
+            return self.position(trade, world)
+        assets, currency, issuer = base.labels
+        try:
+            market = world.file.market(assets, currency * world.file.has_currencies, issuer, Silent())
+            factor = trade.quantity * conversion(world.file, currency, self._currency or currency)
+            return base._replace(batch=in_market(base.batch, market), factor=factor)
+        except InputError:
+            return self.position(trade, world)
 
     def _moved(self, world: World, moves: tuple[Move, ...]) -> World:
         quiet, sticky = replace(world, conventions=replace(world.conventions, notes=Silent())), self._settings.sticky
@@ -186,7 +208,7 @@ class Desk:
     def _started(self, position: Position | str, finer: bool) -> Callable[[], Value]:
         if isinstance(position, str):
             return lambda: Value(np.nan, np.nan, position)
-        batch, route, factor, cash, row = position
+        batch, route, factor, cash, row, _ = position
         usual = self._settings.tol or default_tol(batch, route)
         tol = self._finer(batch, usual) if finer else self._settings.tol
         wait, allowed = self._where(tol).submit(batch), batch.allowed(usual).item()
@@ -221,3 +243,8 @@ class Desk:
             column.add(chunk.columns[self._quantity or 0], "quantity", False)
         others = (self._survey.further | self._survey.numbers).values()
         return marks_of(column.votes, sum((each.votes for each in others), column.votes), self._sheet.points_by_default)
+
+
+def _is_a_stock(batch: Batch) -> bool:
+    """A book reads one as a call with no strike that expires now."""
+    return batch.product == OPTION and batch.past is None and not (batch.strike.any() or batch.maturity.any())

@@ -269,6 +269,13 @@ def with_correlations(one: Batch, **correlations: Any) -> Batch:
     return replace(one.mapped(repeated), correlation=matrices)
 
 
+def in_market(one: Batch, market: Market) -> Batch:
+    """One contract, in another market of as many assets."""
+    other = flatten(Option(Max(), "call", strike=0, maturity=0), market)[0]
+    fields = {name: getattr(other, name) for name in ("rate", "spot", "vol", "dividend", "correlation", "quoted")}
+    return replace(one, given={}, **fields)
+
+
 def split_by(*keys: Array) -> list[Array]:
     """The indices that share each distinct tuple of keys, in the order of those tuples."""
     order = np.lexsort(keys[::-1])

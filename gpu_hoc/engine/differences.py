@@ -16,7 +16,7 @@ from .result import Columns
 from .routes import ADI, LATTICE, SIMULATIONS, Route, default_tol, greek_leeway
 from .settings import Settings
 from .solve import Engine
-from .variants import Figures, Variant
+from .variants import Figures, Found, Variant
 
 # The share by which a spot moves for a gamma. A grid's volatility alone feels it. On the lattice it must outweigh
 # single precision, and in simulation the noise.
@@ -28,6 +28,10 @@ TINY = 1e-3
 
 def shares_grids(route: Route) -> bool:
     return route in _SPOT_STEPS
+
+
+def takes_differences(route: Route) -> bool:
+    return shares_grids(route) or route in SIMULATIONS
 
 
 def spot_step(route: Route) -> float:
@@ -44,15 +48,13 @@ def differences(
     """
     base, face = variants[0], 1.0 if variants[0].face is None else variants[0].face.item()
     values, errors = np.full((2, 1 + len(weights)), np.nan)
-    if not (face and base.spot.all() and (shares_grids(route) or route in SIMULATIONS)):
+    if not (face and base.spot.all() and takes_differences(route)):
         return values, errors
-    is_alike = np.array([_is_alike(each, base, route) for each in variants])
-    (rows,), others = np.nonzero(~weights[:, ~is_alike].any(axis=1)), 1 + np.flatnonzero(is_alike[1:])
-    figures = Figures(
-        [Variant.of(variants[n], base, tiny[n]) for n in others],
-        np.column_stack([weights.sum(axis=1), weights[:, others]]),
-    ).only(rows)
+    taken = {n: own for n in range(1, len(variants)) if (own := _variant(variants[n], base, tiny[n], route))}
+    (rows,) = np.nonzero(~np.delete(weights, [0, *taken], axis=1).any(axis=1))
+    figures = Figures(list(taken.values()), np.column_stack([weights.sum(axis=1), weights[:, list(taken)]])).only(rows)
     tol = settings.tol or default_tol(base, route)
+    found: Found | None
     if route in SIMULATIONS:
         from .simulation.rows import simulate_figures  # SciPy's statistics take longer to load than most prices take
 
@@ -107,13 +109,28 @@ def _with_spots_moved(one: Batch, rises: Array, sticky: str) -> Batch:
     return replace(one, spot=one.spot * (1 + rises), quoted=replace(one.quoted, table=table, vol=codes))
 
 
+def _variant(one: Batch, base: Batch, is_tiny: bool, route: Route) -> Variant | None:
+    if _is_alike(one, base, route):
+        return Variant.of(one, base, is_tiny)
+    is_over = one.past is not None and one.past[0].is_over
+    return Variant.of_another(one) if route is LATTICE and not (is_tiny or is_over) else None
+
+
 def _is_alike(one: Batch, base: Batch, route: Route) -> bool:
     """Whether it is the same contract, which a move of a spot past a level may change."""
 
     def contract(each: Batch) -> tuple[object, ...]:
         terms = None if each.terms is None else each.terms[0]
         is_over = each.past is not None and each.past[0].is_over
-        return terms, is_over, each.events, each.maturity.item(), each.strike.item(), each.weight.tolist()
+        return (
+            terms,
+            is_over,
+            each.past is not None and each.past[0].age,
+            each.events,
+            each.maturity.item(),
+            each.strike.item(),
+            each.weight.tolist(),
+        )
 
     def kept(each: Batch) -> list[object]:
         return [

@@ -116,13 +116,13 @@ def sums_of_values(variants: Sequence[Batch], tiny: Sequence[bool], weights: Arr
 
 
 def _let_smiles_follow(batch: Batch, route: Route, settings: Settings, engine: Engine, columns: Columns) -> None:
-    """Delta and gamma are left as they are where the value needed no march, or the holder exercises today."""
-
     def work(row: int) -> None:
         for name, values in sticky_greeks(batch.take(slice(row, row + 1)), route, settings, engine).items():
-            columns[name][row] = np.where(np.isnan(values), columns[name][row], values)
+            columns[name][row] = values
 
-    rows = np.flatnonzero(batch.under_smiles & columns["converged"]).tolist()
+    rows = np.flatnonzero(
+        batch.under_smiles & columns["converged"] & (batch.scale > 0) & (route is not SETTLED)
+    ).tolist()
     list(in_threads(work, rows, engine, settings.thread_count() if engine.backend.on_host else 1))
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..markets.model import Model
+from ..products.script import Script
 from ..support.checks import Array
 from .batch import Batch
 from .greeks import upper_entries
@@ -17,24 +18,29 @@ class Variant(NamedTuple):
 
     model: Model  # at those spots
     correlation: Array
-    rises: Array  # of the logs of the spots
+    rises: Array  # of the spots, in proportion
     is_tiny: bool  # whether only its first order counts
+    script: Script | None = None  # if it is another contract, such as tomorrow's. The lattice alone takes those
 
     @classmethod
     def of(cls, one: Batch, base: Batch, is_tiny: bool) -> "Variant":
         model, spots = one.market(0).model(near=base.market(0)), base.spot[0]
         assets = tuple(asset.at_spot(spot) for asset, spot in zip(model.assets, spots.tolist(), strict=True))
-        return cls(model._replace(assets=assets), one.correlation[0], np.log(one.spot[0] / spots), is_tiny)
+        return cls(model._replace(assets=assets), one.correlation[0], one.spot[0] / spots - 1, is_tiny)
+
+    @classmethod
+    def of_another(cls, one: Batch) -> "Variant":
+        return cls(one.market(0).model(), one.correlation[0], np.zeros(one.assets), False, one.script(0))
 
     def at_its_spots(self) -> Model:
-        each = zip(self.model.assets, np.exp(self.rises).tolist(), strict=True)
+        each = zip(self.model.assets, (1 + self.rises).tolist(), strict=True)
         return self.model._replace(assets=tuple(asset.at_spot(asset.carry.spot * rise) for asset, rise in each))
 
     def change_in(self, results: Array) -> float:
         """What the spots' rises add to a value, from its gradient and its upper Hessian in their logs."""
         n, (first, second) = len(self.rises), upper_entries(len(self.rises))
         squares = self.rises[first] * self.rises[second] * np.where(first == second, 0.5, 1)
-        return float(results[1 : 1 + n] @ self.rises + results[1 + n :] @ squares)
+        return float(results[1 : 1 + n] @ (self.rises - self.rises**2 / 2) + results[1 + n :] @ squares)
 
 
 class Figures(NamedTuple):
@@ -47,18 +53,22 @@ class Figures(NamedTuple):
         """As one row."""
         return np.asarray(self.weights @ np.append(value, changes))[None]
 
+    def of_payoff(self, results: Array) -> "Found":
+        """Of a contract that is paid now, from its value and derivatives."""
+        (figures,) = self.of(results[0], [each.change_in(results) for each in self.variants])
+        return Found(results[0], 0.0, figures, 0 * figures)
+
     def only(self, rows: Array) -> "Figures":
         """With the variants that those figures need."""
-        needed = self.weights[rows, 1:].any(axis=0)
+        needed = np.asarray(self.weights[rows, 1:].any(axis=0))
         variants = [each for each, is_needed in zip(self.variants, needed.tolist(), strict=True) if is_needed]
         return Figures(variants, self.weights[rows][:, np.append(True, needed)])
 
-    def by_order(self) -> list[Array]:
-        """The figures that have tiny variants alone, and the others."""
-        has_finite = (
-            np.abs(self.weights[:, 1:]) @ np.array([not each.is_tiny for each in self.variants], dtype=float) > 0
-        )
-        return [rows for rows in (np.flatnonzero(~has_finite), np.flatnonzero(has_finite)) if len(rows)]
+    def by_cost(self) -> list[Array]:
+        """The figures that have tiny variants alone, those with larger ones, and those with another contract."""
+        kinds = [0, *(0 if each.is_tiny else 2 if each.script else 1 for each in self.variants)]
+        dearest = ((self.weights != 0) * kinds).max(axis=1)
+        return [np.flatnonzero(dearest == kind) for kind in np.unique(dearest)]
 
 
 class Found(NamedTuple):

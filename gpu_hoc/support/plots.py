@@ -40,6 +40,7 @@ def plot_surface(surface: Any, path: Target) -> Any:
     figure = new_figure(13, 7.6)
     fields = {"price": surface.price, "delta 1": surface.delta[..., 0], "delta 2": surface.delta[..., 1]}
     fields |= {f"gamma {i + 1}{j + 1}": surface.gamma[..., i, j] for i, j in ((0, 0), (0, 1), (1, 1))}
+    sides = [f"spot {k + 1}" + (f": {surface.assets[k]}" if surface.assets else "") for k in (0, 1)]
     grid, region = (surface.spot1, surface.spot2), surface.exercise
     clearance = (0.5 - region if surface._clearance is None else surface._clearance).T
     for panel, (name, values) in zip(figure.subplots(2, 3).flat, fields.items(), strict=True):
@@ -51,10 +52,13 @@ def plot_surface(surface: Any, path: Target) -> Any:
             panel.contour(*grid, clearance, levels=[0], colors="red")
         for (label, levels), style in zip((surface.levels or {}).items(), ("-", "--", ":"), strict=False):
             panel.plot(*_edge(grid, levels, label.startswith("upper")), style, color="red", label=label)
-        panel.set(title=name, xlabel="spot 1", ylabel="spot 2", xlim=grid[0][[0, -1]], ylim=grid[1][[0, -1]])
-    if surface.levels:
-        figure.legend(*panel.get_legend_handles_labels(), loc="outside lower center", ncols=3)
-    figure.suptitle(surface.contract + "\nHatched, inside the red line: exercise today" * bool(region.any()))
+        if surface.today is not None:
+            panel.plot(*surface.today, "o", color="white", markeredgecolor="black", label="today's spot")
+        panel.set(title=name, xlabel=sides[0], ylabel=sides[1], xlim=grid[0][[0, -1]], ylim=grid[1][[0, -1]])
+    if surface.levels or surface.today is not None:
+        figure.legend(*panel.get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    on = f"; on {', '.join(surface.assets)}" * bool(surface.assets)
+    figure.suptitle(surface.contract + on + "\nHatched, inside the red line: exercise today" * bool(region.any()))
     return finish(figure, path)
 
 

@@ -18,7 +18,7 @@ def plot_vega(report: dict[str, list[Any]], book: str, path: Target) -> Any:
         width = 0.8 / len(assets)
         panel.bar(np.add(places, (number + 0.5) * width - 0.4), [row["value"] for row in own], width, label=asset)
     panel.set_xticks(range(len(times) + 1), ["all", *(f"{time:.2f}" for time in times)])
-    panel.set(title=f"{book}: vega by expiry", xlabel="expiry, in years", ylabel="change in value for one point")
+    panel.set(title=f"Vega by expiry\n{book}", xlabel="expiry, in years", ylabel="change in value for one point")
     panel.axhline(0, color="black", linewidth=0.8)
     if assets:
         panel.legend()
@@ -34,7 +34,7 @@ def plot_stress(report: dict[str, list[Any]], book: str, path: Target) -> Any:
         )
         label = f"vol {100 * vol:+g} points, correlation {correlation:+g}"
         panel.plot([100 * spot for spot, _ in own], [change for _, change in own], "o-", label=label)
-    panel.set(title=f"{book}: stress", xlabel="move of the spots, in %", ylabel="change in value")
+    panel.set(title=f"Stress\n{book}", xlabel="move of the spots, in %", ylabel="change in value")
     panel.grid(alpha=0.3)
     panel.legend()
     return finish(figure, path)
@@ -51,7 +51,7 @@ def plot_explained(report: dict[str, list[Any]], book: str, path: Target) -> Any
         panel.bar([row["factor"] for row in rows], values, bottom=starts, color=colours),
         [f"{v:,.0f}" if abs(v) >= 100 else f"{v:.3g}" for v in values],
     )
-    panel.set(title=f"{book}: explained profit", ylabel="change in value, with cash")
+    panel.set(title=f"Explained profit\n{book}", ylabel="change in value, with cash")
     panel.axhline(0, color="black", linewidth=0.8)
     return finish(figure, path)
 

@@ -113,6 +113,38 @@ def test_a_killed_worker_loses_nothing(client, spawn, tmp_path):
     assert (process.returncode, out) == (0, price(path).out)
 
 
+def test_a_report_survives_a_killed_worker(client, spawn, tmp_path):
+    desk = ROOT / "examples/desk"
+    (tmp_path / "b.csv").write_text(
+        "kind,asset1,strike,maturity\n" + "".join(f"put,INDEX,{3000 + n},1\n" for n in range(24))
+    )
+    command = "risk", tmp_path / "b.csv", "--market", desk / "market-0301.csv", "--valuation-date", "2027-03-01"
+    client.wait_for_workers(2)
+    worker, victim = min(client.run(os.getpid).items())
+    before, process = finished(client)[worker], spawn(*command, "--scheduler", client.scheduler.address)
+    while finished(client)[worker] == before and process.poll() is None:
+        time.sleep(0.01)
+    assert process.poll() is None, "the report was done before a worker could be killed"
+    os.kill(victim, signal.SIGKILL)
+    assert (process.communicate(timeout=100)[0].decode(), process.returncode) == (gpu_hoc(*command).out, 0)
+
+
+def test_a_products_rules_are_sent_once(client, monkeypatch):
+    sent, submit = [], client.submit
+    monkeypatch.setattr(client, "submit", lambda *parts, **how: sent.append(parts) or submit(*parts, **how))
+    book = {
+        "kind": ["mine"] * 12,
+        "spot1": range(90, 102),
+        "vol1": [0.2] * 12,
+        "rate": [0] * 12,
+        "initial1": [100] * 12,
+    }
+    rules = {"product": ["mine"], "action": ["pay"], "on": [1], "when": ["worst > 0.987654"], "amount": [1]}
+    found = hoc.price_book(book, rules=rules, client=client)
+    assert found["price"].tolist() == hoc.price_book(book, rules=rules)["price"].tolist() and len(sent) > 2
+    assert sum(b"0.987654" in part for parts in sent for part in parts if isinstance(part, bytes)) == 1
+
+
 def test_a_cluster_that_is_lost_or_empty_gets_a_message(spawn, tmp_path, monkeypatch):
     monkeypatch.setattr(cluster, "_PATIENCE", 0.2)
     with LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as local:

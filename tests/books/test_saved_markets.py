@@ -68,6 +68,13 @@ def test_a_volatility_matrix_either_way_round(tmp_path, rows):
     )
 
 
+def test_a_column_that_is_no_part_of_a_matrix_is_named(tmp_path):
+    rows = [["Name", "Expiry", "80%", "100%", "90%", "Source"], ["A", "6M", 0.3, 0.25, 0.27, "broker"]]
+    with pytest.warns(hoc.InputWarning, match="column (Name|Source) is no part of the matrix"):
+        assert read(tmp_path, rows, "A").vol[0].vols.tolist() == [0.3, 0.27, 0.25]
+    assert read(tmp_path, [["A", "B", "name"], [1, 0.4, "A"], [0.4, 1, "B"]]).correlation_matrix[0, 1] == 0.4
+
+
 def test_a_long_chain_gives_its_live_quotes_out_of_the_money(tmp_path):
     rows = [["expiration", "type", "strike", "bid", "ask", "impliedVolatility"], ["2026-12-18", "put", 150, 1, 2, 0.2]]
     for expiry in np.datetime64("2027-01-15") + 14 * np.arange(25):

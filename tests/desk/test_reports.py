@@ -17,7 +17,7 @@ FLAGS = ("--market", FIRST, "--valuation-date", "2027-03-01", "--fixings", DESK 
 
 
 def worth(market, **how):
-    found = hoc.price_book(BOOK, market=market, tol=2e-5, **TODAY | how)
+    found = hoc.price_book(BOOK, market=market, **TODAY | {"tol": 2e-5} | how)
     return np.array(found["quantity"], dtype=float) @ found["price"]
 
 
@@ -30,10 +30,10 @@ def edited(change, field, asset=None, time=None):
     return market
 
 
-def figure(report, measure, asset="", time=None, other=None):
+def figure(report, measure, asset="", time=None, other=None, column="value"):
     rows = report[(report.group == "total") & (report.measure == measure) & (report.asset == asset)]
     rows = rows[rows.time.isna() if time is None else np.isclose(rows.time, time)]
-    return rows.value[(rows.other == other) | (other is None)].item()
+    return rows[column][(rows.other == other) | (other is None)].item()
 
 
 @pytest.fixture(scope="module")
@@ -44,7 +44,6 @@ def report():
 @pytest.mark.parametrize(
     ("named", "lines", "step", "in_units"),
     [
-        (("delta", "INDEX"), ("spot", "INDEX"), 0.01, 1),
         (("delta", "SHARE"), ("spot", "SHARE"), 0.01, 1),
         (("vega", "SHARE"), ("vol", "SHARE"), 0.01, 1),
         (("vega", "INDEX", 382 / 365), ("vol", "INDEX", "2028-03-17"), 0.005, 0.5),
@@ -61,13 +60,20 @@ def test_each_measure_is_what_an_edited_market_file_gives(report, named, lines, 
     assert figure(report, *named) == pytest.approx((up - down) / 2 / in_units, rel=0.015)
 
 
+def test_a_hedged_delta_is_within_its_error_of_the_limit_of_repricing(report):
+    """The net is a thousandth of the notional, and repricing by 1% each way would be off by a tenth of it."""
+    up, down = (worth(edited(lambda spot, by=by: spot * by, "spot", "INDEX"), tol=2e-6) for by in (1.002, 0.998))
+    stated = figure(report, "delta", "INDEX", column="error")
+    assert abs(figure(report, "delta", "INDEX") - (up - down) / 0.4) <= stated <= 500_000 * 1e-3 * 0.01
+
+
 def test_buckets_and_groups_add_up(report):
     total, others = (report[(report.group == "total") == side].fillna({"time": -1}) for side in (True, False))
     keys = ["measure", "asset", "other", "time"]
     assert np.allclose(total.groupby(keys).value.sum(), others.groupby(keys).value.sum())
     for measure, asset in (("vega", "INDEX"), ("rho", "")):
         buckets = total[(total.measure == measure) & (total.asset == asset) & (total.time > 0)]
-        assert len(buckets) == 2 and buckets.value.sum() == pytest.approx(figure(report, measure, asset), rel=0.01)
+        assert len(buckets) == 2 and buckets.value.sum() == pytest.approx(figure(report, measure, asset), rel=1e-4)
 
 
 def test_a_vanilla_at_a_quoted_strike_has_blacks_greeks():
@@ -77,7 +83,7 @@ def test_a_vanilla_at_a_quoted_strike_has_blacks_greeks():
     book = {"kind": ["call"], "asset1": ["A"], "strike": [100], "maturity": [1], "quantity": [10]}
     found, density = hoc.risk(book, market=market), norm.pdf(0.1)
     expected = {"delta": 10 * norm.cdf(0.1), "gamma": 0.1 * density / 0.2, "vega": 10 * density}
-    assert {name: figure(found, name, "A") for name in expected} == pytest.approx(expected, rel=0.01)
+    assert {name: figure(found, name, "A") for name in expected} == pytest.approx(expected, rel=1e-3)
     # With the smile moving along, the strike's volatility rises by 0.15 points for 1% on the spot.
     floating = figure(hoc.risk(book, market=market, sticky="moneyness"), "delta", "A")
     assert floating == pytest.approx(expected["delta"] + 0.15 * expected["vega"], rel=0.01)
@@ -131,5 +137,39 @@ def test_currencies_are_converted_or_refused():
     assert [figure(found, "value"), figure(found, "delta", "USDEUR")] == pytest.approx([140, 0.4])
     with pytest.raises(hoc.InputError, match="pays in EUR and USD"):
         hoc.risk(book, market=market)
-    with pytest.raises(hoc.InputError, match="sticky is 'local'"):
-        hoc.risk(book, market=market, sticky="local")
+
+
+def test_a_stock_earns_the_dividend_that_its_spot_loses():
+    before = {
+        "field": ["spot", "rate", "vol", "cash_dividend"],
+        "asset": ["A", "", "A", "A"],
+        "time": [*[""] * 3, "2027-03-03"],
+    }
+    after = {name: column[:3] for name, column in before.items()} | {"value": [98, 0, 0.2]}
+    dates = {"from_date": "2027-03-01", "to_date": "2027-03-05", "from_market": before | {"value": [100, 0, 0.2, 2]}}
+    found = hoc.explain({"kind": ["stock"], "asset1": ["A"], "quantity": [5]}, to_market=after, **dates)
+    assert found.set_index("factor").value[["time", "spot", "total"]].tolist() == pytest.approx([10, -10, 0], abs=1e-9)
+
+
+def test_with_the_local_volatility_held_the_report_has_the_greeks_of_price():
+    book = pandas.read_csv(BOOK, dtype=str)[:1]
+    found, own = (
+        hoc.risk(book, market=FIRST, sticky="local", **TODAY),
+        hoc.price_book(book, market=FIRST, greek_errors=True, **TODAY),
+    )
+    spot = hoc.read_market(FIRST, "INDEX", valuation_date="2027-03-01").spot[0]
+    for measure, column, unit in (("delta", "delta1", spot / 100), ("gamma", "gamma11", (spot / 100) ** 2)):
+        value = figure(found, measure, "INDEX", other="INDEX" * (measure == "gamma"))
+        assert value == pytest.approx(-500 * unit * own[column].item(), abs=500 * unit * own[f"{column}_error"].item())
+
+
+def test_a_workbook_has_a_sheet_for_each_view_and_keeps_names_as_text(tmp_path):
+    (tmp_path / "book.csv").write_text(
+        "kind,asset1,desk,strike,maturity,quantity\nput,INDEX,=1+1,3000,1,2\nstock,SHARE,b,,,3\n"
+    )
+    assert gpu_hoc("risk", tmp_path / "book.csv", *FLAGS, "--by", "desk", "-o", tmp_path / "risk.xlsx").status == 0
+    sheets = pandas.read_excel(tmp_path / "risk.xlsx", sheet_name=None)
+    assert list(sheets) == ["risk", "by group", "by asset", "gamma by pair", "vega by expiry", "rho by pillar"]
+    assert sheets["by group"].group.tolist() == ["total", "=1+1", "b"]
+    vegas, by_asset = (sheets[title].set_index(["group", "asset"]) for title in ("vega by expiry", "by asset"))
+    assert vegas.loc["total", "INDEX"].iloc[1:].sum() == pytest.approx(by_asset.vega["total", "INDEX"], rel=1e-4)

@@ -32,12 +32,11 @@ def _amount(rng, assets):
     return str(rng.choice(forms))
 
 
-def draw(rng):
-    assets, dates = int(rng.choice([1, 2, 2, 3])), int(rng.integers(2, 7))
+def rules_on(rng, assets):
     watching = rng.choice(["times", "times", "daily", "continuous"])
     flagged = _condition(rng, assets, False) if watching == "times" else f"worst < {rng.uniform(0.7, 0.9):.2f}"
     paying = _condition(rng, assets, True)
-    rules = [
+    return [
         hoc.Rule("set flag", on=str(watching), when=flagged, amount=1),
         hoc.Rule("set count", on="times", when=_condition(rng, assets, False), amount="count + 1"),
         hoc.Rule("set owed", on="times", amount="owed + coupon"),
@@ -46,6 +45,11 @@ def draw(rng):
         hoc.Rule("redeem", on="times[:-1]", when=_condition(rng, assets, True), amount=_amount(rng, assets)),
         hoc.Rule("redeem", on="times[-1]", amount=_amount(rng, assets)),
     ]
+
+
+def draw(rng):
+    assets, dates = int(rng.choice([1, 2, 2, 3])), int(rng.integers(2, 7))
+    rules = rules_on(rng, assets)
     initial = rng.uniform(20, 200, assets)
     times = np.cumsum(rng.uniform(0.08, 0.25, dates))
     product = hoc.Product(rules, initial=initial, times=times, coupon=0.02, weight=rng.dirichlet([4] * assets))

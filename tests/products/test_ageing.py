@@ -8,6 +8,7 @@ import pandas
 import pytest
 
 import gpu_hoc as hoc
+import random_rules
 from gpu_hoc import Rule
 
 START, RATE, INITIAL = date(2026, 1, 5), 0.03, np.array([100.0, 40.0])
@@ -65,6 +66,46 @@ def test_each_days_price_is_that_of_the_note_with_its_past_cut_off(seed):
             expected += hoc.price(left, hoc.Market(spot=spots, **MARKET)).price
         for contract in (note, product):
             assert hoc.price(contract, market_on(today, closes)).price == pytest.approx(expected, abs=2e-4), today
+
+
+def followed(rules, states, names, applies):
+    """One day of the rules that apply then, by Python's own reading of them. Returns the cash, and whether it ended."""
+    cash = 0.0
+    for rule in filter(applies, rules):
+        if eval(rule.when or "1", {}, names | states):
+            amount = float(eval(str(rule.amount), {}, names | states))
+            if rule.action.startswith("set"):
+                states[rule.action.split()[1]] = amount
+                continue
+            cash += amount
+            if rule.action == "redeem":
+                return cash, True
+    return cash, False
+
+
+@pytest.mark.filterwarnings("ignore::gpu_hoc.InputWarning")
+@pytest.mark.parametrize("seed", range(8))
+def test_each_days_price_is_that_of_a_random_product_with_its_past_cut_off(seed):
+    rng, closes = np.random.default_rng(seed), walk(seed + 10)
+    rules, weight = random_rules.rules_on(rng, 2), rng.dirichlet([4, 4])
+    terms, states = {"coupon": 0.02, "weight": weight}, dict.fromkeys(("flag", "count", "owed"), 0.0)
+    product, has_ended = hoc.Product(rules, start=START, times=DATES, **terms), False
+    for number, (today, spots) in enumerate(list(closes.items())[1:], 1):
+        own, cash = spots / INITIAL, 0.0
+        names = {"worst": own.min(), "best": own.max(), "basket": own @ weight, "coupon": 0.02}
+        names |= {"performance1": own[0], "performance2": own[1]}
+        days = {"times": DATES, "times[:-1]": DATES[:-1], "times[-1]": DATES[-1:], "daily": DAYS, "continuous": DAYS}
+        if not has_ended:
+            cash, has_ended = followed(rules, states, names, lambda rule, on=days, day=today: day in on[rule.on])
+        if number % 10 not in (0, 1, 6):
+            continue
+        times, flat = [(day - today).days / 365 for day in DATES if day > today], hoc.Market(spot=spots, **MARKET)
+        left = (
+            0
+            if has_ended
+            else hoc.price(hoc.Product(rules, initial=INITIAL, times=times, **terms, **states), flat).price
+        )
+        assert hoc.price(product, market_on(today, closes)).price == pytest.approx(cash + left, abs=2e-4), today
 
 
 NOTE = hoc.Autocallable(

@@ -1,5 +1,6 @@
 """What a column's name means: one of the format's own, a usual other name, a near miss, or an unread term."""
 
+import functools
 import re
 import unicodedata
 from collections.abc import Collection
@@ -65,7 +66,12 @@ class Meaning(NamedTuple):
 
 def normalise(name: Any) -> str:
     """Drops case, spacing and punctuation."""
-    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", str(name)).casefold())
+    return _normalised(str(name))
+
+
+@functools.lru_cache(4096)
+def _normalised(text: str) -> str:
+    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", text).casefold())
 
 
 def own_unit(name: str) -> Unit:

@@ -26,9 +26,33 @@ def xml_safe(text: str) -> str:
 @contextmanager
 def xlsx_writer(file: IO[bytes], header: Sequence[str], numeric: Mapping[int, Marks]) -> Iterator[Write]:
     """Text in the `numeric` columns becomes numbers, where their marks can read it."""
-    openpyxl = require("openpyxl", "xlsx", "writing a workbook")
-    workbook = openpyxl.Workbook(write_only=True)
-    sheet, written = workbook.create_sheet("prices"), 0
+    with _workbook(file) as workbook:
+        yield _new_sheet(workbook, "prices", header, numeric)
+
+
+def write_sheets(file: IO[bytes], sheets: Mapping[str, Mapping[str, Sequence[Any]]]) -> None:
+    """Each by its title, with its columns by their names."""
+    with _workbook(file) as workbook:
+        for title, columns in sheets.items():
+            _new_sheet(workbook, title, list(columns), {})(list(columns.values()))
+
+
+@contextmanager
+def _workbook(file: IO[bytes]) -> Iterator[Any]:
+    workbook = require("openpyxl", "xlsx", "writing a workbook").Workbook(write_only=True)
+    try:
+        yield workbook
+        workbook.save(file)
+    except BaseException:
+        # Left open, a sheet would complain when it is collected.
+        for sheet in workbook.worksheets:
+            with suppress(Exception):
+                sheet.close()
+        raise
+
+
+def _new_sheet(workbook: Any, title: str, header: Sequence[str], numeric: Mapping[int, Marks]) -> Write:
+    openpyxl, sheet, written = require("openpyxl", "xlsx", "writing a workbook"), workbook.create_sheet(title), 0
 
     def cell(value: Any, marks: Marks | None) -> Any:
         if marks and isinstance(value, str):
@@ -59,12 +83,5 @@ def xlsx_writer(file: IO[bytes], header: Sequence[str], numeric: Mapping[int, Ma
             sheet.append([cell(value, numeric.get(n) if written else None) for n, value in enumerate(row)])
             written += 1
 
-    try:
-        write([[name] for name in header])
-        yield write
-        workbook.save(file)
-    except BaseException:
-        # Left open, the sheet would complain when it is collected.
-        with suppress(Exception):
-            sheet.close()
-        raise
+    write([[name] for name in header])
+    return write

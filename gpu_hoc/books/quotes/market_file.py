@@ -30,7 +30,7 @@ class MarketFile:
     def __init__(
         self, lines: Iterable[Line], names: dict[str, str], notes: Notes, held: Mapping[str, float] | None = None
     ) -> None:
-        """`names` has each asset's own spelling. A smile that is `held` at a spot keeps the local volatility of that."""
+        """`names` has each asset's own spelling. A smile that is `held` at a spot keeps its local volatility there."""
         self.names = {key: name for key, name in names.items() if key}
         self._entries: dict[Key, Any] = {}
         self._faults: dict[Key, str] = {}

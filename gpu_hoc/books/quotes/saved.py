@@ -41,6 +41,7 @@ _COLUMNS = {
 }
 _SIDES = {"call": "call", "c": "call", "calls": "call", "put": "put", "p": "put", "puts": "put"}
 _AT_THE_MONEY = "atm"
+_MOST_OTHER_COLUMNS = 3
 _LEAST_LIVE_VOL = 0.005  # below which a vendor's volatility is a placeholder
 
 
@@ -86,9 +87,11 @@ def _shape(header: Sequence[Any]) -> str:
         return "chain"
     if "time" in named and named & {"rate", "discount_factor"}:
         return "curve"
-    if sum(map(_is_a_label, filled)) >= 2 and all(map(_is_a_label, filled[1:])):
+    labels = sum(map(_is_a_label, filled))
+    # Besides the corner, a column or two may hold something else.
+    if labels >= 2 and len(filled) - labels <= min(labels - 1, _MOST_OTHER_COLUMNS):
         return "volatility matrix"
-    return "names" if len(filled) >= 2 and not any(map(_is_a_label, filled)) else ""
+    return "names" if len(filled) >= 2 and not labels else ""
 
 
 class SavedFormat(MarketFormat):
@@ -135,9 +138,18 @@ class _Table:
                 raise InputError(f"{label}, {fault}")
             self._rows += zip(chunk.rows, zip(*chunk.columns, strict=True), strict=True)
         self._rows = [each for each in self._rows if not self._is_a_remark(each[1])]
-        # Of a matrix: the column with the labels of the rows.
-        filled = (n for n in range(len(sheet.header)) if any(not is_blank(cells[n]) for _, cells in self._rows))
-        self._side = next(filled, 0)
+        # Of a matrix: the column with the labels of the rows, and those with its entries.
+        header, filled = sheet.header, [n for n in range(len(sheet.header)) if self._column(n)]
+        if _shape(header) == "volatility matrix":
+            sides = [n for n in filled if all(map(_is_a_label, self._column(n)))]
+        else:
+            sides = [
+                n
+                for n in filled
+                if set(map(asset_key, self._column(n))) & set(map(asset_key, header[:n] + header[n + 1 :]))
+            ]
+        self._side = next(iter(sides + filled), 0)
+        self._across = [n for n in range(len(header)) if n != self._side]
 
     def curve(self) -> Iterator[Row]:
         field = "discount_factor" if "discount_factor" in self.columns else "rate"
@@ -146,16 +158,18 @@ class _Table:
             yield Row(row, {"field": field, "asset": self._asset, **own})
 
     def has_its_names_down_the_side(self) -> bool:
-        across = set(map(asset_key, self._sheet.header[self._side + 1 :]))
+        across = {asset_key(self._sheet.header[n]) for n in self._across}
         down = [asset_key(cells[self._side]) for _, cells in self._rows]
         return bool(down) and 2 * len(across.intersection(down)) >= len(down) - 1 and bool(across.intersection(down))
 
     def correlations(self) -> Iterator[Row]:
         """A triangle leaves the other cells empty."""
+        self._leave_out([n for n in self._across if self._column(n) and not any(map(_is_a_number, self._column(n)))])
         for row, down, across, cell in self._cells():
             yield Row(row, {"field": "correlation", "asset": down, "other": across, "value": cell})
 
     def matrix(self) -> Iterator[Row]:
+        self._leave_out([n for n in self._across if not _is_a_label(self._sheet.header[n])])
         times_run_down = self._times_run_down()
         for row, down, across, cell in self._cells():
             time, strike = (down, across) if times_run_down else (across, down)
@@ -193,16 +207,26 @@ class _Table:
         self._notes.doubt(f"{self._label}: its volatilities are read as percentages, so that 25 is 25%")
         return [row._replace(cells=row.cells | {"value": f"{row.cells['value']}%"}) for row in rows]
 
+    def _column(self, number: int) -> list[Any]:
+        """Its cells that are filled."""
+        return [cells[number] for _, cells in self._rows if not is_blank(cells[number])]
+
+    def _leave_out(self, columns: list[int]) -> None:
+        self._across = [n for n in self._across if n not in columns]
+        for number in filter(self._column, columns):
+            name = self._sheet.header[number] or number + 1
+            self._notes.doubt(f"{self._label}: column {name} is no part of the matrix, and is left out")
+
     def _cells(self) -> Iterator[tuple[int, Any, Any, Any]]:
         """Of a matrix: each one that is filled, after its row and its two labels."""
         for row, cells in self._rows:
-            for across, cell in zip(self._sheet.header[self._side + 1 :], cells[self._side + 1 :], strict=True):
+            for across, cell in ((self._sheet.header[n], cells[n]) for n in self._across):
                 if not is_blank(cell) and normalise(cell) not in ("", "na", "nan", "none", "null"):
                     yield row, cells[self._side], across, cell
 
     def _times_run_down(self) -> bool:
         corner = normalise(self._sheet.header[self._side])
-        down, across = [cells[self._side] for _, cells in self._rows], self._sheet.header[self._side + 1 :]
+        down, across = [cells[self._side] for _, cells in self._rows], [self._sheet.header[n] for n in self._across]
         for shows, means_times in ((_is_a_time, True), (has_fraction_sign, False)):
             if any(map(shows, down)) != any(map(shows, across)):
                 return any(map(shows, down)) == means_times

@@ -121,11 +121,10 @@ class Row:
         return in_money(columns, self._face, allowed)
 
     def figures(self, figures: Figures, allowed: Array, scale: Array) -> Work[Found | None]:
-        """None for a contract that needs no march."""
         today = np.zeros((1, self._batch.assets))
         knocked, unit = bool(self.knocked(today)[0]), abs(self._face)
-        if self._certain(today, knocked) is not None:
-            return None
+        if (certain := self._certain(today, knocked)) is not None:
+            return figures.of_payoff(certain[0][0])
         return (yield from self._valuation(today, knocked, allowed / unit, scale / unit).figures(figures))
 
     def _valuation(self, points: Array, knocked: bool, allowed: Array, scale: Array) -> Valuation:

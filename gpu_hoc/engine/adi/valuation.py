@@ -208,10 +208,12 @@ class Valuation:
         }
 
     def figures(self, figures: Figures) -> Work[Found | None]:
-        """None if the contract is exercised today, or has no grid."""
+        """None if the contract has no grid."""
         columns = yield from self.columns()
-        if not np.isfinite(columns["error"]).all() or columns["exercised"].any():
+        if not np.isfinite(columns["error"]).all():
             return None
+        if columns["exercised"].any() and (payoff := self.case.deal.exercise_today(self.case.points)) is not None:
+            return figures.of_payoff(payoff[0])._replace(error=columns["error"].item())
         markets = [(self.case.program_in(each.model), _pairs_of(each.correlation)) for each in figures.variants]
         changes: dict[tuple[int, int], float] = {}  # of each variant, on each grid
 

@@ -100,7 +100,7 @@ class _Forward:
 
     def _drift(self, number: int, chances: int) -> None:
         assembler, value, strides = self._assembler, self._value(number), self._assembler.box.strides.tolist()
-        for axis, data, _, _ in assembler.table.moves[self._step]:
+        for axis, data, _, _ in assembler.moved[self._step]:
             reach, stride = _REACH * abs(strides[axis]), strides[axis]
             assembler.emit(chances, value, plain(PassKind.MOVE_SLOPES, data, reach, self._layout.pitch, stride, axis))
         written, works = zip(*assembler.moves(self._step, PassKind.TRANSPOSED_MOVE), strict=True)

@@ -27,7 +27,7 @@ class Axis:
         self._cash = np.zeros((len(times), len(Cash._fields)))
         for time, dividend in atlas.cash.items():
             self._cash[times == time] = dividend
-        self._pays = self._cash.any(axis=1)
+        self._pays = np.asarray(self._cash.any(axis=1))
         # For each step but the last, whether only the drift lies between it and the next.
         self.keeps_its_chart = (np.diff(self._periods[:, 0]) == 0) & ~self._pays[:-1]
 

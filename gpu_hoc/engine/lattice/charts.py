@@ -126,14 +126,20 @@ class Cash(NamedTuple):
 
 
 class Atlas:
-    """One asset's charts and forward. A bumped market takes the scales of the base market's atlas, `like`."""
+    """One asset's charts and forward.
+
+    A bumped market keeps the scales of the base market's atlas, `like`, so that its levels stay between the same nodes.
+    Under a smile they cannot, and it keeps the speeds, so that a large bump leaves every filter's variance positive.
+    """
 
     def __init__(self, asset: Asset, maturity: float, like: "Atlas | None" = None) -> None:
         reference, self._carry, spot = asset.local.reference, asset.about, asset.carry.spot
         self._offset = math.log(self._carry.spot / spot)
         self.starts = [round(t, 12) for t in reference.starts if round(t, 12) < maturity]
         vols, mean = np.sqrt(reference.rates[: len(self.starts)]), math.sqrt(reference.total(maturity) / maturity)
-        scales = like.charts.scales if like else np.maximum(vols, _QUIETEST * mean)
+        scales = np.maximum(vols, _QUIETEST * mean)
+        if like:
+            scales = vols / like.charts.speeds if asset.local.slices else like.charts.scales
         self.charts: Charts = (
             SmileCharts(vols, scales, asset.fx_covariance, asset.local.slices[: len(vols)])
             if asset.local.slices

@@ -54,7 +54,7 @@ class Term(NamedTuple):
     def within(self, other: "Term") -> "Term":
         lows, highs = tuple(map(max, self.lows, other.lows)), tuple(map(min, self.highs, other.highs))
         parts = self.planes + other.planes, self.barriers + other.barriers, self.band or other.band
-        return Term(lows, highs, *parts, *self[5:])
+        return Term._make((lows, highs, *parts, *self[5:]))
 
 
 Sum = dict[Term, float]

@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from ...markets.model import Asset, Model
-from ...products.script import Act
+from ...products.script import Act, Script
 from ...scheme.lattice import Program, march
 from ...support.checks import Array
 from ...support.errors import BackendError
@@ -77,6 +77,10 @@ class Marches:
                 self._atlases[asset] = atlas if asset == usual else Atlas(asset, self.life, atlas)
         return self._scenario(model, [self._atlases[asset] for asset in model.assets if self.life], correlation)
 
+    def of_another(self, script: Script, model: Model) -> "Marches":
+        how = self._points, self._tol, self._derivatives, self._engine
+        return Marches(Contract(script), model, self.base.correlation, *how)
+
     def affords(self, level: int, most_updates: float = MOST_UPDATES, adjoint: bool = False) -> bool:
         """Whether that level's grid is within the limits."""
         if self.is_over:
@@ -84,7 +88,8 @@ class Marches:
         is_fused, memory = self._engine.solver == "fused", min(_MOST_MEMORY, self._engine.backend.memory)
         layout, updates = self._layout(level)
         # Two grids in single precision are the least that a march needs.
-        if not (updates * (1 if is_fused else _CSR_COST) <= most_updates and 8 * layout.volumes.max() <= memory):
+        most_updates = min(most_updates, MOST_UPDATES / (1 if is_fused else _CSR_COST))
+        if not (updates <= most_updates and 8 * layout.volumes.max() <= memory):
             return False
         program = self._plan(level).adjoint if adjoint else self._plan(level).program
         return program.bytes_needed * (1 if is_fused else _CSR_MEMORY) <= memory
@@ -98,7 +103,7 @@ class Marches:
         if marched and not self.is_over:
             plan = self._plan(level)
             frames = list(map(plan.frame, marched))
-            found = yield [plan.program._replace(table=plan.table.in_market(frame)) for frame in frames]
+            found = yield plan.programs(frames)
             each = zip(frames, marched, found, strict=True)
             futures = [plan.read(frame, own.opening, values, self._derivatives) for frame, own, values in each]
         today = [own.opening.with_future(self._padded(future)) for own, future in zip(marched, futures, strict=True)]

@@ -13,7 +13,7 @@ from .directions import filter_reaches
 from .layout import Layout
 from .lines import Box, Lines
 from .operations import Kind, Operation, Operations
-from .table import NONE, Table
+from .table import NONE, Moves, Table
 
 _HALF = LATTICE_TAPS // 2
 # As a reach, this makes a pass wait for all before it to end, and all after it wait for it.
@@ -25,9 +25,10 @@ Work = tuple[PassKind, int, int, int, int, int, int, int]
 class Assembler:
     """`on` says which nodes the passes that follow are for. A grid is its place, in its box's own precision."""
 
-    def __init__(self, layout: Layout, table: Table, window: Array) -> None:
+    def __init__(self, layout: Layout, table: Table, window: Array, moves: Moves) -> None:
         """`window` has the cells that are read today, as rows."""
         self.layout, self.table, self._reaches = layout, table, filter_reaches(table.variances)
+        self.moved = moves
         self._passes: list[tuple[Any, ...]] = []
         self._whole: list[Any] = []
         self._count = self._size = self._reads = 0
@@ -108,7 +109,7 @@ class Assembler:
     def moves(self, step: int, kind: PassKind = PassKind.MOVE) -> list[tuple[Lines, Work]]:
         """Each with the lines that it writes on the way back."""
         layout, found, strides = self.layout, [], self.layout.boxes[step].strides.tolist()
-        for axis, data, least, most in self.table.moves[step]:
+        for axis, data, least, most in self.moved[step]:
             nearest, farthest = (least - _HALF + 1, most + _HALF)
             if kind is PassKind.TRANSPOSED_MOVE:
                 nearest, farthest = -farthest, -nearest
@@ -142,7 +143,7 @@ class Assembler:
     def _padding(self, box: Box) -> int:
         """Passes read a little past their lines, and must stay within their own grid."""
         steps = [step for step, own in enumerate(self.layout.boxes) if own is box]
-        strides, moves = np.abs(box.strides).tolist(), (move for step in steps for move in self.table.moves[step])
+        strides, moves = np.abs(box.strides).tolist(), (move for step in steps for move in self.moved[step])
         of_moves = max(((max(-least, most) + _HALF) * strides[axis] for axis, _, least, most in moves), default=0)
         of_filters = np.abs(self.layout.directions[steps] @ box.strides) * np.maximum(self._reaches[steps], _HALF)
         return int(max(of_moves, of_filters.max(), _HALF * max(strides)))
@@ -153,7 +154,7 @@ def plain(kind: PassKind, data: int = NONE, reach: int = 0, scratch: int = 0, st
 
 
 def march_back(assembler: Assembler, operations: Operations, taped: Iterable[tuple[int, int]] = ()) -> dict[int, int]:
-    """Writes the passes of a price. `taped` has values, each with the step at which it is saved; returns their places."""
+    """Writes a price's passes. `taped` has values, each with the step at which it is saved. Returns their places."""
     layout, grids, to_tape, tape = assembler.layout, {NONE: NONE}, dict(taped), {}
     inputs = [operation.inputs for operation in operations]
     last_use = {value: number for number, values in enumerate(inputs) for value in values}

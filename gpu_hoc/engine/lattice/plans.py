@@ -1,5 +1,6 @@
 """One grid of one contract: its program in any near market, and the reading of what that gives."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -63,9 +64,15 @@ class Plan:
 
     @cached_property
     def program(self) -> Program:
-        assembler = Assembler(self.layout, self.table, self._window)
-        march_back(assembler, self.operations)
-        return assembler.program()
+        return self._program_for([self.table.numbers])
+
+    def programs(self, frames: Sequence[Frame]) -> list[Program]:
+        """They share their passes."""
+        if all(frame is self.table.base for frame in frames):
+            return [self.program] * len(frames)
+        tables = list(map(self.table.in_market, frames))
+        program = self._program_for(tables)
+        return [program._replace(table=numbers) for numbers in tables]
 
     @cached_property
     def adjoint(self) -> Program:
@@ -77,7 +84,8 @@ class Plan:
         )
         for name, slots in self._reading.parts:
             factors[slots[0]] = self._base.opening.states[name][0] if name else 1
-        return adjoint_program(Assembler(layout, self.table, self._window), self.operations, weights, factors.tolist())
+        assembler = Assembler(layout, self.table, self._window, self.table.moves([self.table.numbers]))
+        return adjoint_program(assembler, self.operations, weights, factors.tolist())
 
     def frame(self, scenario: Scenario) -> Frame:
         base = self.table.base
@@ -98,6 +106,11 @@ class Plan:
             for name, slots in self._reading.parts
         )
         return self._in_log_spots(np.asarray(in_cells), frame.axes) if derivatives else np.asarray(in_cells)
+
+    def _program_for(self, tables: Sequence[Array]) -> Program:
+        assembler = Assembler(self.layout, self.table, self._window, self.table.moves(tables))
+        march_back(assembler, self.operations)
+        return assembler.program()
 
     def _cells(self, frame: Frame, points: Array) -> Array:
         each = zip(frame.axes, points.T, frame.centres, strict=True)

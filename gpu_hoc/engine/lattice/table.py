@@ -20,8 +20,8 @@ from .layout import Layout
 
 NONE = -1  # for a grid or a table
 FAR = 1e9  # in cells
-# A bumped market's moves may go this many cells further than the base market's. Past that they are cut short.
-_ROOM_FOR_BUMPS = 0.25
+# For each step: each axis that moves, the place of its distances, and the least and the most whole cells in them.
+Moves = list[list[tuple[int, int, int, int]]]
 
 
 class Frame(NamedTuple):
@@ -99,17 +99,8 @@ class Table:
         self.numbers[self._places[:, None] + 3 + 3 * np.arange(n)] = records[:, 4 + 2 * n :]
         for place, numbers in self._constants:
             self.numbers[place : place + len(numbers)] = numbers
-        self._rooms: list[Any] = [(-2 * layout.half, 2 * layout.half)] * n
         self._fill(self.numbers, self.base, range(n))
         self.variances = self.numbers[: layout.directions.size // n].reshape(len(layout.stops), -1)
-        # For each step: each axis that moves, the place of its distances, and the least and most whole cells in them.
-        self.moves: list[list[tuple[int, int, int, int]]] = [[] for _ in layout.stops]
-        for k, steps in enumerate(self._moved_steps):
-            shifts = self._shifts(self.numbers, k)
-            least, most = np.floor([shifts.min(axis=1) - _ROOM_FOR_BUMPS, shifts.max(axis=1) + _ROOM_FOR_BUMPS])
-            self._rooms[k] = least[:, None], most[:, None] + 1 - 1e-9
-            for row, (step, low, high) in enumerate(zip(steps.tolist(), least.tolist(), most.tolist(), strict=True)):
-                self.moves[step].append((k, self._first_moves[k] + row * layout.pitch, int(low), int(high)))
 
     def in_market(self, frame: Frame) -> Array:
         if frame is self.base:
@@ -117,6 +108,16 @@ class Table:
         numbers = self.numbers.copy()
         self._fill(numbers, frame, [k for k, axis in enumerate(frame.axes) if axis is not self.base.axes[k]])
         return numbers
+
+    def moves(self, tables: Sequence[Array]) -> Moves:
+        """That serve each of those markets' numbers."""
+        moves: Moves = [[] for _ in self._layout.stops]
+        for k, steps in enumerate(self._moved_steps):
+            shifts = np.floor([self._shifts(numbers, k) for numbers in tables]).astype(int)
+            each = zip(steps.tolist(), shifts.min(axis=(0, 2)).tolist(), shifts.max(axis=(0, 2)).tolist(), strict=True)
+            for row, (step, least, most) in enumerate(each):
+                moves[step].append((k, self._first_moves[k] + row * self._layout.pitch, least, most))
+        return moves
 
     def _room(self, size: int) -> int:
         self.size += size
@@ -175,7 +176,7 @@ class Table:
             cells = self._layout.cells(steps, k)
             onward = frame.axes[k].onward(steps, self._z(frame, k, steps, cells)) - frame.centres[k][steps + 1, None]
             shifts = np.nan_to_num(onward / self._layout.spacings[steps + 1, None] - cells, copy=False)
-            self._shifts(numbers, k)[:] = shifts.clip(*self._rooms[k])
+            self._shifts(numbers, k)[:] = shifts.clip(-2 * self._layout.half, 2 * self._layout.half)
 
     def _fill_bounds(self, numbers: Array, frame: Frame, k: int) -> None:
         lows, highs, axis = self._places + 1 + 3 * k, self._places + 2 + 3 * k, frame.axes[k]

@@ -1,7 +1,6 @@
 """Refines one contract on the lattice until its price, its Greeks and its chances are as accurate as promised."""
 
 from collections.abc import Callable, Sequence
-from itertools import repeat
 
 import numpy as np
 
@@ -22,6 +21,7 @@ _OF_CHANGES = (1.5, 0.6)
 _OF_IRREGULAR_CHANGES = (2.2, 1.3, 0.5)
 # The share of the allowed error that is added for what no refinement shows.
 _UNSEEN = 0.1
+_UNSEEN_IN_SLOPES = 0.25
 _FIRST_GRIDS = 3
 # Where the error is irregular, or with a choice, there are up to so many while each takes only these updates.
 _IRREGULAR_GRIDS = 10
@@ -30,8 +30,9 @@ _FOR_A_LOOK = 3e7
 # Greeks may take so many more grids than the price, each with these updates.
 _EXTRA_GRIDS = 2
 _FOR_GREEKS = 6e8
-# Figures that take a march for each market have no more.
-_EXTRA_FOR_BENDS = 0
+# The figures of a report go past two grids only while each kind takes these updates on a grid.
+_FOR_FIGURES = 1e9
+_ADJOINT_COST = 3.5  # in marches
 
 
 def estimated(history: Sequence[Array], irregular: bool) -> tuple[Array, Array]:
@@ -85,37 +86,46 @@ class Valuation:
         def on(level: int) -> Work[Array]:
             return (yield from marches.changes(level, scenarios))[None] / steps
 
-        found, errors = yield from self.settled(on, self._allowance, adjoint=True)
+        found, errors = yield from self._settled(on, self._allowance, adjoint=True)
         return _with_errors(lambda each: by_name(each, len(correlation)), found, errors)
 
     def figures(self, figures: Figures) -> Work[tuple[Array, Array]]:
-        """One adjoint serves those of tiny moves. For the others each market is marched."""
-        marches, found = self._marches, np.empty((2, len(figures.weights)))
-
-        def settled(own: Figures) -> Work[tuple[Array, Array]]:
-            scenarios = [marches.in_market(each.model, each.correlation) for each in own.variants]
+        found = np.empty((2, len(figures.weights)))
+        for rows in figures.by_cost():
+            own = figures.only(rows)
             is_tiny = all(each.is_tiny for each in own.variants)
-
-            def on(level: int) -> Work[Array]:
-                base, *others = yield from marches.results(level, [marches.base, *([] if is_tiny else scenarios)])
-                changes = (
-                    (yield from marches.changes(level, scenarios))
-                    if is_tiny
-                    else [r[0, 0] - base[0, 0] for r in others]
-                )
-                rises = [
-                    each.change_in(results[0])
-                    for each, results in zip(own.variants, others or repeat(base), strict=False)
-                ]
-                return own.of(base[0, 0], np.add(changes, rises))
-
-            return self.settled(
-                on, self._allowance, adjoint=is_tiny, extra=_EXTRA_GRIDS if is_tiny else _EXTRA_FOR_BENDS
-            )
-
-        for rows in figures.by_order():
-            found[:, rows] = np.vstack((yield from settled(figures.only(rows))))
+            on, most = self._by_adjoint(own) if is_tiny else self._by_marches(own), _FOR_FIGURES
+            most /= _ADJOINT_COST if is_tiny else len(own.variants)
+            found[:, rows] = np.vstack((yield from self._settled(on, self._allowance, is_tiny, most)))
         return found[0], found[1]
+
+    def _by_adjoint(self, figures: Figures) -> Callable[[int], Work[Array]]:
+        marches = self._marches
+        scenarios = [marches.in_market(each.model, each.correlation) for each in figures.variants]
+
+        def on(level: int) -> Work[Array]:
+            ((base,),) = yield from marches.results(level, [marches.base])
+            changes = yield from marches.changes(level, scenarios)
+            return figures.of(base[0], changes + [each.change_in(base) for each in figures.variants])
+
+        return on
+
+    def _by_marches(self, figures: Figures) -> Callable[[int], Work[Array]]:
+        marches, variants = self._marches, figures.variants
+        others = {n: marches.of_another(each.script, each.model) for n, each in enumerate(variants) if each.script}
+        near = {
+            n: marches.in_market(each.model, each.correlation) for n, each in enumerate(variants) if n not in others
+        }
+
+        def on(level: int) -> Work[Array]:
+            base, *found = yield from marches.results(level, [marches.base, *near.values()])
+            results = dict(zip(near, found, strict=True))
+            for n, own in others.items():
+                (results[n],) = yield from own.results(level, [own.base])
+            changes = [results[n][0, 0] - base[0, 0] + each.change_in(results[n][0]) for n, each in enumerate(variants)]
+            return figures.of(base[0, 0], changes)
+
+        return on
 
     def chances(self, script: Script, dates: Array) -> Work[Columns]:
         """Of a note, whose contract is flagged by its knock-in."""
@@ -128,7 +138,7 @@ class Valuation:
                 chances[-1] += chance * knocked_in
             return chances[None]
 
-        chances, errors = yield from self.settled(on, lambda each: CHANCE_TOLERANCE + 0 * each, adjoint=True)
+        chances, errors = yield from self._settled(on, lambda each: CHANCE_TOLERANCE + 0 * each, adjoint=True)
         chances = chances.clip(0, 1)
         return {
             "call_chance": chances[:, :-1],
@@ -137,24 +147,22 @@ class Valuation:
             "chance_error": errors.max(axis=1),
         }
 
-    def settled(
-        self,
-        on: Callable[[int], Work[Array]],
-        allowed: Callable[[Array], Array],
-        adjoint: bool,
-        extra: int = _EXTRA_GRIDS,
+    def _settled(
+        self, on: Callable[[int], Work[Array]], allowed: Callable[[Array], Array], adjoint: bool, most: float = 0
     ) -> Work[tuple[Array, Array]]:
         """Figures that each grid gives, and their errors, once the price is known.
 
-        They start on the two grids before the price's last, which mostly suffice. A choice needs three.
+        They start on the two grids before the price's last, which mostly suffice. A choice needs three. After the
+        first two, no grid has more than `most` updates, if that is given.
         """
         marches, count = self._marches, len(self._history)
-        is_rough, history = marches.is_irregular or marches.has_choices, []
+        is_rough, history = marches.is_irregular or marches.has_choices, list[Array]()
         first = count - 3
         while first and not marches.affords(first + 1, adjoint=adjoint):
             first -= 1
-        for level in range(first, min(count + extra, LEVELS)):
-            if not marches.affords(level, MOST_UPDATES if level < count else _FOR_GREEKS, adjoint) and history:
+        for level in range(first, min(count + _EXTRA_GRIDS, LEVELS)):
+            updates = most if most and len(history) > 1 else MOST_UPDATES if level < count else _FOR_GREEKS
+            if history and not marches.affords(level, updates, adjoint):
                 break
             history.append((yield from on(level)))
             if len(history) > 1 + marches.has_choices:
@@ -162,7 +170,7 @@ class Valuation:
                 if (errors <= GREEK_TARGET * allowed(values)).all():
                     break
         values, errors = estimated(history, is_rough) if len(history) > 1 else (history[0], np.inf + history[0])
-        return values, errors + ROUGH_FLOOR * allowed(values)
+        return values, errors + _UNSEEN_IN_SLOPES * allowed(values)
 
     def _is_worth_a_look(self) -> bool:
         """Coarse grids can agree on a wrong value: as a choice's kink passes between nodes, or until they resolve the
