@@ -4,9 +4,9 @@ OLDEST_PYTHON ?= python3.10
 BIN := .venv/bin
 # CuPy lives apart, so that the other targets see the machine as a user without it does.
 KERNEL_BIN := .venv-kernels/bin
-SOURCES := pyproject.toml setup.py gpu_hoc/books/formats/plain.cpp gpu_hoc/scheme/declarations.py $(wildcard kernels/*.* kernels/*/*.*)
+SOURCES := pyproject.toml setup.py wheels/recipe.py gpu_hoc/books/formats/plain.cpp gpu_hoc/scheme/declarations.py $(wildcard kernels/*.* kernels/*/*.*)
 
-.PHONY: run test test-oldest lint check-kernels check-gpu check-install bench clean
+.PHONY: run test test-oldest lint check-kernels check-gpu check-install wheels check-wheels bench clean
 
 run: .venv/base.done
 	$(BIN)/gpu-hoc sweep
@@ -34,6 +34,13 @@ check-gpu:
 
 check-install:
 	PYTHON=$(PYTHON) bash tests/check_install.sh
+
+wheels: .venv/wheels.done
+	$(BIN)/python wheels/cross.py $(PLATFORMS)
+
+# Needs Debian's wine, qemu-user and libc6-arm64-cross.
+check-wheels: wheels
+	$(BIN)/python wheels/check.py
 
 bench: .venv/bench.done
 	$(BIN)/python bench/run.py $(PARTS)

@@ -2,58 +2,55 @@
 
 import copy
 import platform
+import runpy
+import sys
 from pathlib import Path
 
 from setuptools import Extension, setup
+from setuptools.command.bdist_wheel import bdist_wheel
 from setuptools.command.build_ext import build_ext
 
-FLAGS = ["-std=c++17", "-O3", "-g0", "-fno-math-errno", "-fno-wrapv"]
-WIDTHS = {2: []}
-if platform.machine() == "x86_64":
-    WIDTHS[4] = ["-mavx2", "-mfma"]
-    WIDTHS[8] = ["-mavx512f", "-mavx512vl", "-mavx512dq", "-mfma", "-mprefer-vector-width=512"]
-DECLARED = {"__name__": "declarations", "__file__": "gpu_hoc/scheme/declarations.py"}
-# Setuptools runs this file with postponed annotations, and the header is written from evaluated ones.
-exec(compile(Path(DECLARED["__file__"]).read_bytes(), DECLARED["__file__"], "exec", dont_inherit=True), DECLARED)
+RECIPE = runpy.run_path("wheels/recipe.py")
 
 
 class BuildKernels(build_ext):
-    """Builds plain shared libraries, which the package loads with ctypes."""
+    """Builds plain shared libraries, which any Python loads with ctypes."""
 
     def finalize_options(self):
         super().finalize_options()
         self.force = True
-        self.parallel = self.parallel or len(WIDTHS)
+        self.parallel = self.parallel or len(RECIPE["FEATURES"])
 
     def get_export_symbols(self, ext):
         return []
+
+    def get_ext_filename(self, fullname):
+        return str(Path(*fullname.split("."))) + (".dll" if sys.platform == "win32" else ".so")
 
     def build_extension(self, ext):
         # The variants share one source, so each needs its own folder for the object file.
         builder = copy.copy(self)
         builder.build_temp = str(Path(self.build_temp, ext.name))
-        Path(builder.build_temp).mkdir(parents=True, exist_ok=True)
-        Path(builder.build_temp, DECLARED["HEADER_NAME"]).write_text(DECLARED["header"](), encoding="utf-8")
+        RECIPE["write_header"](builder.build_temp)
         ext.include_dirs = [builder.build_temp]
         build_ext.build_extension(builder, ext)
 
 
+class ForEveryPython(bdist_wheel):
+    def get_tag(self):
+        return "py3", "none", super().get_tag()[2]
+
+
 setup(
-    cmdclass={"build_ext": BuildKernels},
+    cmdclass={"build_ext": BuildKernels, "bdist_wheel": ForEveryPython},
     ext_modules=[
         Extension(
-            f"gpu_hoc.backends._host{width}",
-            ["kernels/host.cpp"],
-            define_macros=[("HOC_FINGERPRINT", str(DECLARED["fingerprint"]()))],
-            extra_compile_args=[*FLAGS, "-pthread", *flags],
+            library.name,
+            [library.source],
+            extra_compile_args=[*library.flags, *(f"-m{feature}" for feature in library.features)],
             extra_link_args=["-pthread"],
             optional=True,
         )
-        for width, flags in WIDTHS.items()
-    ]
-    + [
-        Extension(
-            "gpu_hoc.books.formats._plain", ["gpu_hoc/books/formats/plain.cpp"], extra_compile_args=FLAGS, optional=True
-        )
+        for library in RECIPE["libraries"](platform.machine().lower() in ("x86_64", "amd64"))
     ],
 )

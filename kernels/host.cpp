@@ -2,6 +2,7 @@
 
 #include <math.h>
 #ifdef __x86_64__
+#include <cpuid.h>
 #include <immintrin.h>
 #endif
 
@@ -88,10 +89,14 @@ extern "C" const long long hoc_fingerprint = HOC_FINGERPRINT;
 // Doubles in the widest vector that this processor has and that a build exists for.
 extern "C" int hoc_vector_width() {
 #ifdef __x86_64__
-  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 2;
-  const bool wide =
-      __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512dq");
-  return wide ? 8 : 4;
+  // Asked of the processor itself, as only some platforms' runtime libraries have a function for it.
+  constexpr unsigned SAVES_AVX = 0x06, SAVES_AVX512 = 0xe6;
+  unsigned a, b, c, d, saved;
+  const auto has = [](unsigned bits, unsigned wanted) { return (bits & wanted) == wanted; };
+  if (!__get_cpuid(1, &a, &b, &c, &d) || !has(c, bit_OSXSAVE | bit_FMA)) return 2;
+  __asm__("xgetbv" : "=a"(saved), "=d"(d) : "c"(0));
+  if (!has(saved, SAVES_AVX) || !__get_cpuid_count(7, 0, &a, &b, &c, &d) || !has(b, bit_AVX2)) return 2;
+  return has(saved, SAVES_AVX512) && has(b, bit_AVX512F | bit_AVX512VL | bit_AVX512DQ) ? 8 : 4;
 #else
   return 2;
 #endif

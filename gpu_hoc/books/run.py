@@ -89,10 +89,10 @@ class Run:
                 for chunk, results in self.priced()
                 for row in zip(chunk.rows, zip(*results.values(), strict=True), strict=True)
             )
-            with atomic(path) as file:
+            with atomic(path, sheet.close) as file:
                 update_workbook(file, sheet.worksheet, sheet.header, self.layout, rows)
             return self.tally
-        with open_output(path, self._heading(sheet.title if in_place else ())) as write:
+        with open_output(path, self._heading(sheet.title if in_place else ()), sheet.close) as write:
             return self.write(write)
 
     def _heading(self, title: Sequence[str]) -> Heading:

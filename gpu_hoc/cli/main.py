@@ -1,6 +1,8 @@
 """The entry point: runs a command, and turns every expected failure into a message and an exit status."""
 
 import atexit
+import errno
+import io
 import os
 import signal
 import sys
@@ -33,6 +35,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         return CLOSED_PIPE
     except OSError as error:
+        if sys.platform == "win32" and error.errno == errno.EINVAL and not error.filename:
+            return CLOSED_PIPE
         say(f"error: cannot write {error.filename or 'the output'}: {error.strerror or error}")
         return 2
     except MemoryError:
@@ -45,8 +49,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def run() -> None:
-    # A scheduler stops a job with SIGTERM, which should clean up as Ctrl-C does.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # A scheduler stops a job with SIGTERM, or on Windows with SIGBREAK, which should clean up as Ctrl-C does.
+    for name in ("SIGTERM", "SIGBREAK"):
+        if hasattr(signal, name):
+            signal.signal(getattr(signal, name), signal.default_int_handler)
+    # A console or a pipe may have an encoding that lacks some letters, as on Windows.
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper) and stream.errors in ("strict", "surrogateescape"):
+            stream.reconfigure(errors="backslashreplace")
     status = main()
     try:
         if status not in (INTERRUPTED, CLOSED_PIPE):

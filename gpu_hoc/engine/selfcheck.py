@@ -13,7 +13,9 @@ from ..backends.tasks import EUROPEANS, TRANSPOSED, Marches
 from ..markets.dividends import Dividends
 from ..products.autocallable import Autocallable
 from ..products.contracts import American, Basket, Bermudan, Digital, KnockOut, Market, Max, Min, Option
+from ..scheme.arrays import ThreadBudget
 from ..scheme.declarations import Task
+from ..scheme.lattice import march
 from ..support.checks import Array
 from .adi.rows import price_rows
 from .batch import Batch, Contract, flatten
@@ -33,6 +35,7 @@ from .solve import Engine
 AGREEMENT = 1e-10
 # The adjoint is held to bumps, which are no closer than this.
 _BUMPED_AGREEMENT = 1e-4
+_SINGLE_AGREEMENT = 1e-5  # of what passes through single precision
 # By the number of assets: points enough for several blocks to share a march.
 _SHARED = (2049, 49, 15)
 _LOOSE = 1e-2
@@ -135,18 +138,23 @@ def _by_adi(backend: Backend, kernel: Kernel) -> Iterator[tuple[Array, Array]]:
 
 
 def _on_the_lattice(backend: Backend, kernel: Kernel) -> Iterator[tuple[Array, Array]]:
-    """Between them these contracts have every pass. One kernel serves any number of assets."""
+    """Between them these marches have every pass, both precisions, and one block and several. All share a launch."""
     market = Market(spot=1, vol=[0.25, 0.35], rate=0.05, correlation=0.3, discrete_dividends=Dividends([0.6], 0.02))
-    contracts: list[Contract] = [
-        Autocallable([0.5, 1], initial=1, knock_in=0.7, knock_in_times="maturity", coupon=0.04, issuer_call=True),
-        Option(Basket([0.5, 0.5]), "call", strike=1, maturity=0.7),
+    note = Autocallable([0.5, 1], initial=1, knock_in=0.7, knock_in_times="maturity", coupon=0.04, issuer_call=True)
+    cases: list[tuple[Contract, Market]] = [
+        (note, market),
+        (Option(Basket([0.5, 0.5]), "call", strike=1, maturity=0.7), market),
+        (
+            Autocallable([0.4, 0.7, 1], initial=1, call_level=1, knock_in=0.7, knock_in_times="maturity"),
+            Market(spot=1, vol=[0.2] * 3, correlation=0.1),
+        ),
     ]
-    for contract in contracts:
-        one = flatten(contract, market)[0]
-        with backend.activate():
-            found = lattice.price_spots(one, one, Settings(), 0.1, Engine(backend, "fused", 2, False), 1)
-        expected = lattice.price_spots(one, one, Settings(), 0.1, Engine(NumpyBackend(), "csr", 2, False), 1)
-        yield found["price"], expected["price"]
+    programs = [program for case in cases for program in lattice.coarsest_programs(flatten(*case)[0], _LOOSE)]
+    with backend.activate():
+        results = backend.lattice(programs, ThreadBudget())
+    for program, found in zip(programs, results, strict=True):
+        share = AGREEMENT / _SINGLE_AGREEMENT if program.slopes or program.has_singles else 1
+        yield share * found, share * march(NumpyBackend(), program, ThreadBudget())
 
 
 _CHECKS = {

@@ -1,13 +1,16 @@
 """Runs the chunks of a batch on threads."""
 
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
+from queue import Empty, SimpleQueue
 from typing import TypeVar
 
 import numpy as np
 
 from .solve import Engine
 
+_BETWEEN_LOOKS = 0.2  # in seconds. On Windows, Ctrl-C does not end a wait
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
@@ -23,7 +26,7 @@ def in_threads(
     engine.budget.idle = spare = threads - len(items)
     try:
         futures = [pool.submit(_guarded, work, engine, item) for item in items]
-        for done, future in enumerate(as_completed(futures), 1):
+        for done, future in enumerate(_as_they_end(futures), 1):
             engine.budget.idle = spare + done
             yield future.result()
     except BaseException:
@@ -31,6 +34,17 @@ def in_threads(
         raise
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _as_they_end(futures: list[Future[Outcome]]) -> Iterator[Future[Outcome]]:
+    ended = SimpleQueue[Future[Outcome]]()
+    for future in futures:
+        future.add_done_callback(ended.put)
+    left = len(futures)
+    while left:
+        with suppress(Empty):
+            yield ended.get(timeout=_BETWEEN_LOOKS)
+            left -= 1
 
 
 def _guarded(work: Callable[[Item], Outcome], engine: Engine, item: Item) -> Outcome:

@@ -48,6 +48,10 @@ class Program(NamedTuple):
         return self.passes[:, Pass._fields.index("nodes")]
 
     @property
+    def has_singles(self) -> bool:
+        return bool(self.passes[:, Pass._fields.index("single")].any())
+
+    @property
     def outputs(self) -> int:
         return self.shape.reads + self.slopes * len(self.table)
 
@@ -140,7 +144,8 @@ class _Twin:
         if step.kind == PassKind.PLANE:
             return arrays.to_device(cardinal_step(self._across_plane()[0]))
         squared_width, *strides = self._table[step.data :][: 1 + self._assets].tolist()
-        gain, squares = self._shifted(0), sum((self._shifted(each) - self._shifted(-each)) ** 2 for each in strides)
+        gain = self._shifted(0)
+        squares = np.max([(self._shifted(each) - self._shifted(-each)) ** 2 for each in strides], axis=0)
         where = cardinal_step(gain / np.sqrt(squares * squared_width / 4 + _STEADY))
         return arrays.to_device(gain * where if step.kind == PassKind.RAMP else where)
 
@@ -193,7 +198,7 @@ class _Twin:
 
     def _across_plane(self) -> tuple[Array, Array]:
         data = self._table[self._step.data :][: 2 * self._assets * self._pitch].reshape(2, self._assets, -1)
-        value, squared = (self._at_nodes(each).sum(axis=0) for each in data)
+        value, squared = self._at_nodes(data[0]).sum(axis=0), self._at_nodes(data[1]).max(axis=0)
         return value / np.sqrt(squared + _STEADY), 1 / np.sqrt(squared + _STEADY)
 
     def _at_nodes(self, tables: Any) -> Array:

@@ -69,6 +69,8 @@ HOC_APART void sum(Team& team, PassNodes<Real> nodes, int first, int end) {
 }
 
 // One over the change of a quantity across a cell, from its square. It is finite even where nothing changes.
+// The change is that along the steepest axis. There the step is smoothed as a level is, so its place among the nodes
+// hardly matters, whatever its slant.
 template <class Real, class Values>
 HOC Values steepness(Values squared) {
   return Real(1) / root_of(squared + Real(sizeof(Real) < sizeof(double) ? 1e-36 : 1e-300));
@@ -83,10 +85,12 @@ HOC void across_a_plane(Team& team, const PassNodes<Real>& nodes, int first, int
   nodes.each_line(team, first, end, [&](LatticeLine line) HOC_LAMBDA {
     double value = 0, squared = 0;
     HOC_ROLLED
-    for (int axis = 1; axis < assets; ++axis)
-      value += values[axis * pitch + line.place(axis)], squared += squares[axis * pitch + line.place(axis)];
+    for (int axis = 1; axis < assets; ++axis) {
+      value += values[axis * pitch + line.place(axis)];
+      squared = max_of(squared, squares[axis * pitch + line.place(axis)]);
+    }
     team.packs(line.length(), [&](int i) HOC_LAMBDA {
-      const Pack steep = steepness<double>(squared + load(squares + line.place(0) + i));
+      const Pack steep = steepness<double>(larger(Pack{} + squared, load(squares + line.place(0) + i)));
       body(line, i, (value + load(values + line.place(0) + i)) * steep, steep);
     });
   });
@@ -116,7 +120,7 @@ HOC_APART void where_positive(Team& team, PassNodes<Real> nodes, int first, int 
       HOC_ROLLED
       for (int axis = 1; axis <= assets; ++axis) {
         const auto change = load(gain + (int)data[axis]) - load(gain - (int)data[axis]);
-        squared += change * change;
+        squared = change * change > squared ? change * change : squared;
       }
       const auto step = cardinal_step<Real>(load(gain) * steepness<Real>(squared * squared_width));
       store(to + line.address() + i, as_ramp ? step * load(gain) : step);

@@ -17,8 +17,7 @@ from gpu_hoc.backends.tasks import EUROPEANS, TRANSPOSED, Marches, adi_workspace
 from gpu_hoc.engine import choose_backend as choose
 from gpu_hoc.engine.selfcheck import Kernel, disagreement
 from gpu_hoc.scheme.adi.program import Launch
-from gpu_hoc.scheme.declarations import Pass, Run, Stage, Task
-from gpu_hoc.scheme.lattice import Program
+from gpu_hoc.scheme.declarations import LATTICE_BLOCKS, Run, Stage, Task
 from grids import MARCHES
 
 pytestmark = pytest.mark.kernels
@@ -75,6 +74,8 @@ def test_raw_kernels_compile_cleanly(architecture):
         assert complaints(log) == [], name
         if instance == (2, Task.MARCH_PRINCIPAL_AXES):
             assert nvrtc.registers(log) <= 128
+        if instance == (2, Task.LATTICE):
+            assert nvrtc.registers(log) * launch.THREADS * LATTICE_BLOCKS <= REGISTERS_A_BLOCK
 
 
 @pytest.mark.parametrize("architecture", [each for each in SHARED if each >= 75])
@@ -129,9 +130,6 @@ def test_launch_shapes_fit_and_fill_the_device(architecture):
             assert shape.threads % 32 == 0 and 8 * shape.teams * shape.work_size <= limits.work_bytes
             continue
         if task == Task.LATTICE:
-            passes = np.array([Pass(0, 0, count, 0, 0, 0, 0, 0)])
-            shape = launch.lattice_shape(Program(passes, np.array([dimensions, 8, 0, points]), 1), limits)
-            assert shape.threads % 32 == 0 and shape.blocks <= limits.processors and shape.work_size >= points
             continue
         if task == Task.ADI:
             run = Run(0, 0, 5, 1, 2, *[points] * dimensions, *[1] * (3 - dimensions), 0, 0, 0)

@@ -11,7 +11,7 @@ from conftest import ROOT
 from distributed import Client, LocalCluster
 
 import gpu_hoc as hoc
-from commands import price
+from commands import gpu_hoc, price
 from gpu_hoc.books import cluster
 from test_book_writing import write_book
 

@@ -22,7 +22,7 @@ def test_the_promise(family):
 
 @pytest.mark.parametrize("family", audits.NOTES, ids=lambda family: family.name)
 def test_notes_as_they_are_issued_and_as_they_age(family):
-    true, stated = sliced(family, family.count // 60 or 1)
+    true, stated = sliced(family, min(family.count // 100 or 1, 10))
     assert (true <= stated).all() and (stated <= 1).all()
 
 

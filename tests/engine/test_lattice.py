@@ -7,8 +7,18 @@ import pytest
 from scipy.stats import norm
 
 import gpu_hoc as hoc
-from gpu_hoc.engine import choose_backend as choose
+from gpu_hoc.backends import host
+from gpu_hoc.backends.cupy_backend import CupyBackend
+from gpu_hoc.backends.lattice_launch import Group, in_groups
+from gpu_hoc.backends.launch import Limits
+from gpu_hoc.backends.numpy_backend import NumpyBackend
+from gpu_hoc.engine.batch import flatten
+from gpu_hoc.engine.lattice import layout
 from gpu_hoc.engine.lattice.directions import directions_for, to_variances
+from gpu_hoc.engine.lattice.rows import coarsest_programs
+from gpu_hoc.engine.selfcheck import AGREEMENT, Kernel, disagreement
+from gpu_hoc.scheme.arrays import ThreadBudget
+from gpu_hoc.scheme.declarations import Task
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpu_hoc.InputWarning")
 SMILE = hoc.Smile([0.5] * 4 + [1] * 4, [60, 80, 100, 125] * 2, [0.36, 0.3, 0.25, 0.22, 0.33, 0.29, 0.25, 0.225])
@@ -80,14 +90,63 @@ def test_the_twins_agree(backend, solver):
 
 @pytest.mark.kernels
 @pytest.mark.parametrize("sanitizer", ["address,undefined", "thread"])
-def test_the_kernel_is_clean_and_right_in_the_emulator(standin, sanitizer, monkeypatch):
-    monkeypatch.setattr(choose, "_check", choose.functools.cache(lambda device, kernel: None))
-    standin.sanitizer, device = sanitizer, choose.choose_backend("cupy")
-    device.limits = device.limits._replace(threads=32)
-    rules = [hoc.Rule("holder may redeem", 0.25, None, "worst"), hoc.Rule("redeem", 0.5, "basket > 1", "best")]
-    product = hoc.Product(rules, initial=[100, 90], weight=[0.5, 0.5])
-    found, expected = (hoc.price(product, REAL, tol=0.1, backend=name).price for name in ("cupy", "numpy"))
-    assert found == pytest.approx(expected, abs=1e-10) and any(each.team > 1 for each in standin.launches)
+def test_the_kernel_is_clean_and_right_in_the_emulator(standin, sanitizer):
+    standin.sanitizer, device = sanitizer, CupyBackend(0)
+    # So little work in a launch that each march must be resumed.
+    device.limits = device.limits._replace(threads=32, updates=100_000)
+    assert disagreement(device, [Kernel(2, Task.LATTICE)]) <= AGREEMENT
+    assert len(standin.launches) > 1 and all(each.team > 1 and each.count == 6 for each in standin.launches)
+
+
+def programs_of(contract, market, tol=1e-4):
+    return coarsest_programs(flatten(contract, market)[0], tol)
+
+
+THREE = hoc.Market(spot=[100, 92, 97], vol=[SMILE, 0.3, 0.2], correlation=0.5)
+
+
+def test_threads_share_one_march_and_change_no_digit(monkeypatch):
+    monkeypatch.setattr(host, "_WORTH_SHARING_A_MARCH", 0)
+    for program in programs_of(replace(NOTES["daily"], initial=100), THREE):
+        alone, shared = (NumpyBackend().lattice([program], ThreadBudget(idle=idle))[0] for idle in (0, 3))
+        assert program.has_singles and np.array_equal(alone, shared)
+
+
+def test_single_precision_costs_a_hundredth_of_the_tolerance(monkeypatch):
+    found = hoc.price(note := replace(NOTES["daily"], initial=100), THREE).price
+    monkeypatch.setattr(layout, "_LEAST_TOL_FOR_SINGLE", 1)
+    assert 0 < abs(found - hoc.price(note, THREE).price) < 1e-6
+
+
+def test_blocks_follow_the_work_and_fill_half_of_an_a100():
+    small, large = (programs_of(replace(NOTES[kind], initial=100), THREE)[0] for kind in ("memory", "daily"))
+    limits = Limits(108, 163 << 10, 2 << 30)
+    (programs,) = in_groups([small, large] * 50, limits)
+    blocks = Group(programs, limits).blocks
+    assert sum(blocks) * limits.threads / 32 >= 108 * 64 / 2 and blocks[1] > blocks[0]
+
+
+def test_a_bermudan_on_the_best_against_a_published_tree():
+    """The literature's max-call on two assets."""
+    call = hoc.Option(hoc.Max(), "call", strike=100, maturity=3, exercise=hoc.Bermudan(np.arange(1, 10) / 3))
+    market = hoc.Market(spot=[100] * 2, vol=0.2, rate=0.05, dividend=0.1, correlation=0)
+    rules = [hoc.Rule("holder may redeem", "times", None, "max(best - 1, 0)")]
+    found = hoc.price(hoc.Product(rules, initial=100, notional=100, times=call.exercise.times), market, greeks=True)
+    expected = hoc.price(call, market, greeks=True)
+    assert found.route == "lattice" and abs(found.price - 13.902) <= found.error + 5e-4
+    for name in ("delta", "vega", "cega", "rho"):
+        room = found.greek_errors[name] + expected.greek_errors[name]
+        assert (np.abs(getattr(found, name) - getattr(expected, name)) <= room).all(), name
+
+
+def test_the_adjoint_of_a_level_on_a_basket():
+    digital = hoc.Digital(hoc.Basket([0.5, 0.5]), "call", strike=100, maturity=1)
+    product = hoc.Product([hoc.Rule("pay", 1, "basket > 100", 1)], initial=[1, 1], weight=[0.5, 0.5])
+    found, expected = (hoc.price(each, REAL, greeks=True) for each in (product, digital))
+    assert (found.route, expected.route) == ("lattice", "ADI")
+    for name in ("vega", "cega", "rho"):
+        room = found.greek_errors[name] + expected.greek_errors[name]
+        assert (np.abs(getattr(found, name) - getattr(expected, name)) <= room).all(), name
 
 
 def test_a_surface_comes_from_one_march():

@@ -45,7 +45,7 @@ def test_a_note_on_two_assets_against_repricing():
     )
     found = hoc.price(note, market, greeks=True, sticky="strike")
     moves = np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]]) * 0.5
-    both, first, second, neither = hoc.price(note, replace(market, spot=market.spot + moves), tol=2e-6).price
+    both, first, second, neither = hoc.price(note, replace(market, spot=market.spot + moves), tol=1e-5).price
     deltas, errors = (
         np.array([both + first - second - neither, both - first + second - neither]) / 2,
         found.greek_errors,

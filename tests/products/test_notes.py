@@ -138,7 +138,7 @@ def test_a_surface_has_its_levels_marked():
             np.abs(surface.gamma[i, j] - one.gamma) <= surface.greek_errors["gamma"][i, j] + one.greek_errors["gamma"]
         ).all()
     assert surface.levels == {"next call": (100, 100), "knock-in": (65, 65)}
-    assert [text.get_text() for text in surface.plot().legends[0].texts] == ["next call", "knock-in"]
+    assert [text.get_text() for text in surface.plot().legends[0].texts] == ["next call", "knock-in", "today's spot"]
 
 
 @pytest.mark.parametrize(

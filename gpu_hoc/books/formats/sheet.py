@@ -89,6 +89,7 @@ class Sheet:
     title: Sequence[str] = ()  # the lines of text above the header
     worksheet: Worksheet | None = None
     types: Sequence[Any] | None = None  # each column's Arrow type or NumPy dtype, or None where it has neither
+    close: Callable[[], object] = int  # its file, which Windows would not let anyone replace while it is open
 
 
 TEXT_RESULTS = ("status", "state", "next_date")  # every other result is a number

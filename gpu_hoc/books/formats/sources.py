@@ -7,6 +7,7 @@ import tempfile
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from typing import IO, Any, cast
 
 from ...support.errors import InputError
@@ -29,11 +30,12 @@ def open_book(book: Any, encoding: str | None, sheet: str | None, notes: Notes, 
         file = _seekable(book, stack)
         kind = kind_of(file)
         if kind == "xlsx":
-            yield read_xlsx(file, sheet, notes, stack.enter_context(tempfile.TemporaryFile()), form)
+            found = read_xlsx(file, sheet, notes, stack.enter_context(tempfile.TemporaryFile()), form)
         elif kind == "parquet":
-            yield read_parquet(file)
+            found = read_parquet(file)
         else:
-            yield read_text(_unzipped(file) if kind == "gzip" else file, encoding, notes, form)
+            found = read_text(_unzipped(file) if kind == "gzip" else file, encoding, notes, form)
+        yield replace(found, close=file.close)
 
 
 def is_same_file(book: Any, path: str | os.PathLike[str]) -> bool:

@@ -3,7 +3,7 @@
 import gzip
 import os
 import shutil
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -49,7 +49,7 @@ def check_output(path: str | os.PathLike[str]) -> str:
 
 
 @contextmanager
-def atomic(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
+def atomic(path: str | os.PathLike[str], just_before: Callable[[], object] = int) -> Iterator[IO[bytes]]:
     """A file that takes the place of `path` if the block ends well, and vanishes if not."""
     if os.path.exists(path) and not os.path.isfile(path):
         with open(path, "wb") as device:
@@ -64,6 +64,7 @@ def atomic(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
             yield file
             file.flush()
             os.fsync(file.fileno())
+        just_before()
         os.replace(draft, target)
     except OSError as error:
         raise OSError(error.errno, error.strerror or str(error), os.fspath(path)) from None
@@ -72,9 +73,11 @@ def atomic(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
 
 
 @contextmanager
-def open_output(path: str | os.PathLike[str], heading: Heading) -> Iterator[Write]:
+def open_output(
+    path: str | os.PathLike[str], heading: Heading, just_before: Callable[[], object] = int
+) -> Iterator[Write]:
     kind = check_output(path)
-    with atomic(path) as file:
+    with atomic(path, just_before) as file:
         if kind == "xlsx":
             with xlsx_writer(file, heading.names, heading.numeric) as write:
                 yield write

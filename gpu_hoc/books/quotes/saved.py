@@ -89,7 +89,7 @@ def _shape(header: Sequence[Any]) -> str:
         return "curve"
     labels = sum(map(_is_a_label, filled))
     # Besides the corner, a column or two may hold something else.
-    if labels >= 2 and len(filled) - labels <= min(labels - 1, _MOST_OTHER_COLUMNS):
+    if labels >= 2 and len(filled) - labels <= min(labels, _MOST_OTHER_COLUMNS):
         return "volatility matrix"
     return "names" if len(filled) >= 2 and not labels else ""
 

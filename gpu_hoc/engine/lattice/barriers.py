@@ -20,6 +20,17 @@ SHIFT = 0.5825971579390107  # −ζ(½) / √(2π)
 # The density at a level is its slope times √(Δ/2), and rises by 0.74 times that slope. So that jump's share is given
 # back by this times √Δ.
 _BACK_AT_A_JUMP = 0.192
+# A smoothed level acts as if it lay further out: by this times √Δ, times the spacing over √Δ to the next power. They
+# are fitted to the closed form of one barrier, up to that last ratio.
+_OUT_BY_SMOOTHING = 0.007
+_POWER_OF_SMOOTHING = 7
+_COARSEST_FITTED = 1.05
+
+
+def for_smoothing(spacing: float, step: float) -> float:
+    """What a level that is watched at such steps is moved towards the spot by, besides its shift."""
+    root = math.sqrt(step)
+    return _OUT_BY_SMOOTHING * root * min(spacing / root, _COARSEST_FITTED) ** _POWER_OF_SMOOTHING
 
 
 class Watch(NamedTuple):

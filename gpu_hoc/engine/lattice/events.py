@@ -74,6 +74,8 @@ class Choice(NamedTuple):
 
     amounts: dict[Slot, Sum]
     allowed: dict[Slot, Sum]
+    states: Sequence[str]  # the names of a slot's
+    weights: Numbers
 
 
 class Compiler:
@@ -127,7 +129,7 @@ class Compiler:
         amounts = paid(ONE, action.amount)
         for slot, terms in amounts.items() if self._flag else ():
             terms[self._mark(0, slot.states[self.discrete.index(self._flag)])] = 1.0
-        return Choice(amounts, paid(action.when, ONE))
+        return Choice(amounts, paid(action.when, ONE), self.discrete, self._weights)
 
     def _mark(self, action: int, flag: float) -> Term:
         return self._everywhere._replace(payment=action, flag=flag)

@@ -26,6 +26,7 @@ _PARTED = 0.07
 _FOR_FILTERS = 3.0
 _FOR_MOVES = 4.0
 _FOR_DERIVATIVES = 2.0
+_LEAST_FOR_A_STAGGER = 0.25  # of the variance along the correlations' narrowest direction
 _CROP = 0.8  # the lines are chosen anew once their number of nodes would fall to this share
 _GROWTH = 1.05  # or once the ellipsoid reaches this many times as far
 _PROBES = np.linspace(-1.5, 1.5, 25)
@@ -46,7 +47,14 @@ class Layout:
     """Arrays and lists have an entry for each step. Only `place` makes the nodes, so that they can be counted first."""
 
     def __init__(
-        self, stops: list[Stop], axes: list[Axis], correlation: Array, track: Track, level: int, tol: float, wider: bool
+        self,
+        stops: list[Stop],
+        axes: list[Axis],
+        correlation: Array,
+        track: Track,
+        level: float,
+        tol: float,
+        wider: bool,
     ) -> None:
         """With `wider`, there is room to read derivatives."""
         self.stops, self.axes, self.assets = stops, axes, len(axes)
@@ -61,6 +69,9 @@ class Layout:
         self.anchors = np.hstack(
             [axis.before_the_drift(steps, spread.middle[:, k, None]) for k, axis in enumerate(axes)]
         )
+        # Assets that are alike would meet a kink at the same place between their nodes, and their errors would add up.
+        if any(stop.has_a_choice for stop in stops) and np.linalg.eigvalsh(correlation)[0] > _LEAST_FOR_A_STAGGER:
+            self.anchors += self.spacings[:, None] * (np.arange(self.assets) - (self.assets - 1) / 2) / self.assets
         # What grows with a spot has its weight further out, by that spot's deviation.
         deviation = max(axis.scales[-1] for axis in axes) * math.sqrt(self.times[-1])
         radii = radius_for(tol, self.assets) + _WIDER_A_LEVEL * level + max(deviation - 0.5, 0)

@@ -31,6 +31,9 @@ _CSR_MEMORY = 2
 _CSR_COST = 130
 # Below this deviation along the correlations' narrowest direction, the error changes irregularly from grid to grid.
 _IRREGULAR_BELOW = 0.2
+# On five assets a whole level would take four times the memory. So grids are this share of one apart, and the error is
+# judged as an irregular one.
+_STRIDE_ON_FIVE = 0.5
 _LEAST_CLEARANCE = 1e-4  # in z, of one spot from its barrier
 _LEAST_CLEARANCE_OF_MANY = 0.05
 Outcome = TypeVar("Outcome")
@@ -60,7 +63,8 @@ class Marches:
         self._derivatives = derivatives
         self.life, self.has_choices = contract.script.maturity, contract.script.has_choices
         self.base = self._scenario(model, [Atlas(each, self.life) for each in model.assets if self.life], correlation)
-        self.is_irregular = bool(np.linalg.eigvalsh(correlation)[0] < _IRREGULAR_BELOW**2)
+        self._stride = _STRIDE_ON_FIVE if len(correlation) == 5 else 1.0
+        self.is_irregular = bool(np.linalg.eigvalsh(correlation)[0] < _IRREGULAR_BELOW**2) or self._stride < 1
         self.is_over = self.life == 0 or not self.base.opening.alive.any()
         self._layouts: dict[int, tuple[Layout, float]] = {}
         self._plans: dict[int, Plan] = {}
@@ -91,7 +95,7 @@ class Marches:
         most_updates = min(most_updates, MOST_UPDATES / (1 if is_fused else _CSR_COST))
         if not (updates <= most_updates and 8 * layout.volumes.max() <= memory):
             return False
-        program = self._plan(level).adjoint if adjoint else self._plan(level).program
+        program = self.plan(level).adjoint if adjoint else self.plan(level).program
         return program.bytes_needed * (1 if is_fused else _CSR_MEMORY) <= memory
 
     def results(self, level: int, scenarios: Sequence[Scenario]) -> Work[list[Array]]:
@@ -101,7 +105,7 @@ class Marches:
         marched = others if is_known else [*others, self.base]
         futures = [np.zeros((len(self._points), 1))] * len(marched)
         if marched and not self.is_over:
-            plan = self._plan(level)
+            plan = self.plan(level)
             frames = list(map(plan.frame, marched))
             found = yield plan.programs(frames)
             each = zip(frames, marched, found, strict=True)
@@ -125,12 +129,12 @@ class Marches:
         slopes, opening = (yield from self._adjoint(level)), self.base.opening
         if act := opening.ended_by(self._future(level, slopes, self.base)):
             return [(act, float(opening.states[self._contract.flag][0]), 1.0)]
-        endings = self._plan(level).operations.endings if slopes else []
+        endings = self.plan(level).operations.endings if slopes else []
         return [(each.act, each.flag, each.weight * slopes.in_table[each.record]) for each in endings if slopes]
 
     def _adjoint(self, level: int) -> Work[Slopes | None]:
         if not self.is_over and level not in self._slopes:
-            plan = self._plan(level)
+            plan = self.plan(level)
             (found,) = yield [plan.adjoint]
             reads = plan.adjoint.shape.reads
             self._slopes[level] = Slopes(found[:reads], found[reads : reads + plan.table.size])
@@ -140,7 +144,7 @@ class Marches:
         """The value of going on, to first order."""
         if slopes is None:
             return self._padded(np.zeros((1, 1)))
-        plan = self._plan(level)
+        plan = self.plan(level)
         frame = plan.frame(scenario)
         change = slopes.in_table @ (plan.table.in_market(frame) - plan.table.numbers)
         return self._padded(plan.read(frame, scenario.opening, slopes.values, False) + change)
@@ -190,10 +194,12 @@ class Marches:
     def _layout(self, level: int) -> tuple[Layout, float]:
         """With its updates."""
         if level not in self._layouts:
-            stops = self._timeline.stops(level, frozenset(self._states))
+            stops = self._timeline.stops(level * self._stride, frozenset(self._states))
             times = np.array([stop.time for stop in stops])
             axes, grids, each = [Axis(atlas, times) for atlas in self.base.atlases], 1, []
-            layout = Layout(stops, axes, self.base.correlation, self._track, level, self._tol, self._derivatives)
+            layout = Layout(
+                stops, axes, self.base.correlation, self._track, level * self._stride, self._tol, self._derivatives
+            )
             for stop in reversed(stops):
                 events = (phase.compiled for phase in stop.phases if isinstance(phase.compiled, Event))
                 each.append(grids := next((len(event.sums) for event in events), grids))
@@ -201,7 +207,7 @@ class Marches:
             self._layouts[level] = layout, float(layout.volumes[::-1] @ each) * (n * (n + 1) // 2 + n)
         return self._layouts[level]
 
-    def _plan(self, level: int) -> Plan:
+    def plan(self, level: int) -> Plan:
         if level not in self._plans:
             self._plans[level] = Plan(self._layout(level)[0], self.base, self._contract.watches, self._reading)
         return self._plans[level]

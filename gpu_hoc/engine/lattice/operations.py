@@ -4,13 +4,14 @@ from collections.abc import Mapping, Sequence
 from enum import Enum, auto
 from typing import NamedTuple
 
-from ...products.rules import HOLDER_MAY
+from ...products.rules import HOLDER_MAY, asset_of
 from ...products.script import Act
 from .bands import Bands
 from .barriers import Watch
 from .cases import Plane
 from .events import NO_PAYMENT, Choice, Slot, Sum, Term, everywhere
 from .layout import Layout
+from .pointwise import Amount, Pointwise, has_kinks_alone
 from .table import NONE, Table
 
 # A choice's kink is smoothed over this share of a level's width. The whole width biases a coarse grid's price, as the
@@ -94,18 +95,39 @@ class Operations(list[Operation]):
 
     def _choose(self, choice: Choice, acts: tuple[Act, ...]) -> None:
         """The value gains side × max(side × (amount − value), 0), where the choice is allowed."""
-        side, strides = 1.0 if acts[0].verb == HOLDER_MAY else -1.0, self._layout.boxes[self._step].strides.tolist()
-        widths = self._table.constant([_KINK_WIDTH**2, *strides, 1.0, *strides])
+        side = 1.0 if acts[0].verb == HOLDER_MAY else -1.0
         for slot, allowed in choice.allowed.items():
             if not allowed:
                 continue
             waiting = [self._values[slot]] if slot in self._values else []
             less_waiting = [(self._plain_record(self._step, -side), value, NONE) for value in waiting]
-            gain = self._add(Kind.SUM, terms=self._terms(choice.amounts[slot], {}, acts, side) + less_waiting)
-            ramp = self._add(Kind.RAMP, gain, widths)
+            ramp = self._ramp(self._amount(choice, slot, acts[0], side) + less_waiting, _KINK_WIDTH, 1.0)
             taken = {term._replace(source=slot, payment=NO_PAYMENT): factor for term, factor in allowed.items()}
             kept = [(self.unit, value, NONE) for value in waiting]
             self._values[slot] = self._sum(self._terms(taken, {slot: ramp}, acts, side) + kept)
+
+    def _amount(self, choice: Choice, slot: Slot, act: Act, side: float) -> Terms:
+        if not has_kinks_alone(act.amount):
+            return self._terms(choice.amounts[slot], {}, (act,), side)
+
+        def terms(amount: Amount, sign: float, paid: float) -> Terms:
+            found = []
+            for name, factor in (each for each in amount.items() if each[1]):
+                asset, value = (None, name) if isinstance(name, int) else (asset_of(name), NONE)
+                found.append(
+                    (self._table.record(self._step, sign * factor, paid, *self._everywhere[:2], (), asset), value, NONE)
+                )
+            return found
+
+        states = dict(zip(choice.states, slot.states, strict=True))
+        nodes = Pointwise(states, choice.weights, lambda amount: self._ramp(terms(amount, 1, 0.0), 0.0, 0.0))
+        return terms(nodes.of(act.amount), side, _paid(act))
+
+    def _ramp(self, terms: Terms, width: float, of_the_step: float) -> int:
+        """The larger of a sum and zero, smoothed over that width in cells. The adjoint's step has the other width."""
+        strides = self._layout.boxes[self._step].strides.tolist()
+        data = self._table.constant([width**2, *strides, of_the_step**2, *strides])
+        return self._add(Kind.RAMP, self._add(Kind.SUM, terms=terms), data)
 
     def _terms(self, terms: Sum, values: Mapping[Slot, int], acts: tuple[Act, ...], sign: float = 1) -> Terms:
         """A term whose source has no value is worth nothing."""

@@ -5,8 +5,10 @@ from contextlib import suppress
 
 import numpy as np
 
+from ...backends.numpy_backend import NumpyBackend
 from ...markets.model import LEAST_SPOT
 from ...products.script import Script
+from ...scheme.lattice import Program
 from ...support.checks import Array
 from ..batch import NOTE, Batch
 from ..greeks import InSpots
@@ -55,6 +57,15 @@ def march_figures(one: Batch, figures: Figures, tol: float, engine: Engine, leew
     with suppress(NotOnAGridError):
         return together([work()], functools.partial(perform, engine=engine))[0]
     return None
+
+
+def coarsest_programs(one: Batch, tol: float) -> list[Program]:
+    """Of a contract's price, and of its adjoint."""
+    engine, today = Engine(NumpyBackend(), "fused", one.assets, False), np.zeros((1, one.assets))
+    plan = Marches(_contract(one.script(0)), one.market(0).model(), one.correlation[0], today, tol, True, engine).plan(
+        0
+    )
+    return [plan.program, plan.adjoint]
 
 
 def _priced(one: Batch, batch: Batch, settings: Settings, tol: float, engine: Engine, leeway: float) -> Work[Columns]:

@@ -13,7 +13,7 @@ from ...products.expressions import Node, names_in
 from ...products.rules import CHOICES
 from ...products.script import Act, Script
 from ...support.checks import Array
-from .barriers import Watch, watches_of
+from .barriers import Watch, for_smoothing, watches_of
 from .cases import TOUCHED, Action
 from .charts import Atlas
 from .events import Choice, Compiler, Event, States
@@ -21,7 +21,10 @@ from .events import Choice, Compiler, Event, States
 # The `lattice` audit sets every number here. Lengths are in z, and are those of the first grid.
 _OF_A_GAP = 1.6  # the spacing, over the root of the usual time between two dates
 _OF_THE_LIFE = 0.5  # and at most, over the root of the life
-_UNDER_A_SMILE = 0.8  # on those two
+# With more dates than this, what each leaves at a level adds up, and coarse grids agree on a wrong value.
+_MANY_DATES = 64
+_OF_MANY_GAPS = 1.0
+_UNDER_A_SMILE = 0.8  # on the spacing
 _WITH_A_CHOICE = 0.65
 # Below this deviation along the correlations' narrowest direction, the spacing shrinks as its root, down to a share.
 _NARROW = 0.3
@@ -57,6 +60,10 @@ class Stop(NamedTuple):
     spacing: float  # of the grid here, and on the way here
     phases: list[Phase]
     shifts: dict[int, float]  # of each barrier that is watched here; one that starts afresh is at -1 less its number
+
+    @property
+    def has_a_choice(self) -> bool:
+        return any(isinstance(phase.compiled, Choice) for phase in self.phases)
 
 
 class Contract:
@@ -133,7 +140,7 @@ class Timeline:
 
         gaps = np.diff(sorted(own)).tolist()
         gap, finer = median(gaps[1:] or gaps), min((tol / 1e-4) ** (1 / 6), REFINEMENT)
-        spacing = min(_OF_A_GAP * math.sqrt(gap), _OF_THE_LIFE * math.sqrt(maturity))
+        spacing = min((_OF_A_GAP if len(gaps) <= _MANY_DATES else _OF_MANY_GAPS) * math.sqrt(gap), _OF_THE_LIFE * math.sqrt(maturity))
         spacing *= _WITH_A_CHOICE if contract.script.has_choices else _UNDER_A_SMILE if self._under_a_smile else 1
         narrowest = math.sqrt(max(np.linalg.eigvalsh(correlation)[0], 0))
         spacing *= min(max(math.sqrt(narrowest / _NARROW), _LEAST_FOR_NARROWNESS), 1)
@@ -142,7 +149,7 @@ class Timeline:
             spacing = min(spacing, _OF_A_WATCH * math.sqrt(max(longest, watch.day) or maturity))
         self._first_spacing, self._finer = spacing * finer, finer
 
-    def stops(self, level: int, states: frozenset[States]) -> list[Stop]:
+    def stops(self, level: float, states: frozenset[States]) -> list[Stop]:
         """From the first after today to the last at which the contract may be alive."""
         contract, shrink = self._contract, REFINEMENT**-level
         spacing, grading = self._first_spacing * shrink, _GRADING * (self._finer * shrink) ** 2
@@ -176,7 +183,7 @@ class Timeline:
 
         stops, near_today = [], _NEAR_TODAY * _OF_A_GAP * self._finer * shrink
         gaps = [_gaps([t for t in times if watch.covers(t)]) for watch in contract.watches]
-        for time in times[1:]:
+        for earlier, time in pairwise(times):
             ordered, shifts = [*contract.dated.get(time, ()), *days.get(time, ())], {}
             wanted = near_today * math.sqrt(time)
             for number, (first, watch) in enumerate(zip(coarse_from, contract.watches, strict=True)):
@@ -194,12 +201,15 @@ class Timeline:
                     )
             phases, states = contract.phases([act for _, act in sorted(ordered, key=lambda pair: pair[0])], states)
             halvings = min(max(math.ceil(math.log2(spacing / wanted) - 1e-9), 0), _MOST_HALVINGS)
+            shifts = {
+                number: shift + for_smoothing(spacing / 2**halvings, time - earlier) for number, shift in shifts.items()
+            }
             stops.append(Stop(time, spacing / 2**halvings, phases, shifts))
             if not states:
                 break
         return stops
 
-    def _drift_steps(self, start: float, end: float, level: int) -> int:
+    def _drift_steps(self, start: float, end: float, level: float) -> int:
         if not self._under_a_smile:
             return 1
         period_end = self._period_ends[bisect_right(self._period_ends, start)]
