@@ -7,11 +7,14 @@ import sys
 from pathlib import Path
 
 PARTS = {
+    "correlations": ("correlations", "run"),
     "peers": ("compare", "run"),
     "set-grids": ("compare", "on_set_grids"),
     "markets": ("markets", "run"),
     "notes": ("notes", "run"),
     "release": ("release", "run"),
+    "index-notes": ("index_notes", "run"),
+    "desk": ("desk", "run"),
     "corners": ("corners", "run"),
     "costs": ("costs", "run"),
     "threads": ("threads", "run"),

@@ -2,11 +2,13 @@
 
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from references import Terms
+from release import index_note
 from workloads import AMERICAN, PUT, THREE_ASSETS, UNRELATED, duration, sweep, table, timings
 
 # Each with its number of rounds, and of calls in a round.
@@ -17,11 +19,13 @@ WORKLOADS = (
     (THREE_ASSETS, 120, 3),
     (AMERICAN, 40, 1),
 )
-ALONE = [workload.call() for workload, *_ in WORKLOADS]
+CALLS = [(workload.name, workload.call(), workload.call(threads=2), *counts) for workload, *counts in WORKLOADS]
+LARGE = partial(index_note("step-down", smiles=True), tol=1e-5)
+CALLS.append(("One step-down note under smiles, to 1e-5", LARGE, partial(LARGE, threads=2), 5, 1))
 
 
 def alone(number):
-    ALONE[number]()
+    CALLS[number][1]()
 
 
 def stolen():
@@ -30,22 +34,22 @@ def stolen():
 
 
 def rows(other_process):
-    for number, (workload, rounds, calls) in enumerate(WORKLOADS):
+    for number, (name, single, threaded, rounds, calls) in enumerate(CALLS):
 
         def side_by_side(number=number):
             pending = other_process.submit(alone, number)
             alone(number)
             pending.result()
 
-        times, quiet, threaded = np.empty((rounds, 3)), np.empty(rounds, dtype=bool), workload.call(threads=2)
+        times, quiet = np.empty((rounds, 3)), np.empty(rounds, dtype=bool)
         for turn in range(rounds):
             before = stolen()
-            times[turn] = timings(ALONE[number], threaded, side_by_side, repeats=calls).mean(axis=0)
+            times[turn] = timings(single, threaded, side_by_side, repeats=calls).mean(axis=0)
             quiet[turn] = stolen() - before <= 0.02 * calls * times[turn].sum()
         gains = times[:, :1] / (times[:, 1:] * [1, 0.5])
         medians = [f"{gain:.2f}" for gain in np.median(gains[quiet], axis=0)] if quiet.any() else ["", ""]
         overall = f"{np.median(gains[:, 0]):.2f}"
-        yield workload.name, duration(times[:, 0].min()), overall, f"{quiet.sum()} of {rounds}", *medians
+        yield name, duration(times[:, 0].min()), overall, f"{quiet.sum()} of {rounds}", *medians
 
 
 def run():

@@ -25,7 +25,7 @@ report() {
   section "A first price" .venv-gpu/bin/gpu-hoc sweep --count 3 --backend cupy
   section Doctor .venv-gpu/bin/gpu-hoc doctor
   section Tests .venv-gpu/bin/pytest -q -m gpu --tb=line
-  section Benchmark .venv-gpu/bin/python bench/run.py gpu
+  section Benchmark .venv-gpu/bin/python bench/run.py correlations gpu
   return "$failed"
 }
 report | tee gpu-report.md

@@ -71,6 +71,7 @@ class CupyBackend:
         self._stencil = cupy.ElementwiseKernel(**launch.stencil_kernel())
         with self.activate():
             self._properties = cupy.cuda.runtime.getDeviceProperties(device)
+            free, _ = cupy.cuda.runtime.memGetInfo()
         card = self._properties["major"], self._properties["minor"]
         if card < _OLDEST_CARD:
             raise BackendError(f"the GPU has compute capability {card[0]}.{card[1]}, and 6.0 (Pascal) is needed")
@@ -79,7 +80,9 @@ class CupyBackend:
                 f"CUDA 13 cannot compile for compute capability {card[0]}.{card[1]}; whatever the driver, uninstall "
                 'cupy-cuda13x and run pip install ".[cuda12]"'
             )
-        self.memory = self._properties["totalGlobalMem"] * 3 // 4
+        if not self._properties["cooperativeLaunch"]:
+            raise BackendError("the GPU, or its driver's mode, has no cooperative launches; update the NVIDIA driver")
+        self.memory = free * 3 // 4
         self.batch_memory = min(self.memory // 4, 2 << 30)
         self.limits = launch.Limits(
             self._properties["multiProcessorCount"], self._properties["sharedMemPerBlockOptin"], self.batch_memory

@@ -1,6 +1,7 @@
 """Picks the back end. No kernel prices anything on a GPU before it has passed a check against NumPy."""
 
 import functools
+import math
 import threading
 import warnings
 from collections.abc import Collection
@@ -13,6 +14,9 @@ from .selfcheck import AGREEMENT, Kernel, disagreement
 
 # Below this many seconds of one CPU core, work cannot repay the launches and transfers of a GPU.
 LEAST_FOR_A_GPU = 0.005
+# Loading CuPy and compiling a kernel take about this long. "auto" pays that once the work so far would have repaid it.
+STARTING_A_GPU = 5.0
+_work_so_far = [0.0]
 _lock = threading.Lock()
 _passed_over: list[BackendError] = []  # why "auto" has given up on the GPU
 
@@ -22,6 +26,9 @@ def choose_backend(name: str, kernels: Collection[Kernel] = (), seconds: float =
     if name == "numpy" or (name == "auto" and (seconds < LEAST_FOR_A_GPU or _passed_over)):
         return NumpyBackend()
     with _lock:
+        _work_so_far[0] += seconds if name == "auto" else math.inf
+        if _work_so_far[0] < STARTING_A_GPU:
+            return NumpyBackend()
         try:
             device = current_device()
             for kernel in kernels:
@@ -39,6 +46,7 @@ def choose_backend(name: str, kernels: Collection[Kernel] = (), seconds: float =
 def forget() -> None:
     """Drops what is known of the GPU, so that the next call checks it again."""
     _passed_over.clear()
+    _work_so_far[0] = 0
     for remembered in (_gpu, _check):
         remembered.cache_clear()
 

@@ -51,6 +51,7 @@ _LATTICE_ROWS = 128  # on a GPU
 _EUROPEAN_SECONDS = (2e-6, 1e-5, 2e-4)
 _EARLY_SECONDS = (3e-4, 7e-4, 1e-2)
 _ADI_SECONDS = (1e-3, 1e-2, 0.3)
+_ADI_ROWS_FOR_A_GPU = 32
 _UPDATES_A_SECOND = 1e9
 _CSR_COST = 30
 
@@ -225,6 +226,9 @@ def _tasks(batch: Batch, route: Route, settings: Settings) -> list[Task]:
 def _seconds(batch: Batch, route: Route, settings: Settings) -> float:
     if route is LATTICE:
         return math.inf
+    # A few of the ADI march's contracts leave a GPU mostly idle, and on one asset Python takes most of the time.
+    if route is ADI and (batch.assets == 1 or len(batch) < _ADI_ROWS_FOR_A_GPU):
+        return 0.0
     if settings.fixed:
         points = settings.points or 6 * math.isqrt(settings.steps or 1)
         each = points**batch.assets * (settings.steps or points**2 / 40) / _UPDATES_A_SECOND

@@ -9,6 +9,7 @@ import pytest
 
 import gpu_hoc as hoc
 from gpu_hoc.backends import cupy_backend
+from gpu_hoc.engine import choose_backend as choose
 from grids import TWO
 
 pytestmark = pytest.mark.kernels
@@ -210,3 +211,25 @@ def test_a_forked_child_uses_the_cpu(standin):
         finally:
             os._exit(status)
     assert os.waitpid(child, 0)[1] == 0
+
+
+def test_auto_starts_a_gpu_once_the_work_would_have_repaid_it(standin, monkeypatch):
+    monkeypatch.setattr(choose, "STARTING_A_GPU", 5)
+    assert [choose.choose_backend("auto", seconds=2).name for _ in range(4)] == ["numpy", "numpy", "cupy", "cupy"]
+
+
+def test_auto_keeps_one_note_on_the_cpu(standin):
+    note = hoc.Autocallable([0.5, 1], initial=100, knock_in=0.7, knock_in_times="daily")
+    assert (
+        hoc.price(note, hoc.Market(spot=[100] * 2, vol=0.2, correlation=0.3)).backend == "numpy"
+        and not standin.launches
+    )
+
+
+def test_the_budget_is_of_free_memory_and_launches_must_be_cooperative(standin):
+    standin.taken = 3 << 30
+    assert choose.choose_backend("cupy").memory < 1 << 30
+    choose.forget()
+    standin.properties["cooperativeLaunch"] = 0
+    with pytest.raises(hoc.BackendError, match="no cooperative launches"):
+        choose.choose_backend("cupy")

@@ -140,7 +140,10 @@ class Timeline:
 
         gaps = np.diff(sorted(own)).tolist()
         gap, finer = median(gaps[1:] or gaps), min((tol / 1e-4) ** (1 / 6), REFINEMENT)
-        spacing = min((_OF_A_GAP if len(gaps) <= _MANY_DATES else _OF_MANY_GAPS) * math.sqrt(gap), _OF_THE_LIFE * math.sqrt(maturity))
+        spacing = min(
+            (_OF_A_GAP if len(gaps) <= _MANY_DATES else _OF_MANY_GAPS) * math.sqrt(gap),
+            _OF_THE_LIFE * math.sqrt(maturity),
+        )
         spacing *= _WITH_A_CHOICE if contract.script.has_choices else _UNDER_A_SMILE if self._under_a_smile else 1
         narrowest = math.sqrt(max(np.linalg.eigvalsh(correlation)[0], 0))
         spacing *= min(max(math.sqrt(narrowest / _NARROW), _LEAST_FOR_NARROWNESS), 1)

@@ -11,6 +11,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from gpu_hoc.backends import cupy_backend
+from gpu_hoc.engine import choose_backend
 from gpu_hoc.scheme.declarations import LATTICE_BLOCKS, Task
 
 from . import emulator
@@ -36,7 +37,7 @@ class Machine:
     properties: dict = field(
         default_factory=lambda: {
             "name": b"Stand-in", "major": 8, "minor": 0, "totalGlobalMem": 4 << 30,
-            "multiProcessorCount": 2, "sharedMemPerBlockOptin": 64 << 10,
+            "multiProcessorCount": 2, "sharedMemPerBlockOptin": 64 << 10, "cooperativeLaunch": 1,
         }
     )  # fmt: skip
     devices: object = 1  # or an exception to raise
@@ -47,6 +48,7 @@ class Machine:
     output_factor: float = 1.0
     sanitizer: object = None
     edit: object = str  # of the kernel source
+    taken: int = 0  # bytes that other programs hold
     uploaded: int = 0  # bytes
     runtime: int = 13_000
     instead: object = None  # of the emulator: takes the arrays and the numbers of a launch
@@ -60,6 +62,7 @@ def install(monkeypatch):
     machine = Machine()
     events.clear()
     monkeypatch.setattr(cupy_backend, "_started_in", set())
+    monkeypatch.setattr(choose_backend, "STARTING_A_GPU", 0)
     errors = {name.split(".")[-1]: type(name.split(".")[-1], (base,), {}) for name, base in ERRORS.items()}
     machine.errors = SimpleNamespace(**errors)
 
@@ -100,6 +103,10 @@ def install(monkeypatch):
         "cupy.cuda.runtime.getDeviceCount": device_count,
         "cupy.cuda.runtime.getDevice": lambda: 0,
         "cupy.cuda.runtime.getDeviceProperties": lambda number: machine.properties,
+        "cupy.cuda.runtime.memGetInfo": lambda: (
+            (total := machine.properties["totalGlobalMem"]) - machine.taken,
+            total,
+        ),
         "cupy.cuda.runtime.runtimeGetVersion": lambda: machine.runtime,
         "cupy.cuda.runtime.driverGetVersion": lambda: 13000,
         "cupyx.scipy.sparse.csr_matrix": _Matrix,
