@@ -1,7 +1,7 @@
 // The three parts of each kind of pass. A GPU takes the passes one by one; sweeps.h has the CPU's order.
 
 template <class Real>
-HOC void prepare_pass(Team& team, PassNodes<Real> nodes) {
+HOC_LEAN void prepare_pass(Team& team, const PassNodes<Real>& nodes) {
   const int kind = (int)nodes.pass.kind, cells = nodes.assets() * nodes.pitch();
   if (kind == PassKind::FILTER) prepare_filter(team, nodes);
   if (kind == PassKind::MOVE || kind == PassKind::TRANSPOSED_MOVE) prepare_move(team, nodes, kind != PassKind::MOVE);
@@ -12,7 +12,7 @@ HOC void prepare_pass(Team& team, PassNodes<Real> nodes) {
 }
 
 template <class Real>
-HOC void run_pass(Team& team, PassNodes<Real> nodes, int first, int end) {
+HOC_LEAN void run_pass(Team& team, const PassNodes<Real>& nodes, int first, int end) {
   const Pass& pass = nodes.pass;
   switch ((int)pass.kind) {
     case PassKind::FILTER:
@@ -43,7 +43,7 @@ HOC void run_pass(Team& team, PassNodes<Real> nodes, int first, int end) {
 
 // Returns whether the pass has such a part.
 template <class Real>
-HOC bool finish_pass(Team& team, PassNodes<Real> nodes) {
+HOC_LEAN bool finish_pass(Team& team, const PassNodes<Real>& nodes) {
   const Pass& pass = nodes.pass;
   switch ((int)pass.kind) {
     case PassKind::READ:
@@ -70,14 +70,20 @@ HOC void in_its_precision(const Lattice& march, const Pass& pass, double* scratc
   body(PassNodes<double>{march, pass, scratch});
 }
 
+template <class Real>
+HOC void whole_pass(Team& team, const PassNodes<Real>& nodes) {
+  prepare_pass(team, nodes);
+  run_pass(team, nodes, 0, (int)nodes.pass.line_count);
+  team.sync();
+  if (finish_pass(team, nodes)) team.sync();
+}
+
 // Some of a march's passes, in turn. Its workspace ends with their scratch.
 HOC void march_lattice(Team& team, const Lattice& march, int first, int end) {
+  // Kept in memory, which leaves the registers to the passes.
+  volatile int left[2] = {first, end};
   HOC_ROLLED
-  for (int number = first; number < end; ++number)
-    in_its_precision(march, march.pass(number), march.work + (long long)march.shape().grids, [&](auto nodes) {
-      prepare_pass(team, nodes);
-      run_pass(team, nodes, 0, (int)nodes.pass.line_count);
-      team.sync();
-      if (finish_pass(team, nodes)) team.sync();
-    });
+  for (; left[0] < left[1]; left[0] = left[0] + 1)
+    in_its_precision(march, march.pass(left[0]), march.work + (long long)march.shape().grids,
+                     [&](const auto& nodes) { whole_pass(team, nodes); });
 }

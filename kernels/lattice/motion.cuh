@@ -3,7 +3,7 @@
 // A symmetric filter along one direction, whose variance is the pass's data. Seven weights match the normal moments,
 // and more are a sampled Gaussian.
 template <class Real>
-HOC_APART void prepare_filter(Team& team, PassNodes<Real> nodes) {
+HOC_APART void prepare_filter(Team& team, const PassNodes<Real>& nodes) {
   const int reach = (int)nodes.pass.size;
   const double v = *nodes.numbers(nodes.pass.data);
   double* const exact = nodes.scratch + reach + 1;
@@ -28,11 +28,13 @@ HOC_APART void prepare_filter(Team& team, PassNodes<Real> nodes) {
 
 // `Reach` is known for the usual short filter, and else 0.
 template <class Real, int Reach>
-HOC_APART void filter(Team& team, PassNodes<Real> nodes, int first, int end) {
+HOC_APART void filter(Team& team, const PassNodes<Real>& nodes, int first, int end) {
   const int reach = Reach ? Reach : (int)nodes.pass.size;
-  const long long stride = (long long)nodes.pass.stride;
+  const int stride = (int)nodes.pass.stride;
   const Real *weights = (const Real*)nodes.scratch, *source = nodes.grid(nodes.pass.source);
-  const Real nearest[4] = {weights[0], weights[1], weights[2], weights[3]};
+  // A GPU has no registers to spare for them.
+  const Real kept[4] = {weights[0], weights[1], weights[2], weights[3]};
+  const Real* nearest = PassNodes<Real>::LANES > 1 ? kept : weights;
   Real* const to = nodes.grid(nodes.pass.to);
   nodes.each_line(team, first, end, [&](LatticeLine line) HOC_LAMBDA {
     const int address = line.address();
@@ -68,7 +70,7 @@ HOC double lagrange_weight(int tap, double t) {
 
 // The transposed move carries chances forward in time.
 template <class Real>
-HOC_APART void prepare_move(Team& team, PassNodes<Real> nodes, bool transposed) {
+HOC_APART void prepare_move(Team& team, const PassNodes<Real>& nodes, bool transposed) {
   const Diagonals<Real> matrix(nodes);
   const int pitch = nodes.pitch(), count = (int)nodes.pass.size, nearest = (int)nodes.pass.nearest;
   const double* shifts = nodes.numbers(nodes.pass.data);
@@ -98,7 +100,7 @@ HOC_APART void prepare_move(Team& team, PassNodes<Real> nodes, bool transposed) 
 }
 
 template <class Real>
-HOC_APART void move_along_lines(Team& team, PassNodes<Real> nodes, int first, int end) {
+HOC_APART void move_along_lines(Team& team, const PassNodes<Real>& nodes, int first, int end) {
   const Diagonals<Real> matrix(nodes);
   const int pitch = nodes.pitch();
   const Real* source = nodes.grid(nodes.pass.source) + (int)nodes.pass.nearest;
@@ -122,10 +124,10 @@ HOC_APART void move_along_lines(Team& team, PassNodes<Real> nodes, int first, in
 }
 
 template <class Real>
-HOC_APART void move_across_lines(Team& team, PassNodes<Real> nodes, int first, int end) {
+HOC_APART void move_across_lines(Team& team, const PassNodes<Real>& nodes, int first, int end) {
   const Diagonals<Real> matrix(nodes);
   const int pitch = nodes.pitch(), axis = (int)nodes.pass.axis;
-  const long long stride = (long long)nodes.pass.stride;
+  const int stride = (int)nodes.pass.stride;
   const Real* source = nodes.grid(nodes.pass.source) + (int)nodes.pass.nearest * stride;
   Real* const to = nodes.grid(nodes.pass.to);
   nodes.each_line(team, first, end, [&](LatticeLine line) HOC_LAMBDA {
@@ -155,7 +157,7 @@ HOC_APART void move_across_lines(Team& team, PassNodes<Real> nodes, int first, i
 
 // Between a grid and the tape, which is packed and in single precision.
 template <class Real>
-HOC_APART void copy(Team& team, PassNodes<Real> nodes, int first, int end, bool to_tape) {
+HOC_APART void copy(Team& team, const PassNodes<Real>& nodes, int first, int end, bool to_tape) {
   float* const tape = (float*)nodes.march.work + (long long)(to_tape ? nodes.pass.to : nodes.pass.source);
   Real* const grid = nodes.grid(to_tape ? nodes.pass.source : nodes.pass.to);
   nodes.each_line(team, first, end, [&](LatticeLine line) HOC_LAMBDA {

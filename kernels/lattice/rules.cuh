@@ -26,7 +26,7 @@ struct LatticeTerm {
 };
 
 template <class Real>
-HOC_APART void prepare_sum(Team& team, PassNodes<Real> nodes) {
+HOC_APART void prepare_sum(Team& team, const PassNodes<Real>& nodes) {
   team.rows(nodes.assets(), (int)nodes.pass.size, [&](int axis, int number) {
     const LatticeTerm<Real> term{nodes, number};
     const double* own = term.record() + 1 + 3 * axis;
@@ -42,7 +42,7 @@ HOC_APART void prepare_sum(Team& team, PassNodes<Real> nodes) {
 }
 
 template <class Real>
-HOC_APART void sum(Team& team, PassNodes<Real> nodes, int first, int end) {
+HOC_APART void sum(Team& team, const PassNodes<Real>& nodes, int first, int end) {
   typedef typename PassNodes<Real>::Values Values;
   const int terms = (int)nodes.pass.size;
   Real* const to = nodes.grid(nodes.pass.to);
@@ -98,7 +98,7 @@ HOC void across_a_plane(Team& team, const PassNodes<Real>& nodes, int first, int
 
 // The mask of where that sum is positive.
 template <class Real>
-HOC_APART void plane(Team& team, PassNodes<Real> nodes, int first, int end) {
+HOC_APART void plane(Team& team, const PassNodes<Real>& nodes, int first, int end) {
   Real* const to = nodes.grid(nodes.pass.to);
   across_a_plane(team, nodes, first, end, [&](LatticeLine line, int i, Pack u, Pack) HOC_LAMBDA {
     store_rounded(to + line.address() + i, cardinal_step<double>(u));
@@ -108,7 +108,7 @@ HOC_APART void plane(Team& team, PassNodes<Real> nodes, int first, int end) {
 // The mask of where a grid is positive; as a ramp, times that grid. The data has the square of the width of its
 // smoothing, in cells, and then each axis's stride.
 template <class Real>
-HOC_APART void where_positive(Team& team, PassNodes<Real> nodes, int first, int end, bool as_ramp) {
+HOC_APART void where_positive(Team& team, const PassNodes<Real>& nodes, int first, int end, bool as_ramp) {
   const double* data = nodes.numbers(nodes.pass.data);
   const int assets = nodes.assets();
   const Real *source = nodes.grid(nodes.pass.source), squared_width = (Real)(data[0] / 4);

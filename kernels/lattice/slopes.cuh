@@ -9,18 +9,19 @@ HOC_APART void clear_sums(Team& team, double* sums, int count) {
 
 // In a filter's variance: half of the value's second derivative along its direction.
 template <class Real>
-HOC_APART void filter_slope(Team& team, PassNodes<Real> nodes, int first, int end) {
-  const long long stride = (long long)nodes.pass.stride;
+HOC_APART void filter_slope(Team& team, const PassNodes<Real>& nodes, int first, int end) {
+  const int stride = (int)nodes.pass.stride;
   const Real *chances = nodes.grid(nodes.pass.to), *source = nodes.grid(nodes.pass.source);
   typename PassNodes<Real>::Values sum = {};
   nodes.each_line(team, first, end, [&](LatticeLine line) HOC_LAMBDA {
     nodes.packs(team, line, [&](int i) HOC_LAMBDA {
       const Real* here = source + line.address() + i;
       const auto twice = Real(2) * load(here);
-      const auto bend = [&](int k) HOC_LAMBDA {
-        return Real(SECOND_DIFFERENCE[k - 1] / 2) * (load(here - k * stride) + load(here + k * stride) - twice);
-      };
-      sum += load(chances + line.address() + i) * ((bend(1) + bend(2)) + (bend(3) + bend(4)));
+      typename PassNodes<Real>::Values bend = {};
+      HOC_ROLLED
+      for (int k = 1; k <= 4; ++k)
+        bend += Real(SECOND_DIFFERENCE[k - 1] / 2) * (load(here - k * stride) + load(here + k * stride) - twice);
+      sum += load(chances + line.address() + i) * bend;
     });
   });
   add_all_lanes(nodes.scratch, sum);
@@ -28,8 +29,8 @@ HOC_APART void filter_slope(Team& team, PassNodes<Real> nodes, int first, int en
 
 // In a move's distances: the first derivative along its axis of the moved value, cell by cell.
 template <class Real>
-HOC_APART void move_slopes(Team& team, PassNodes<Real> nodes, int first, int end) {
-  const long long stride = (long long)nodes.pass.stride;
+HOC_APART void move_slopes(Team& team, const PassNodes<Real>& nodes, int first, int end) {
+  const int stride = (int)nodes.pass.stride;
   const int axis = (int)nodes.pass.axis;
   const Real *chances = nodes.grid(nodes.pass.to), *source = nodes.grid(nodes.pass.source);
   nodes.each_line(team, first, end, [&](LatticeLine line) HOC_LAMBDA {
@@ -37,10 +38,11 @@ HOC_APART void move_slopes(Team& team, PassNodes<Real> nodes, int first, int end
     typename PassNodes<Real>::Values sum = {};
     nodes.packs(team, line, [&](int i) HOC_LAMBDA {
       const Real* here = source + line.address() + i;
-      const auto rise = [&](int k) HOC_LAMBDA {
-        return Real(FIRST_DIFFERENCE[k - 1]) * (load(here + k * stride) - load(here - k * stride));
-      };
-      const auto found = load(chances + line.address() + i) * ((rise(1) + rise(2)) + (rise(3) + rise(4)));
+      typename PassNodes<Real>::Values rise = {};
+      HOC_ROLLED
+      for (int k = 1; k <= 4; ++k)
+        rise += Real(FIRST_DIFFERENCE[k - 1]) * (load(here + k * stride) - load(here - k * stride));
+      const auto found = load(chances + line.address() + i) * rise;
       if (axis) sum += found;
       if (!axis) add_each_lane(sums + i, found);
     });
@@ -50,7 +52,7 @@ HOC_APART void move_slopes(Team& team, PassNodes<Real> nodes, int first, int end
 
 // The moved value changes over a cell as its source does over the stretched one.
 template <class Real>
-HOC_APART void finish_move_slopes(Team& team, PassNodes<Real> nodes) {
+HOC_APART void finish_move_slopes(Team& team, const PassNodes<Real>& nodes) {
   const double* shifts = nodes.numbers(nodes.pass.data);
   team.each(nodes.pitch() - 2, [&](int i) {
     const double stretch = max_of(1 + (shifts[i + 2] - shifts[i]) / 2, LEAST_STRETCH);
@@ -65,7 +67,7 @@ HOC double* sums_of(const PassNodes<Real>& nodes) {
 }
 
 template <class Real>
-HOC_APART void sum_slopes(Team& team, PassNodes<Real> nodes, int first, int end) {
+HOC_APART void sum_slopes(Team& team, const PassNodes<Real>& nodes, int first, int end) {
   const Real* chances = nodes.grid(nodes.pass.to);
   nodes.each_line(team, first, end, [&](LatticeLine line) HOC_LAMBDA {
     HOC_ROLLED
@@ -92,7 +94,7 @@ HOC_APART void sum_slopes(Team& team, PassNodes<Real> nodes, int first, int end)
 }
 
 template <class Real>
-HOC_APART void finish_sum_slopes(Team& team, PassNodes<Real> nodes) {
+HOC_APART void finish_sum_slopes(Team& team, const PassNodes<Real>& nodes) {
   team.rows(nodes.assets(), (int)nodes.pass.size, [&](int axis, int number) {
     const LatticeTerm<Real> term{nodes, number};
     const double *own = term.record() + 1 + 3 * axis, *sums = sums_of(nodes) + term.first_cell(axis);
@@ -112,7 +114,7 @@ HOC_APART void finish_sum_slopes(Team& team, PassNodes<Real> nodes) {
 }
 
 template <class Real>
-HOC_APART void plane_slopes(Team& team, PassNodes<Real> nodes, int first, int end) {
+HOC_APART void plane_slopes(Team& team, const PassNodes<Real>& nodes, int first, int end) {
   const Real* chances = nodes.grid(nodes.pass.to);
   across_a_plane(team, nodes, first, end, [&](LatticeLine line, int i, Pack u, Pack steep) HOC_LAMBDA {
     const Pack found = load_widened(chances + line.address() + i) * cardinal_step<double, true>(u) * steep;

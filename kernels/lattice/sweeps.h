@@ -79,7 +79,7 @@ class Sweeps {
     const auto each_pass = [&](auto body) {
       for (int n = first; n < end; ++n) {
         Running& own = running[n - first];
-        in_its_precision(march, march.pass(n), own.scratch, [&](auto nodes) { body(nodes, own); });
+        in_its_precision(march, march.pass(n), own.scratch, [&](const auto& nodes) { body(nodes, own); });
       }
     };
     long long lag = 0, front = FINISHED;
@@ -89,11 +89,11 @@ class Sweeps {
       scratch += scratch_of(pass);
       if (pass.line_count) front = std::min(front, address(pass, 0) + lag);
     }
-    each_pass([&](auto nodes, Running&) { prepare_pass(team, nodes); });
+    each_pass([&](const auto& nodes, Running&) { prepare_pass(team, nodes); });
     for (bool is_left = front < FINISHED; is_left;) {
       front += STRIDE, is_left = false;
       if (first && !wait_for(first - 1, front + gap(first))) return false;
-      each_pass([&](auto nodes, Running& own) {
+      each_pass([&](const auto& nodes, Running& own) {
         const int next = line_at(nodes.pass, own.line, front - own.lag);
         if (next > own.line) run_pass(team, nodes, own.line, next);
         own.line = next, is_left |= next < nodes.pass.line_count;
@@ -101,7 +101,7 @@ class Sweeps {
       progress[end - 1].store(std::max(front - lag, 0ll), std::memory_order_release);
     }
     if (!wait_for(first - 1, FINISHED)) return false;
-    each_pass([&](auto nodes, Running&) { finish_pass(team, nodes); });
+    each_pass([&](const auto& nodes, Running&) { finish_pass(team, nodes); });
     progress[end - 1].store(FINISHED, std::memory_order_release);
     return true;
   }

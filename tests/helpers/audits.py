@@ -97,10 +97,10 @@ PRICES = (
 )
 
 NOTES = (
-    Family("Notes, two assets; beside finer grids", 2500, partial(issued.beside_finer_grids, 2)),
-    Family("Notes, three assets; beside finer grids", 300, partial(issued.beside_finer_grids, 3)),
-    Family("Notes without a choice, two assets; beside simulation", 150, partial(issued.beside_simulation, 2)),
-    Family("Notes without a choice, three assets; beside simulation", 50, partial(issued.beside_simulation, 3)),
+    Family("Notes, two assets; beside finer grids", 2700, partial(issued.beside_finer_grids, 2)),
+    Family("Notes, three assets; beside finer grids", 150, partial(issued.beside_finer_grids, 3)),
+    Family("Notes without a choice, two assets; beside simulation", 120, partial(issued.beside_simulation, 2)),
+    Family("Notes without a choice, three assets; beside simulation", 30, partial(issued.beside_simulation, 3)),
     Family("Random rules, flat or under smiles; beside simulation", 300, random_rules.beside_simulation),
 )
 

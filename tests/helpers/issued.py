@@ -77,7 +77,7 @@ def on_finer_grids(note, market):
     def further(self, *arguments):
         found = yield from columns(self, *arguments)
         for _ in range(FINER_BY):
-            if 0 < len(self._history) < valuation.LEVELS and self._marches.affords(len(self._history), 1e10):
+            if 0 < len(self._history) < valuation.LEVELS and self._marches.affords(len(self._history), 4e9):
                 yield from self._refine()
         if len(self._history) > 1:
             last, before = self._history[-1][:, 0], self._history[-2][:, 0]

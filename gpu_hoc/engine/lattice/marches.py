@@ -64,7 +64,8 @@ class Marches:
         self.life, self.has_choices = contract.script.maturity, contract.script.has_choices
         self.base = self._scenario(model, [Atlas(each, self.life) for each in model.assets if self.life], correlation)
         self._stride = _STRIDE_ON_FIVE if len(correlation) == 5 else 1.0
-        self.is_irregular = bool(np.linalg.eigvalsh(correlation)[0] < _IRREGULAR_BELOW**2) or self._stride < 1
+        self.narrowest = math.sqrt(max(np.linalg.eigvalsh(correlation)[0], 0))
+        self.is_irregular = self.narrowest < _IRREGULAR_BELOW or self._stride < 1
         self.is_over = self.life == 0 or not self.base.opening.alive.any()
         self._layouts: dict[int, tuple[Layout, float]] = {}
         self._plans: dict[int, Plan] = {}

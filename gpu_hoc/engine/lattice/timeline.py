@@ -29,8 +29,8 @@ _WITH_A_CHOICE = 0.65
 # Below this deviation along the correlations' narrowest direction, the spacing shrinks as its root, down to a share.
 _NARROW = 0.3
 _LEAST_FOR_NARROWNESS = 0.45
-# Near today the spacing is at most this times the root of the time, as a share of _OF_A_GAP's.
-_NEAR_TODAY = 0.7
+# Near today the spacing is at most this times the root of the time. Narrowness and a choice shrink that too.
+_NEAR_TODAY = 1.0
 _MOST_HALVINGS = 14
 # Watching takes steps of (spacing / this)², and at least so many over its whole time.
 _OF_A_WATCH = 0.8
@@ -144,9 +144,11 @@ class Timeline:
             (_OF_A_GAP if len(gaps) <= _MANY_DATES else _OF_MANY_GAPS) * math.sqrt(gap),
             _OF_THE_LIFE * math.sqrt(maturity),
         )
-        spacing *= _WITH_A_CHOICE if contract.script.has_choices else _UNDER_A_SMILE if self._under_a_smile else 1
         narrowest = math.sqrt(max(np.linalg.eigvalsh(correlation)[0], 0))
-        spacing *= min(max(math.sqrt(narrowest / _NARROW), _LEAST_FOR_NARROWNESS), 1)
+        for_narrowness = min(max(math.sqrt(narrowest / _NARROW), _LEAST_FOR_NARROWNESS), 1)
+        for_choices = _WITH_A_CHOICE if contract.script.has_choices else 1
+        spacing *= for_narrowness * min(for_choices, _UNDER_A_SMILE if self._under_a_smile else 1)
+        self._near_today = _NEAR_TODAY * finer * for_narrowness * for_choices
         for watch in contract.watches:
             longest = min((watch.end - watch.start) / _FEWEST_WATCHES, gap)
             spacing = min(spacing, _OF_A_WATCH * math.sqrt(max(longest, watch.day) or maturity))
@@ -184,7 +186,7 @@ class Timeline:
             )
             times += [start + (end - start) * n / count for n in range(1, count)] + [end]
 
-        stops, near_today = [], _NEAR_TODAY * _OF_A_GAP * self._finer * shrink
+        stops, near_today = [], self._near_today * shrink
         gaps = [_gaps([t for t in times if watch.covers(t)]) for watch in contract.watches]
         for earlier, time in pairwise(times):
             ordered, shifts = [*contract.dated.get(time, ()), *days.get(time, ())], {}

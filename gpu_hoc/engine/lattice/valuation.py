@@ -27,6 +27,10 @@ _FIRST_GRIDS = 3
 _IRREGULAR_GRIDS = 10
 _GRIDS_WITH_A_CHOICE = 6
 _FOR_A_LOOK = 3e7
+# Short of that, below this deviation along the narrowest direction, there are up to so many of these fewer updates.
+_NARROW = 0.35
+_GRIDS_IF_NARROW = 5
+_FOR_A_GLANCE = 2e6
 # Greeks may take so many more grids than the price, each with these updates.
 _EXTRA_GRIDS = 2
 _FOR_GREEKS = 6e8
@@ -178,6 +182,8 @@ class Valuation:
         marches, level = self._marches, len(self._history)
         most = _IRREGULAR_GRIDS if marches.is_irregular else _GRIDS_WITH_A_CHOICE if marches.has_choices else 0
         updates = _FOR_GREEKS if marches.is_irregular and level == _FIRST_GRIDS else _FOR_A_LOOK
+        if not most and marches.narrowest < _NARROW:
+            most, updates = _GRIDS_IF_NARROW, _FOR_A_GLANCE
         return level < most and marches.affords(level, updates)
 
     def _refine(self) -> Work[None]:
