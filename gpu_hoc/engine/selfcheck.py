@@ -149,7 +149,8 @@ def _on_the_lattice(backend: Backend, kernel: Kernel) -> Iterator[tuple[Array, A
             Market(spot=1, vol=[0.2] * 3, correlation=0.1),
         ),
     ]
-    programs = [program for case in cases for program in lattice.coarsest_programs(flatten(*case)[0], _LOOSE)]
+    programs = [program for case in cases for program in lattice.coarsest_programs(flatten(*case)[0], 1e-4)]
+    assert programs[-1].has_singles
     with backend.activate():
         results = backend.lattice(programs, ThreadBudget())
     for program, found in zip(programs, results, strict=True):

@@ -9,6 +9,7 @@ import sys
 import time
 
 import openpyxl
+import psutil
 import pytest
 from conftest import ROOT
 
@@ -176,3 +177,15 @@ def test_a_worksheet_cannot_overflow(tmp_path, monkeypatch):
     with pytest.raises(hoc.InputError, match="write CSV instead"):
         hoc.price_book(BOOK, output=tmp_path / "out.xlsx", tol=0.1)
     assert not os.listdir(tmp_path)
+
+
+def test_a_book_is_closed_before_its_output_replaces_it(tmp_path, monkeypatch):
+    """Windows would refuse otherwise."""
+    path, replace, still_open = write_book(tmp_path / "b.csv", range(3)), os.replace, []
+
+    def looking(draft, target):
+        still_open.extend(each.path for each in psutil.Process().open_files() if each.path == str(path))
+        replace(draft, target)
+
+    monkeypatch.setattr(os, "replace", looking)
+    assert tuple(hoc.price_book(path, output=path)) == (3, 0) and not still_open

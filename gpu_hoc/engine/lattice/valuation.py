@@ -156,8 +156,8 @@ class Valuation:
     ) -> Work[tuple[Array, Array]]:
         """Figures that each grid gives, and their errors, once the price is known.
 
-        They start on the two grids before the price's last, which mostly suffice. A choice needs three. After the
-        first two, no grid has more than `most` updates, if that is given.
+        They start on the two grids before the price's last, which mostly suffice. A choice or an irregular error
+        needs three. After the first two, no grid has more than `most` updates, if that is given.
         """
         marches, count = self._marches, len(self._history)
         is_rough, history = marches.is_irregular or marches.has_choices, list[Array]()
@@ -169,7 +169,7 @@ class Valuation:
             if history and not marches.affords(level, updates, adjoint):
                 break
             history.append((yield from on(level)))
-            if len(history) > 1 + marches.has_choices:
+            if len(history) > 1 + is_rough:
                 values, errors = estimated(history, is_rough)
                 if (errors <= GREEK_TARGET * allowed(values)).all():
                     break
