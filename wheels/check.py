@@ -28,7 +28,8 @@ EMULATORS = {"linux": [], "windows": ["wine"], "linux-arm": ["qemu-aarch64", "-L
 def price_some_of_everything():
     smile = hoc.Smile([1] * 4, [60, 80, 100, 125], [0.33, 0.29, 0.25, 0.225])
     for assets in (1, 2, 3):
-        market = hoc.Market(spot=[100] * assets, vol=0.25, rate=0.04, correlation=0.4)
+        # With equal volatilities, rounding would choose the principal axes.
+        market = hoc.Market(spot=100, vol=[0.25, 0.3, 0.2][:assets], rate=0.04, correlation=0.4)
         for exercise in ("european", "american"):
             option = hoc.Option(hoc.Min(), "put", strike=100, maturity=1, exercise=exercise)
             hoc.price(option, market, greeks=assets < 3, tol=1e-4)

@@ -29,8 +29,10 @@ _WITH_A_CHOICE = 0.65
 # Below this deviation along the correlations' narrowest direction, the spacing shrinks as its root, down to a share.
 _NARROW = 0.3
 _LEAST_FOR_NARROWNESS = 0.45
-# Near today the spacing is at most this times the root of the time. Narrowness and a choice shrink that too.
+# Near today the spacing is at most this times the root of the time. Narrowness shrinks that too; and so does a choice
+# on up to so many assets, past which a halving costs too many nodes.
 _NEAR_TODAY = 1.0
+_FEW_ASSETS = 3
 _MOST_HALVINGS = 14
 # Watching takes steps of (spacing / this)², and at least so many over its whole time.
 _OF_A_WATCH = 0.8
@@ -148,7 +150,7 @@ class Timeline:
         for_narrowness = min(max(math.sqrt(narrowest / _NARROW), _LEAST_FOR_NARROWNESS), 1)
         for_choices = _WITH_A_CHOICE if contract.script.has_choices else 1
         spacing *= for_narrowness * min(for_choices, _UNDER_A_SMILE if self._under_a_smile else 1)
-        self._near_today = _NEAR_TODAY * finer * for_narrowness * for_choices
+        self._near_today = _NEAR_TODAY * finer * for_narrowness * (for_choices if len(atlases) <= _FEW_ASSETS else 1)
         for watch in contract.watches:
             longest = min((watch.end - watch.start) / _FEWEST_WATCHES, gap)
             spacing = min(spacing, _OF_A_WATCH * math.sqrt(max(longest, watch.day) or maturity))
