@@ -13,7 +13,7 @@ from pathlib import Path
 from workloads import duration, table
 
 EXAMPLE = Path(__file__).parents[1] / "examples/desk"
-STRESS = "--spot=-20%,10%", "--vol=0,5%"
+STRESS = "--spot=-30%,30%", "--vol=-5%,10%"
 SCENARIOS, COPIES = 4, 10
 
 
