@@ -39,5 +39,10 @@ def run(group="PRICES"):
     table("The accuracy promise", header, rows)
 
 
+def on_all():
+    run()
+    on_notes()
+
+
 def on_notes():
     run("NOTES")

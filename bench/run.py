@@ -20,7 +20,7 @@ PARTS = {
     "threads": ("threads", "run"),
     "curves": ("curves", "run"),
     "books": ("books", "run"),
-    "promise": ("promise", "run"),
+    "promise": ("promise", "on_all"),
     "lattice": ("promise", "on_notes"),
     "greeks": ("greeks", "run"),
     "smiles": ("smiles_audit", "run"),
@@ -38,7 +38,8 @@ def main(names):
     sys.path.insert(1, str(Path(__file__).parents[1] / "tests/helpers"))
     backend = importlib.import_module("gpu_hoc.backends.numpy_backend").NumpyBackend()
     print(f"{os.cpu_count()} cores, Python {platform.python_version()}, {backend.describe()}")
-    for name in names or PARTS:
+    # The part "promise" includes "lattice".
+    for name in names or [name for name in PARTS if name != "lattice"]:
         module, function = PARTS[name]
         getattr(importlib.import_module(module), function)()
 

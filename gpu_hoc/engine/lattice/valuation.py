@@ -52,6 +52,7 @@ class Valuation:
     def __init__(self, marches: Marches, quotes: MarketQuotes, allowed: Array, scale: Array, leeway: float) -> None:
         self._marches, self._quotes, self._allowed, self._scale, self._leeway = marches, quotes, allowed, scale, leeway
         self._history: list[Array] = []  # on each level
+        self._for_the_price = 0  # how many of those the price needed
 
     def columns(self, in_spots: InSpots | None) -> Work[Columns]:
         """The price; and with `in_spots`, delta, gamma and theta."""
@@ -72,6 +73,7 @@ class Valuation:
                 break
             extra += priced
             yield from self._refine()
+        self._for_the_price = len(self._history) - extra
         columns = {"price": values[:, 0], "error": errors[:, 0], "exercised": np.zeros(len(values), dtype=bool)}
         if in_spots:
             columns |= _with_errors(in_spots.greeks, values, errors + ROUGH_FLOOR * self._allowance(values))
@@ -159,7 +161,7 @@ class Valuation:
         They start on the two grids before the price's last, which mostly suffice. A choice or an irregular error
         needs three. After the first two, no grid has more than `most` updates, if that is given.
         """
-        marches, count = self._marches, len(self._history)
+        marches, count = self._marches, self._for_the_price
         is_rough, history = marches.is_irregular or marches.has_choices, list[Array]()
         first = count - 3
         while first and not marches.affords(first + 1, adjoint=adjoint):
