@@ -218,7 +218,8 @@ def test_auto_starts_a_gpu_once_the_work_would_have_repaid_it(standin, monkeypat
     assert [choose.choose_backend("auto", seconds=2).name for _ in range(4)] == ["numpy", "numpy", "cupy", "cupy"]
 
 
-def test_auto_keeps_one_note_on_the_cpu(standin):
+def test_auto_keeps_one_note_on_the_cpu(standin, monkeypatch):
+    monkeypatch.setattr(choose, "LEAST_FOR_A_GPU", 1e-9)
     note = hoc.Autocallable([0.5, 1], initial=100, knock_in=0.7, knock_in_times="daily")
     assert (
         hoc.price(note, hoc.Market(spot=[100] * 2, vol=0.2, correlation=0.3)).backend == "numpy"

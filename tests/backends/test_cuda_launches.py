@@ -100,8 +100,10 @@ def test_small_work_stays_on_the_cpu_without_starting_cuda(standin, monkeypatch,
     monkeypatch.setattr(choose, "current_device", lambda: pytest.fail("CUDA was started"))
     assert sweep(100, backend="auto", greeks=True).backend == TWO.but(exercise="american").price().backend == "numpy"
     assert command("sweep", "--count", 5).status == 0 and "cupyx.scipy.sparse.linalg" not in sys.modules
+    assert sweep(5000, backend="auto").backend == "numpy"
+    monkeypatch.setattr(choose, "STARTING_A_GPU", 0.01)
     with pytest.raises(pytest.fail.Exception, match="CUDA was started"):
-        sweep(10_000, backend="auto")
+        sweep(5000, backend="auto")
 
 
 @pytest.mark.parametrize(
