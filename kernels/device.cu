@@ -26,7 +26,7 @@ HOC void march_lattices(const double* shares, const double* inputs, double* work
   const int number = (int)shares[blockIdx.x];
   const LatticeShare& own = ((const LatticeShare*)(shares + gridDim.x))[number];
   const int rank = (blockIdx.x - (int)own.first_block) * blockDim.x + threadIdx.x, blocks = (int)own.blocks;
-  Team team{rank, blocks * (int)blockDim.x, LINE_UNIT, blocks, signals + 2 * number, 0, 0};
+  Team team{rank, blocks * (int)blockDim.x, STRIP, blocks, signals + 2 * number, 0, 0};
   const Lattice march{inputs + (long long)own.code, inputs + (long long)own.table, work + (long long)own.work,
                       out + (long long)own.out};
   march_lattice(team, march, (int)own.first_pass, (int)own.end_pass);

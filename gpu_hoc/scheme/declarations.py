@@ -134,7 +134,8 @@ AXIS_TABLES = 40
 
 # The lattice march interpolates through this many nodes.
 LATTICE_TAPS = 8
-LINE_UNIT = 16  # each of its lines is a whole number of the widest vectors
+LATTICE_ASSETS = 5  # at most
+STRIP = 16  # its nodes come in strips of this many, which fill the widest vector
 LATTICE_BLOCKS = 4  # of its kernel that a GPU's processor holds at once
 # The weights, at one to four cells, of the first and the second derivative to order eight.
 FIRST_DIFFERENCE = (4 / 5, -1 / 5, 4 / 105, -1 / 280)
@@ -405,12 +406,11 @@ class PassKind(IntEnum):
 
 
 class Pass(NamedTuple):
-    """Of the lattice march, over some lines of nodes. Grids are places in the workspace, in their own precision."""
+    """Of the lattice march, over some strips of nodes. Grids are places in the workspace, in their own precision."""
 
     single: bool
-    lines: int  # among the whole numbers
-    line_count: int
-    nodes: int
+    first_strip: int
+    strips: int
     to: int
     source: int
     kind: PassKind
@@ -427,6 +427,7 @@ class LatticeShape(NamedTuple):
     assets: int
     pitch: int  # the length of a table along one axis
     passes: int
+    strips: int  # the whole numbers start with their addresses, and then have their places along each axis
     grids: int  # the doubles that they take in the workspace
     scratch: int  # the most that a pass needs
     reads: int

@@ -16,6 +16,7 @@ from .declarations import (
     LATTICE_TAPS,
     LEAST_STRETCH,
     SECOND_DIFFERENCE,
+    STRIP,
     LatticeShape,
     Pass,
     PassKind,
@@ -45,7 +46,7 @@ class Program(NamedTuple):
     @property
     def nodes(self) -> Array:
         """Of each pass."""
-        return self.passes[:, Pass._fields.index("nodes")]
+        return STRIP * self.passes[:, Pass._fields.index("strips")]
 
     @property
     def has_singles(self) -> bool:
@@ -58,10 +59,6 @@ class Program(NamedTuple):
     @property
     def bytes_needed(self) -> int:
         return 8 * (self.shape.grids + self.shape.scratch + len(self.code))
-
-    @staticmethod
-    def most_scratch(passes: Array) -> int:
-        return int(passes[:, Pass._fields.index("scratch")].max())
 
 
 def tap_weights(places: Array, degree: int = 0) -> Array:
@@ -102,6 +99,7 @@ class _Twin:
         self._arrays, self._table, shape = arrays, program.table, program.shape
         self._assets, self._pitch = shape.assets, shape.pitch
         self._whole = program.code[_HEAD + program.passes.size :].view(np.int32)
+        self._strips = self._whole[: (1 + shape.assets) * shape.strips].reshape(-1, shape.strips)
         self._work, self.out = arrays.xp.zeros(2 * shape.grids), np.zeros(program.outputs)
         self._slopes = self.out[shape.reads :]
         self._nodes, self._matrix = functools.lru_cache(8)(self._nodes_of), functools.lru_cache(32)(self._matrix_of)
@@ -112,10 +110,10 @@ class _Twin:
         if step.kind == PassKind.READ:
             self.out[step.to : step.to + step.size] = self._on_host(step.source, self._whole[step.data :][: step.size])
             return
-        self._addresses, self._places = self._nodes(step.lines, step.line_count)
+        self._addresses, self._places = self._nodes(step.first_strip, step.strips)
         if step.kind == PassKind.SAVE:
             values = self._on_host(step.source, self._addresses).astype(np.float32).astype(np.float64)
-            self._work[step.to : step.to + step.nodes] = self._arrays.to_device(values)
+            self._work[step.to : step.to + STRIP * step.strips] = self._arrays.to_device(values)
         elif step.kind >= PassKind.FILTER_SLOPE:
             self._add_slopes(self._on_host(step.to, self._addresses))
         else:
@@ -124,7 +122,7 @@ class _Twin:
     def _written(self) -> Any:
         step, arrays = self._step, self._arrays
         if step.kind == PassKind.LOAD:
-            return self._work[step.source : step.source + step.nodes]
+            return self._work[step.source : step.source + STRIP * step.strips]
         if step.kind in (PassKind.FILTER, PassKind.MOVE, PassKind.TRANSPOSED_MOVE):
             # Filters of one variance share their matrix.
             variance = round(self._table[step.data], 14) if step.kind == PassKind.FILTER else None
@@ -133,7 +131,7 @@ class _Twin:
             )
             return apply(self._work[self._scale * step.source + first : self._scale * step.source + end])
         if step.kind == PassKind.SUM:
-            values = arrays.xp.zeros(step.nodes)
+            values = arrays.xp.zeros(STRIP * step.strips)
             for place, grids in self._terms():
                 functions = [within * table for within, table, _ in self._functions(place)]
                 term = arrays.to_device(self._table[place] * np.prod(self._at_nodes(functions), axis=0))
@@ -217,12 +215,11 @@ class _Twin:
         """The pass's source, that far from each node in memory."""
         return self._on_host(self._step.source, self._addresses + int(distance))
 
-    def _nodes_of(self, lines: int, count: int) -> tuple[Array, Array]:
+    def _nodes_of(self, first: int, count: int) -> tuple[Array, Array]:
         """The address of each, and its place along each axis."""
-        records = self._whole[lines:][: count * (3 + self._assets)].reshape(count, -1).astype(int)
-        each = np.repeat(records, records[:, 1], axis=0)
-        each[:, [0, 3]] += (np.arange(len(each)) - each[:, 2])[:, None]
-        return each[:, 0], each[:, 3:].T
+        each = np.repeat(self._strips[:, first : first + count].astype(int), STRIP, axis=1)
+        each[:2] += np.tile(np.arange(STRIP), count)
+        return each[0], each[1:]
 
     def _matrix_of(self, step: Pass, variance: float | None) -> tuple[Any, int, int]:
         """A filter or a move, with the first address that it reads and the end of them."""
@@ -230,12 +227,18 @@ class _Twin:
 
         if variance is not None:
             taps = np.arange(-step.size, step.size + 1)
-            weights = np.tile(filter_weights(variance, step.size)[np.abs(taps)], (step.nodes, 1))
+            weights = np.tile(filter_weights(variance, step.size)[np.abs(taps)], (STRIP * step.strips, 1))
         else:
             taps, weights = (each[self._places[step.axis]] for each in self._move(step))
         columns = self._addresses[:, None] + taps * step.stride
-        first, end, starts = int(columns.min()), int(columns.max()) + 1, weights.shape[1] * np.arange(step.nodes + 1)
-        matrix = csr_matrix((weights.ravel(), columns.ravel() - first, starts), shape=(step.nodes, end - first))
+        first, end, starts = (
+            int(columns.min()),
+            int(columns.max()) + 1,
+            weights.shape[1] * np.arange(STRIP * step.strips + 1),
+        )
+        matrix = csr_matrix(
+            (weights.ravel(), columns.ravel() - first, starts), shape=(STRIP * step.strips, end - first)
+        )
         matrix.sum_duplicates()  # which also puts the columns in order, as CuPy needs them
         return self._arrays.line_operator(matrix, None), first, end
 

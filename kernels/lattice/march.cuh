@@ -19,14 +19,16 @@ HOC_LEAN void run_pass(Team& team, const PassNodes<Real>& nodes, int first, int 
       return pass.size == 3 ? filter<Real, 3>(team, nodes, first, end) : filter<Real, 0>(team, nodes, first, end);
     case PassKind::MOVE:
     case PassKind::TRANSPOSED_MOVE:
-      return pass.axis ? move_across_lines(team, nodes, first, end) : move_along_lines(team, nodes, first, end);
+      return pass.axis ? move<Real, false>(team, nodes, first, end) : move<Real, true>(team, nodes, first, end);
     case PassKind::SUM:
-      return sum(team, nodes, first, end);
+      return nodes.with_assets([&](auto assets) { sum<Real, decltype(assets)::value>(team, nodes, first, end); });
     case PassKind::PLANE:
       return plane(team, nodes, first, end);
     case PassKind::RAMP:
     case PassKind::STEP:
-      return where_positive(team, nodes, first, end, pass.kind == PassKind::RAMP);
+      return nodes.with_assets([&](auto assets) {
+        where_positive<Real, decltype(assets)::value>(team, nodes, first, end, pass.kind == PassKind::RAMP);
+      });
     case PassKind::SAVE:
     case PassKind::LOAD:
       return copy(team, nodes, first, end, pass.kind == PassKind::SAVE);
@@ -35,7 +37,7 @@ HOC_LEAN void run_pass(Team& team, const PassNodes<Real>& nodes, int first, int 
     case PassKind::MOVE_SLOPES:
       return move_slopes(team, nodes, first, end);
     case PassKind::SUM_SLOPES:
-      return sum_slopes(team, nodes, first, end);
+      return nodes.with_assets([&](auto assets) { sum_slopes<Real, decltype(assets)::value>(team, nodes, first, end); });
     case PassKind::PLANE_SLOPES:
       return plane_slopes(team, nodes, first, end);
   }
@@ -73,7 +75,7 @@ HOC void in_its_precision(const Lattice& march, const Pass& pass, double* scratc
 template <class Real>
 HOC void whole_pass(Team& team, const PassNodes<Real>& nodes) {
   prepare_pass(team, nodes);
-  run_pass(team, nodes, 0, (int)nodes.pass.line_count);
+  run_pass(team, nodes, 0, (int)nodes.pass.strips);
   team.sync();
   if (finish_pass(team, nodes)) team.sync();
 }

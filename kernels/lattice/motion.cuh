@@ -36,16 +36,13 @@ HOC_APART void filter(Team& team, const PassNodes<Real>& nodes, int first, int e
   const Real kept[4] = {weights[0], weights[1], weights[2], weights[3]};
   const Real* nearest = PassNodes<Real>::LANES > 1 ? kept : weights;
   Real* const to = nodes.grid(nodes.pass.to);
-  nodes.each_line(team, first, end, [&](LatticeLine line) HOC_LAMBDA {
-    const int address = line.address();
-    nodes.packs(team, line, [&](int i) HOC_LAMBDA {
-      const Real* here = source + address + i;
-      const auto pair = [&](int k) HOC_LAMBDA { return load(here - k * stride) + load(here + k * stride); };
-      auto sum = nearest[3] * pair(3);
-      HOC_ROLLED
-      for (int k = 4; k <= reach; ++k) sum += weights[k] * pair(k);
-      store(to + address + i, (sum + nearest[2] * pair(2)) + (nearest[1] * pair(1) + nearest[0] * load(here)));
-    });
+  nodes.each(team, first, end, [&](LatticeNodes at) HOC_LAMBDA {
+    const Real* here = source + at.address();
+    const auto pair = [&](int k) HOC_LAMBDA { return load(here - k * stride) + load(here + k * stride); };
+    auto sum = nearest[3] * pair(3);
+    HOC_ROLLED
+    for (int k = 4; k <= reach; ++k) sum += weights[k] * pair(k);
+    store(to + at.address(), (sum + nearest[2] * pair(2)) + (nearest[1] * pair(1) + nearest[0] * load(here)));
   });
 }
 
@@ -74,7 +71,7 @@ HOC_APART void prepare_move(Team& team, const PassNodes<Real>& nodes, bool trans
   const Diagonals<Real> matrix(nodes);
   const int pitch = nodes.pitch(), count = (int)nodes.pass.size, nearest = (int)nodes.pass.nearest;
   const double* shifts = nodes.numbers(nodes.pass.data);
-  team.each(count * pitch + LINE_UNIT, [&](int i) { matrix.weights[i] = 0; });
+  team.each(count * pitch + STRIP, [&](int i) { matrix.weights[i] = 0; });
   team.sync();
   team.each(pitch, [&](int cell) {
     const double whole = floor(shifts[cell]), t = shifts[cell] - whole;
@@ -99,59 +96,30 @@ HOC_APART void prepare_move(Team& team, const PassNodes<Real>& nodes, bool trans
   team.sync();
 }
 
-template <class Real>
-HOC_APART void move_along_lines(Team& team, const PassNodes<Real>& nodes, int first, int end) {
+// Along axis 0 each lane has its own weights.
+template <class Real, bool AlongStrips>
+HOC_APART void move(Team& team, const PassNodes<Real>& nodes, int first, int end) {
   const Diagonals<Real> matrix(nodes);
-  const int pitch = nodes.pitch();
-  const Real* source = nodes.grid(nodes.pass.source) + (int)nodes.pass.nearest;
+  const int axis = AlongStrips ? 0 : (int)nodes.pass.axis;
+  const long pitch = nodes.pitch(), stride = AlongStrips ? 1 : (long)nodes.pass.stride;
+  const Real* source = nodes.grid(nodes.pass.source) + (long)nodes.pass.nearest * stride;
   Real* const to = nodes.grid(nodes.pass.to);
-  nodes.each_line(team, first, end, [&](LatticeLine line) HOC_LAMBDA {
-    const int address = line.address(), place = line.place(0);
-    nodes.packs(team, line, [&](int i) HOC_LAMBDA {
-      const int from = matrix.from[place + i], count = matrix.to[place + i] - from;
-      const Real *weights = matrix.weights + from * pitch + place + i, *taps = source + address + i + from;
-      typename PassNodes<Real>::Values sum = {};
-      int k = 0;
-      if (count >= LATTICE_TAPS) {
-        HOC_UNROLL
-        for (; k < LATTICE_TAPS; ++k) sum += load(weights + k * pitch) * load(taps + k);
-      }
-      HOC_ROLLED
-      for (; k < count; ++k) sum += load(weights + k * pitch) * load(taps + k);
-      store(to + address + i, sum);
-    });
-  });
-}
-
-template <class Real>
-HOC_APART void move_across_lines(Team& team, const PassNodes<Real>& nodes, int first, int end) {
-  const Diagonals<Real> matrix(nodes);
-  const int pitch = nodes.pitch(), axis = (int)nodes.pass.axis;
-  const int stride = (int)nodes.pass.stride;
-  const Real* source = nodes.grid(nodes.pass.source) + (int)nodes.pass.nearest * stride;
-  Real* const to = nodes.grid(nodes.pass.to);
-  nodes.each_line(team, first, end, [&](LatticeLine line) HOC_LAMBDA {
-    const int place = line.place(axis), from = matrix.from[place], count = matrix.to[place] - from;
-    const Real *weights = matrix.weights + from * pitch + place, *taps = source + line.address() + from * stride;
-    Real* const out = to + line.address();
-    // One thread's pack is one node on a GPU, where nothing would repay keeping the weights.
-    if (PassNodes<Real>::LANES > 1 && count == LATTICE_TAPS) {
-      Real kept[LATTICE_TAPS];
+  nodes.each(team, first, end, [&](LatticeNodes at) HOC_LAMBDA {
+    const int place = at.place(axis), from = matrix.from[place], count = matrix.to[place] - from;
+    const Real *weights = matrix.weights + from * pitch + place, *taps = source + at.address() + from * stride;
+    const auto tap = [&](int k) HOC_LAMBDA {
+      if constexpr (AlongStrips) return load(weights + k * pitch) * load(taps + k);
+      return weights[k * pitch] * load(taps + k * stride);
+    };
+    typename PassNodes<Real>::Values even = {}, odd = {};
+    int k = 0;
+    if (count >= LATTICE_TAPS) {
       HOC_UNROLL
-      for (int k = 0; k < LATTICE_TAPS; ++k) kept[k] = weights[k * pitch];
-      return nodes.packs(team, line, [&](int i) HOC_LAMBDA {
-        auto sum = kept[0] * load(taps + i);
-        HOC_UNROLL
-        for (int k = 1; k < LATTICE_TAPS; ++k) sum += kept[k] * load(taps + i + k * stride);
-        store(out + i, sum);
-      });
+      for (; k < LATTICE_TAPS; k += 2) even += tap(k), odd += tap(k + 1);
     }
-    nodes.packs(team, line, [&](int i) HOC_LAMBDA {
-      typename PassNodes<Real>::Values sum = {};
-      HOC_ROLLED
-      for (int k = 0; k < count; ++k) sum += weights[k * pitch] * load(taps + i + k * stride);
-      store(out + i, sum);
-    });
+    HOC_ROLLED
+    for (; k < count; ++k) odd += tap(k);
+    store(to + at.address(), even + odd);
   });
 }
 
@@ -160,10 +128,8 @@ template <class Real>
 HOC_APART void copy(Team& team, const PassNodes<Real>& nodes, int first, int end, bool to_tape) {
   float* const tape = (float*)nodes.march.work + (long long)(to_tape ? nodes.pass.to : nodes.pass.source);
   Real* const grid = nodes.grid(to_tape ? nodes.pass.source : nodes.pass.to);
-  nodes.each_line(team, first, end, [&](LatticeLine line) HOC_LAMBDA {
-    float* const kept = tape + line.packed();
-    Real* const own = grid + line.address();
-    if (to_tape) return nodes.packs(team, line, [&](int i) HOC_LAMBDA { store_single(kept + i, load(own + i)); });
-    nodes.packs(team, line, [&](int i) HOC_LAMBDA { store_from_single(own + i, kept + i); });
+  nodes.each(team, first, end, [&](LatticeNodes at) HOC_LAMBDA {
+    if (to_tape) return store_single(tape + at.packed, load(grid + at.address()));
+    store_from_single(grid + at.address(), tape + at.packed);
   });
 }

@@ -1,6 +1,6 @@
 // What every pass of the lattice march works with. gpu_hoc/scheme/lattice.py is the twin of this folder.
 //
-// A pass has up to three parts. It prepares its scratch; it runs over its lines, any few at a time; and it finishes by
+// A pass has up to three parts. It prepares its scratch; it runs over its strips, any few at a time; and it finishes by
 // adding what it has summed to the march's results.
 
 // The integral of the eight-point cardinal function up to u: a unit step, as a grid of unit cells should see it.
@@ -24,16 +24,16 @@ HOC Values cardinal_step(Values u) {
   return Slope ? found : Real(0.5) + (u > zero ? found : -found);
 }
 
-// Nodes in a row along axis 0. There are a whole number of packs of them.
-struct LatticeLine {
-  const int* record;
+// As many nodes as a vector holds, in a row along axis 0. On a GPU it is one node.
+struct LatticeNodes {
+  const int* strip;  // its address, which its places follow at every `apart`
+  int apart;
+  int within;  // the strip
+  int packed;  // their address where the pass's strips follow each other with no gap
 
-  HOC int address() const { return record[0]; }
-  HOC int length() const { return record[1]; }
-  // Its address where the lines follow each other with no gap.
-  HOC int packed() const { return record[2]; }
-  // The first node's place in the tables of an axis.
-  HOC int place(int axis) const { return record[3 + axis]; }
+  HOC int address() const { return *strip + within; }
+  // The first one's place in the tables of an axis.
+  HOC int place(int axis) const { return strip[(axis + 1) * (long long)apart] + (axis ? 0 : within); }
 };
 
 // One march. Its code is its shape, its passes, and the whole numbers that those refer to.
@@ -64,14 +64,20 @@ struct PassNodes {
   HOC const double* numbers(double place) const { return march.table + (long long)place; }
   HOC double* slopes(double place) const { return march.out + (long long)(march.shape().reads + place); }
 
-  template <class Body>
-  HOC void each_line(const Team& team, int first, int end, Body body) const {
-    const int width = 3 + assets(), *lines = march.whole_numbers(pass.lines) + first * width;
-    team.rows(end - first, 1, [&](int j, int) HOC_LAMBDA { body(LatticeLine{lines + j * width}); });
+  // Calls body(nodes) to cover those of the pass's strips. One loop serves, so a CPU has no branch to mispredict.
+  template <int Lanes = LANES, class Body>
+  HOC void each(const Team& team, int first, int end, Body body) const {
+    constexpr unsigned PARTS = STRIP / Lanes;
+    const int *strips = march.whole_numbers(pass.first_strip) + first, apart = (int)march.shape().strips;
+    team.each((end - first) * PARTS, [&](unsigned part) HOC_LAMBDA {
+      body(LatticeNodes{strips + part / PARTS, apart, (int)(part % PARTS * Lanes), (int)(first * STRIP + part * Lanes)});
+    });
   }
 
-  template <class Body>
-  static HOC void packs(const Team& team, LatticeLine line, Body body) {
-    team.packs<LANES>(line.length(), body);
+  // Calls body(count), with the number of assets as a constant.
+  template <int Assets = 1, class Body>
+  HOC void with_assets(Body body) const {
+    if (assets() == Assets) return body(Count<Assets>{});
+    if constexpr (Assets < LATTICE_ASSETS) with_assets<Assets + 1>(body);
   }
 };

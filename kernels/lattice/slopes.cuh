@@ -13,16 +13,14 @@ HOC_APART void filter_slope(Team& team, const PassNodes<Real>& nodes, int first,
   const int stride = (int)nodes.pass.stride;
   const Real *chances = nodes.grid(nodes.pass.to), *source = nodes.grid(nodes.pass.source);
   typename PassNodes<Real>::Values sum = {};
-  nodes.each_line(team, first, end, [&](LatticeLine line) HOC_LAMBDA {
-    nodes.packs(team, line, [&](int i) HOC_LAMBDA {
-      const Real* here = source + line.address() + i;
-      const auto twice = Real(2) * load(here);
-      typename PassNodes<Real>::Values bend = {};
-      HOC_ROLLED
-      for (int k = 1; k <= 4; ++k)
-        bend += Real(SECOND_DIFFERENCE[k - 1] / 2) * (load(here - k * stride) + load(here + k * stride) - twice);
-      sum += load(chances + line.address() + i) * bend;
-    });
+  nodes.each(team, first, end, [&](LatticeNodes at) HOC_LAMBDA {
+    const Real* here = source + at.address();
+    const auto twice = Real(2) * load(here);
+    typename PassNodes<Real>::Values bend = {};
+    HOC_ROLLED
+    for (int k = 1; k <= 4; ++k)
+      bend += Real(SECOND_DIFFERENCE[k - 1] / 2) * (load(here - k * stride) + load(here + k * stride) - twice);
+    sum += load(chances + at.address()) * bend;
   });
   add_all_lanes(nodes.scratch, sum);
 }
@@ -33,20 +31,16 @@ HOC_APART void move_slopes(Team& team, const PassNodes<Real>& nodes, int first, 
   const int stride = (int)nodes.pass.stride;
   const int axis = (int)nodes.pass.axis;
   const Real *chances = nodes.grid(nodes.pass.to), *source = nodes.grid(nodes.pass.source);
-  nodes.each_line(team, first, end, [&](LatticeLine line) HOC_LAMBDA {
-    double* const sums = nodes.scratch + line.place(axis);
-    typename PassNodes<Real>::Values sum = {};
-    nodes.packs(team, line, [&](int i) HOC_LAMBDA {
-      const Real* here = source + line.address() + i;
-      typename PassNodes<Real>::Values rise = {};
-      HOC_ROLLED
-      for (int k = 1; k <= 4; ++k)
-        rise += Real(FIRST_DIFFERENCE[k - 1]) * (load(here + k * stride) - load(here - k * stride));
-      const auto found = load(chances + line.address() + i) * rise;
-      if (axis) sum += found;
-      if (!axis) add_each_lane(sums + i, found);
-    });
-    if (axis) add_all_lanes(sums, sum);
+  double* const sums = nodes.scratch;
+  nodes.each(team, first, end, [&](LatticeNodes at) HOC_LAMBDA {
+    const Real* here = source + at.address();
+    typename PassNodes<Real>::Values rise = {};
+    HOC_ROLLED
+    for (int k = 1; k <= 4; ++k)
+      rise += Real(FIRST_DIFFERENCE[k - 1]) * (load(here + k * stride) - load(here - k * stride));
+    const auto found = load(chances + at.address()) * rise;
+    if (axis) return add_all_lanes(sums + at.place(axis), found);
+    add_each_lane(sums + at.place(0), found);
   });
 }
 
@@ -66,31 +60,32 @@ HOC double* sums_of(const PassNodes<Real>& nodes) {
   return nodes.scratch + (int)nodes.pass.size * nodes.assets() * nodes.pitch();
 }
 
-template <class Real>
+template <class Real, int Assets>
 HOC_APART void sum_slopes(Team& team, const PassNodes<Real>& nodes, int first, int end) {
-  const Real* chances = nodes.grid(nodes.pass.to);
-  nodes.each_line(team, first, end, [&](LatticeLine line) HOC_LAMBDA {
-    HOC_ROLLED
-    for (int number = 0; number < (int)nodes.pass.size; ++number) {
-      const LatticeTerm<Real> term{nodes, number};
-      const Real across = term.across(line);
-      if (across == 0) continue;
-      const Real *one = term.grid(1, line.address()), *other = term.grid(2, line.address());
-      double* const sums = sums_of(nodes) + term.first_cell(0);
-      typename PassNodes<Real>::Values sum = {};
-      nodes.packs(team, line, [&](int i) HOC_LAMBDA {
-        auto value = across * load(chances + line.address() + i);
-        if (one) value *= load(one + i);
-        if (other) value *= load(other + i);
-        add_each_lane(sums + line.place(0) + i, value);
-        sum += value * load(term.function(0) + line.place(0) + i);
-      });
-      const double total = lane_sum(sum);
-      HOC_ROLLED
-      for (int axis = 1; axis < nodes.assets(); ++axis)
-        add_all_lanes(sums + axis * nodes.pitch() + line.place(axis), total / term.function(axis)[line.place(axis)]);
-    }
-  });
+  const int pitch = nodes.pitch(), terms = (int)nodes.pass.size, *operands = nodes.march.whole_numbers(nodes.pass.data);
+  const Real *chances = nodes.grid(nodes.pass.to), *grids = nodes.grid(0);
+  HOC_ROLLED
+  for (int number = 0; number < terms; ++number) {
+    const Real* functions = (const Real*)nodes.scratch + number * Assets * pitch;
+    double* const sums = sums_of(nodes) + number * Assets * pitch;
+    const int one = operands[3 * number + 1], other = operands[3 * number + 2];
+    nodes.each(team, first, end, [&](LatticeNodes at) HOC_LAMBDA {
+      Real across = 1;
+      HOC_UNROLL
+      for (int axis = 1; axis < Assets; ++axis) across *= functions[axis * pitch + at.place(axis)];
+      if (across == 0) return;
+      auto value = across * load(chances + at.address());
+      if (one >= 0) value *= load(grids + one + at.address());
+      if (other >= 0) value *= load(grids + other + at.address());
+      add_each_lane(sums + at.place(0), value);
+      const double total = lane_sum(value * load(functions + at.place(0)));
+      HOC_UNROLL
+      for (int axis = 1; axis < Assets; ++axis) {
+        const int cell = axis * pitch + at.place(axis);
+        add_all_lanes(sums + cell, total / functions[cell]);
+      }
+    });
+  }
 }
 
 template <class Real>
@@ -116,11 +111,11 @@ HOC_APART void finish_sum_slopes(Team& team, const PassNodes<Real>& nodes) {
 template <class Real>
 HOC_APART void plane_slopes(Team& team, const PassNodes<Real>& nodes, int first, int end) {
   const Real* chances = nodes.grid(nodes.pass.to);
-  across_a_plane(team, nodes, first, end, [&](LatticeLine line, int i, Pack u, Pack steep) HOC_LAMBDA {
-    const Pack found = load_widened(chances + line.address() + i) * cardinal_step<double, true>(u) * steep;
-    add_each_lane(nodes.scratch + line.place(0) + i, found);
+  across_a_plane(team, nodes, first, end, [&](LatticeNodes at, Pack u, Pack steep) HOC_LAMBDA {
+    const Pack found = load_widened(chances + at.address()) * cardinal_step<double, true>(u) * steep;
+    add_each_lane(nodes.scratch + at.place(0), found);
     HOC_ROLLED
     for (int axis = 1; axis < nodes.assets(); ++axis)
-      add_all_lanes(nodes.scratch + axis * nodes.pitch() + line.place(axis), found);
+      add_all_lanes(nodes.scratch + axis * nodes.pitch() + at.place(axis), found);
   });
 }

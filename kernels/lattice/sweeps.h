@@ -18,7 +18,7 @@ class Sweeps {
   struct Running {
     double* scratch;
     long long lag;
-    int line;
+    int strip;
   };
 
   const Lattice march;
@@ -28,32 +28,25 @@ class Sweeps {
   // For the last pass of each sweep: the address before which it has run.
   std::vector<std::atomic<long long>> progress;
 
-  long long address(const Pass& pass, int line) const {
-    return march.whole_numbers(pass.lines)[line * (3 + (int)march.shape().assets)];
-  }
+  long long address(const Pass& pass, int strip) const { return march.whole_numbers(pass.first_strip)[strip]; }
 
   // By how much a pass trails the one before. That one reads around its own nodes what this one may overwrite.
   long long gap(int number) const {
-    return (long long)(std::max(march.pass(number).reach, march.pass(number - 1).reach) + march.shape().pitch);
+    return (long long)(std::max(march.pass(number).reach, march.pass(number - 1).reach) + STRIP);
   }
 
-  // The first of a pass's lines, from `line` on, that starts at `limit` or later.
-  int line_at(const Pass& pass, int line, long long limit) const {
-    for (int end = (int)pass.line_count; line < end;) {
-      const int middle = line + std::min((end - line) / 2, (int)STRIDE / LINE_UNIT);
-      if (address(pass, middle) < limit)
-        line = middle + 1;
-      else
-        end = middle;
-    }
-    return line;
+  // The first of a pass's strips, from `strip` on, that starts at `limit` or later.
+  int strip_at(const Pass& pass, int strip, long long limit) const {
+    const int *addresses = march.whole_numbers(pass.first_strip), most = strip + (int)STRIDE / STRIP + 1;
+    const int* end = addresses + std::min((int)pass.strips, most);
+    return (int)(std::lower_bound(addresses + strip, end, limit) - addresses);
   }
 
   static long long scratch_of(const Pass& pass) { return ((long long)pass.scratch + 7) / 8 * 8; }
 
   int end_of_sweep(int first) const {
     const Pass& head = march.pass(first);
-    const double span = head.line_count ? address(head, (int)head.line_count - 1) - address(head, 0) : 0;
+    const double span = head.strips ? address(head, (int)head.strips - 1) - address(head, 0) : 0;
     const double longest = std::min(LONGEST * span, (double)WINDOW / (head.single ? 8 : 16));
     long long lag = 0, scratch = scratch_of(head);
     int end = first + 1;
@@ -87,16 +80,16 @@ class Sweeps {
       const Pass& pass = march.pass(n);
       running[n - first] = {scratch, lag += n > first ? gap(n) : 0, 0};
       scratch += scratch_of(pass);
-      if (pass.line_count) front = std::min(front, address(pass, 0) + lag);
+      if (pass.strips) front = std::min(front, address(pass, 0) + lag);
     }
     each_pass([&](const auto& nodes, Running&) { prepare_pass(team, nodes); });
     for (bool is_left = front < FINISHED; is_left;) {
       front += STRIDE, is_left = false;
       if (first && !wait_for(first - 1, front + gap(first))) return false;
       each_pass([&](const auto& nodes, Running& own) {
-        const int next = line_at(nodes.pass, own.line, front - own.lag);
-        if (next > own.line) run_pass(team, nodes, own.line, next);
-        own.line = next, is_left |= next < nodes.pass.line_count;
+        const int next = strip_at(nodes.pass, own.strip, front - own.lag);
+        if (next > own.strip) run_pass(team, nodes, own.strip, next);
+        own.strip = next, is_left |= next < nodes.pass.strips;
       });
       progress[end - 1].store(std::max(front - lag, 0ll), std::memory_order_release);
     }

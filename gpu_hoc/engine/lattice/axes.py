@@ -21,15 +21,16 @@ class Axis:
 
     def __init__(self, atlas: Atlas, times: Array) -> None:
         self._atlas, self._charts, starts = atlas, atlas.charts, np.append(0.0, times[:-1])
-        self._periods, self._halves = atlas.period(starts)[:, None], (times - starts)[:, None] / 2
+        self.lengths = times - starts
+        self._periods, self._halves = atlas.period(starts)[:, None], self.lengths[:, None] / 2
         self.is_linear, self.forwards = atlas.charts.is_linear, atlas.log_forward(times)
         self.scales, self.speeds = (each[self._periods[:, 0]] for each in (atlas.charts.scales, atlas.charts.speeds))
         self._cash = np.zeros((len(times), len(Cash._fields)))
         for time, dividend in atlas.cash.items():
             self._cash[times == time] = dividend
-        self._pays = np.asarray(self._cash.any(axis=1))
+        self.pays = np.asarray(self._cash.any(axis=1))
         # For each step but the last, whether only the drift lies between it and the next.
-        self.keeps_its_chart = (np.diff(self._periods[:, 0]) == 0) & ~self._pays[:-1]
+        self.keeps_its_chart = (np.diff(self._periods[:, 0]) == 0) & ~self.pays[:-1]
 
     def from_today(self, y: Any) -> Any:
         return self._charts.flow(0, self._atlas.z_today(y), self._halves[0, 0])
@@ -47,23 +48,22 @@ class Axis:
         """At the end of a step, after any drop."""
         periods = self._periods[steps]
         y = self._charts.to_k(periods, self._charts.flow(periods, z, self._halves[steps])) + self.forwards[steps, None]
-        if (rows := self._pays[steps]).any():
+        if (rows := self.pays[steps]).any():
             y[rows] = self._dividends(steps[rows]).after(y[rows], least_left)
         return np.asarray(y)
 
     def z_of(self, steps: Array, y: Array) -> Array:
         """The reverse."""
-        if (rows := self._pays[steps]).any():
+        if (rows := self.pays[steps]).any():
             y = y.copy()
             y[rows] = self._dividends(steps[rows]).before(y[rows])
         return self.before_the_drift(steps, self._charts.to_z(self._periods[steps], y - self.forwards[steps, None]))
 
-    def drop_to(self, step: int, y: float) -> float:
-        """Roughly, in z: the cash dividend that leaves a spot at y on that stop; 0 if there is none."""
-        if not self._pays[step]:
-            return 0.0
-        dividend = Cash(*self._cash[step])
-        return float((dividend.before(y) - dividend.log - y) / self.scales[step])
+    def drops_to(self, y: float) -> Array:
+        """Roughly, in z: at each stop, the cash dividend that leaves a spot at y."""
+        drops, dividends = np.zeros(len(self.pays)), Cash(*self._cash[self.pays].T)
+        drops[self.pays] = (dividends.before(y) - dividends.log - y) / self.scales[self.pays]
+        return drops
 
     def before_the_drift(self, steps: Array, z: Array) -> Array:
         """On a stop's grid, from z at that time."""

@@ -2,33 +2,44 @@
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from ...products.rules import WORST
 from ...products.terms import Numbers
 from ...support.checks import Array
+from .axes import Axis
 from .barriers import Watch
 from .events import Term
-from .layout import Layout
-from .table import Frame
 
 # The integral takes three Gauss points for each so many cells.
 _CELLS_A_PANEL = 3.0
 _GAUSS = np.polynomial.legendre.leggauss(3)
 _BEYOND = 3  # the cells past a grid's ends that it covers
+_ACROSS = np.linspace(0, 1, 65)
+_FINE = np.linspace(0, 1, 129)
+
+
+class Along(NamedTuple):
+    """One asset's part of a grid at one stop."""
+
+    logs: Array  # of its performance at some cells, from one end to the other
+    cells: Array
+    speed: float  # in cells, for one deviation of a year
+
+    @classmethod
+    def of(cls, axis: Axis, step: int, today: float, centre: float, spacing: float, ends: Array) -> "Along":
+        cells = ends[0] - _BEYOND + (ends[1] - ends[0] + 2 * _BEYOND) * _ACROSS
+        y = axis.y_of(np.array([step]), centre + spacing * cells[None], 1e-3)[0]
+        return cls(today + y, cells, axis.speeds[step] / spacing)
 
 
 class Bands:
-    """At one stop. The levels are those of the layout's own market."""
+    """At one stop, at which each barrier has one of `shifts`. The levels are those of the layout's own market."""
 
-    def __init__(self, layout: Layout, base: Frame, step: int, watches: list[Watch]) -> None:
-        self._stop, self._watches, self._tables = layout.stops[step], watches, []
-        self._speeds = [axis.speeds[step] for axis in base.axes]
-        for k, (axis, (low, high)) in enumerate(zip(base.axes, layout.extents[step].T.tolist(), strict=True)):
-            cells = np.linspace(low - _BEYOND, high + _BEYOND, 65)
-            y = axis.y_of(np.array([step]), base.centres[k][step] + self._stop.spacing * cells[None], 1e-3)[0]
-            self._tables.append((base.today[k] + y, cells))
+    def __init__(self, axes: list[Along], watches: list[Watch], shifts: Array) -> None:
+        self._axes, self._watches, self._shifts = axes, watches, shifts
 
     def boxes(self, term: Term) -> Iterator[tuple[float, Numbers, Numbers]]:
         """Each with its weight, its lows and its highs.
@@ -50,13 +61,17 @@ class Bands:
         """Levels and their weights; and the length of the band's part that the grid always lies above."""
         assert term.band
         band, pick = term.band, min if term.band.quantity == WORST else max
-        bottom, top = (pick(logs[end] for logs, _ in self._tables) for end in (0, -1))
-        low, high = np.clip(np.log([max(band.low, 1e-300), band.high]), bottom, top)
-        fine = np.linspace(low, high, 129)
-        crossed = np.append(0, np.cumsum(np.max([np.diff(np.interp(fine, *own)) for own in self._tables], axis=0)))
-        edges = np.interp(np.linspace(0, crossed[-1], math.ceil(crossed[-1] / _CELLS_A_PANEL) + 1), crossed, fine)
-        edges = np.exp(np.unique(np.clip([low, high, *edges, *self._other_levels(term)], low, high)))
-        halves = np.diff(edges)[:, None] / 2
+        bottom, top = (pick(axis.logs[end] for axis in self._axes) for end in (0, -1))
+        low, high = (min(max(math.log(max(level, 1e-300)), bottom), top) for level in (band.low, band.high))
+        fine, crossed = low + (high - low) * _FINE, np.zeros(len(_FINE))
+        cells = np.array([np.interp(fine, axis.logs, axis.cells) for axis in self._axes])
+        (cells[:, 1:] - cells[:, :-1]).max(axis=0).cumsum(out=crossed[1:])
+        panels = math.ceil(crossed[-1] / _CELLS_A_PANEL)
+        inner = np.interp(np.arange(1, panels) * crossed[-1] / max(panels, 1), crossed, fine).tolist()
+        edges = np.exp(
+            sorted({low, high, *(each for each in (*inner, *self._other_levels(term)) if low < each < high)})
+        )
+        halves = (edges[1:] - edges[:-1])[:, None] / 2
         levels = edges[:-1, None] + halves * (1 + _GAUSS[0])
         return levels.ravel(), (halves * _GAUSS[1]).ravel(), max(min(math.exp(bottom), band.high) - band.low, 0)
 
@@ -64,8 +79,8 @@ class Bands:
         """The logs of those of the term's own box, on which panels must end."""
         yield from (math.log(level) for level in {*term.lows, *term.highs} if 0 < level < math.inf)
         for number in term.barriers:
-            watch, shift = self._watches[max(number, -1 - number)], self._stop.shifts[number] / self._stop.spacing
-            for (logs, cells), speed, *levels in zip(self._tables, self._speeds, watch.lows, watch.highs, strict=True):
+            watch, shift = self._watches[max(number, -1 - number)], self._shifts[number]
+            for (logs, cells, speed), *levels in zip(self._axes, watch.lows, watch.highs, strict=True):
                 for level, side in zip(levels, (1, -1), strict=True):
                     if 0 < level < math.inf:
                         place = np.interp(math.log(level), logs, cells) + side * shift * speed

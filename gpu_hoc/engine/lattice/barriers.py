@@ -10,10 +10,13 @@ import math
 from bisect import bisect_right
 from typing import NamedTuple
 
+import numpy as np
+
 from ...products.expressions import NAME, Node, names_in
 from ...products.rules import BEST, CHOICES, PAY, WORST, asset_of
 from ...products.script import Script, Step
 from ...products.terms import CONTINUOUS, DAILY, Numbers
+from ...support.checks import Array
 from .cases import NotOnAGridError
 
 SHIFT = 0.5825971579390107  # −ζ(½) / √(2π)
@@ -27,10 +30,10 @@ _POWER_OF_SMOOTHING = 7
 _COARSEST_FITTED = 1.05
 
 
-def for_smoothing(spacing: float, step: float) -> float:
+def for_smoothing(spacings: Array, steps: Array) -> Array:
     """What a level that is watched at such steps is moved towards the spot by, besides its shift."""
-    root = math.sqrt(step)
-    return _OUT_BY_SMOOTHING * root * min(spacing / root, _COARSEST_FITTED) ** _POWER_OF_SMOOTHING
+    roots = np.sqrt(steps)
+    return np.asarray(_OUT_BY_SMOOTHING * roots * np.minimum(spacings / roots, _COARSEST_FITTED) ** _POWER_OF_SMOOTHING)
 
 
 class Watch(NamedTuple):
@@ -42,25 +45,30 @@ class Watch(NamedTuple):
     start: float
     end: float
     day: float  # 0 for continuous watching
+    days: Array
     jumps: frozenset[float]  # the dates on which the value jumps at its levels
     restarts: frozenset[float]  # and those after which the density does
     pauses: tuple[tuple[float, float], ...] = ()  # from the last day before a jump's date to that date: not watched
 
-    def covers(self, time: float) -> bool:
-        return time <= self.end and not any(day < time <= date for day, date in self.pauses)
+    def covers(self, times: Array) -> Array:
+        covered = times <= self.end
+        for day, date in self.pauses:
+            covered &= (times <= day) | (date < times)
+        return covered
 
-    def shift(self, before: float, after: float, at_a_jump: bool) -> float:
+    def shift(self, before: Array, after: Array) -> Array:
         """In deviations of a year, towards the spot. `before` and `after` are the steps on either side."""
-        if at_a_jump:
-            root = math.sqrt(before)
-            return SHIFT * (root - math.sqrt(self.day)) - _BACK_AT_A_JUMP * root * (1 - self.day / before)
-        return SHIFT * ((math.sqrt(before) + math.sqrt(after)) / 2 - math.sqrt(self.day))
+        return np.asarray(SHIFT * ((np.sqrt(before) + np.sqrt(after)) / 2 - math.sqrt(self.day)))
 
-    def back_at_a_drop(self, drop: float, step: float) -> float:
+    def shift_at_a_jump(self, steps: Array) -> Array:
+        roots = np.sqrt(steps)
+        return np.asarray(SHIFT * (roots - math.sqrt(self.day)) - _BACK_AT_A_JUMP * roots * (1 - self.day / steps))
+
+    def back_at_a_drop(self, drops: Array, steps: Array) -> Array:
         """For a lower level, in the same units. A large dividend leaves a jump in the density there, and a small one is
         a rise of the level that should count for half of the step."""
-        most = _BACK_AT_A_JUMP * math.sqrt(step)
-        return most * math.tanh(drop / (2 * most)) * max(1 - self.day / step, 0)
+        most = _BACK_AT_A_JUMP * np.sqrt(steps)
+        return np.asarray(most * np.tanh(drops / (2 * most)) * np.maximum(1 - self.day / steps, 0))
 
 
 def watches_of(script: Script) -> list[Watch]:
@@ -103,8 +111,8 @@ def _watch(script: Script, number: int, step: Step) -> Watch | None:
     seen_on = {time: days[bisect_right(days, time) - 1] if day else time for time in jumps}
     pauses = tuple((seen, time) for time, seen in sorted(seen_on.items()) if seen < time)
     jumps = {*seen_on.values(), *restarts, last.time} - {0.0}
-    box = tuple(lows), tuple(highs)
-    return Watch(number, *box, step.start, last.time, day, frozenset(jumps), frozenset(restarts), pauses)
+    span = step.start, last.time, day, np.array(days[1:] if day else [])
+    return Watch(number, tuple(lows), tuple(highs), *span, frozenset(jumps), frozenset(restarts), pauses)
 
 
 def _narrow(touched: Node, lows: list[float], highs: list[float]) -> bool:

@@ -25,12 +25,19 @@ _NO_VARIANCE = 1e-13
 
 def directions_for(covariance: Array) -> Array:
     """n (n + 1) / 2 vectors, as rows, whose squares span the symmetric matrices."""
-    return _directions(covariance.tobytes(), len(covariance))
+    if len(covariance) == 1:
+        return np.ones((1, 1), dtype=int)
+    return _by_selling(covariance) if len(covariance) <= 3 else _by_linear_program(covariance)
 
 
 def to_variances(directions: Array) -> Array:
     """The matrix from a covariance's upper entries to each direction's λ."""
     return np.linalg.inv(_squares(directions).T)
+
+
+def decomposition(covariance: Array) -> tuple[Array, Array]:
+    """Those directions and that matrix."""
+    return _decomposition(covariance.tobytes(), len(covariance))
 
 
 def filter_reaches(variances: Array) -> Array:
@@ -41,11 +48,9 @@ def filter_reaches(variances: Array) -> Array:
 
 
 @functools.lru_cache(1024)
-def _directions(entries: bytes, assets: int) -> Array:
-    covariance = np.frombuffer(entries).reshape(assets, assets)
-    if assets == 1:
-        return np.ones((1, 1), dtype=int)
-    return _by_selling(covariance) if assets <= 3 else _by_linear_program(covariance)
+def _decomposition(entries: bytes, assets: int) -> tuple[Array, Array]:
+    directions = directions_for(np.frombuffer(entries).reshape(assets, assets))
+    return directions, to_variances(directions)
 
 
 def _by_selling(covariance: Array) -> Array:

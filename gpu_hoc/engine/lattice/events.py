@@ -9,6 +9,7 @@ import functools
 import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass
 from itertools import product
 from typing import NamedTuple
 
@@ -64,18 +65,28 @@ def everywhere(assets: int) -> Term:
     return Term((0.0,) * assets, (math.inf,) * assets)
 
 
-class Event(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Event:
     sums: dict[Slot, Sum]  # for each grid before it
     after: frozenset[States]
 
 
-class Choice(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Choice:
     """For each grid: what ending pays, and where that is allowed."""
 
+    action: Action
     amounts: dict[Slot, Sum]
     allowed: dict[Slot, Sum]
     states: Sequence[str]  # the names of a slot's
     weights: Numbers
+
+
+class Phase(NamedTuple):
+    """Rules of one date that make one event, or one choice."""
+
+    compiled: Event | Choice
+    first_act: int  # among the date's
 
 
 class Compiler:
@@ -129,7 +140,7 @@ class Compiler:
         amounts = paid(ONE, action.amount)
         for slot, terms in amounts.items() if self._flag else ():
             terms[self._mark(0, slot.states[self.discrete.index(self._flag)])] = 1.0
-        return Choice(amounts, paid(action.when, ONE), self.discrete, self._weights)
+        return Choice(action, amounts, paid(action.when, ONE), self.discrete, self._weights)
 
     def _mark(self, action: int, flag: float) -> Term:
         return self._everywhere._replace(payment=action, flag=flag)

@@ -16,11 +16,12 @@ from ..solve import MEMORY_GATE, Engine
 from .axes import Axis
 from .cases import CONSTANT
 from .charts import Atlas
-from .events import Event, Slot, States
+from .contract import Contract
+from .events import Slot, States
 from .layout import Layout, radius_for
 from .opening import Opening
 from .plans import Plan, Reading, Scenario
-from .timeline import Contract, Timeline
+from .timeline import Timeline
 from .tracks import Track
 
 # No march takes more than this, in bytes and in updates of a node by one pass.
@@ -130,8 +131,9 @@ class Marches:
         slopes, opening = (yield from self._adjoint(level)), self.base.opening
         if act := opening.ended_by(self._future(level, slopes, self.base)):
             return [(act, float(opening.states[self._contract.flag][0]), 1.0)]
-        endings = self.plan(level).operations.endings if slopes else []
-        return [(each.act, each.flag, each.weight * slopes.in_table[each.record]) for each in endings if slopes]
+        if slopes is None:
+            return []
+        return [(act, flag, weight * slopes.in_table[place]) for act, flag, weight, place in self.plan(level).endings()]
 
     def _adjoint(self, level: int) -> Work[Slopes | None]:
         if not self.is_over and level not in self._slopes:
@@ -185,7 +187,7 @@ class Marches:
                     gaps = atlas.z_today(self._points[:, k]) - atlas.z_today(math.log(level) - today)
                     # A spot that is past its level has knocked, or is sure to soon.
                     clearance = min(clearance, max(np.abs(gaps).min(), least))
-        return Timeline(self._contract, self.base.atlases, self.base.correlation, clearance, self._tol)
+        return Timeline(self._contract, self.base.atlases, self.narrowest, clearance, self._tol, self._derivatives)
 
     @cached_property
     def _track(self) -> Track:
@@ -196,21 +198,17 @@ class Marches:
         """With its updates."""
         if level not in self._layouts:
             stops = self._timeline.stops(level * self._stride, frozenset(self._states))
-            times = np.array([stop.time for stop in stops])
-            axes, grids, each = [Axis(atlas, times) for atlas in self.base.atlases], 1, []
-            layout = Layout(
-                stops, axes, self.base.correlation, self._track, level * self._stride, self._tol, self._derivatives
-            )
-            for stop in reversed(stops):
-                events = (phase.compiled for phase in stop.phases if isinstance(phase.compiled, Event))
-                each.append(grids := next((len(event.sums) for event in events), grids))
+            axes, grids = [Axis(atlas, stops.times) for atlas in self.base.atlases], 1
+            how = level * self._stride, self._tol, self._derivatives, self.has_choices
+            layout = Layout(stops, axes, self.base.correlation, self._track, *how)
+            each = [grids := date.grids or grids for date in reversed(stops.dates)]
             n = len(axes)
             self._layouts[level] = layout, float(layout.volumes[::-1] @ each) * (n * (n + 1) // 2 + n)
         return self._layouts[level]
 
     def plan(self, level: int) -> Plan:
         if level not in self._plans:
-            self._plans[level] = Plan(self._layout(level)[0], self.base, self._contract.watches, self._reading)
+            self._plans[level] = Plan(self._layout(level)[0], self.base, self._contract, self._reading)
         return self._plans[level]
 
 

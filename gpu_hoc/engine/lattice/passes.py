@@ -1,201 +1,192 @@
-"""From operations to the passes of a program, with a place in the workspace for each grid."""
+"""From the outlines of a march's steps to its program, with a place in the workspace for each grid."""
 
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from ...scheme.declarations import LATTICE_TAPS, LINE_UNIT, LatticeShape, PassKind
-from ...scheme.lattice import Program
+from ...scheme.declarations import FIRST_DIFFERENCE, LATTICE_TAPS, STRIP, LatticeShape, Pass, PassKind
 from ...support.checks import Array
+from .adjoint import seeding, step_forward
+from .blocks import Block, Motion, between_boxes, reading, step_back
 from .directions import filter_reaches
-from .layout import Layout
-from .lines import Box, Lines
-from .operations import Kind, Operation, Operations
-from .table import NONE, Moves, Table
+from .operations import NONE, Operations
+from .strips import NEXT_STEPS, Strips
+from .table import Moves, Table
 
 _HALF = LATTICE_TAPS // 2
+_OF_SLOPES = len(FIRST_DIFFERENCE)  # their reach, in cells
 # As a reach, this makes a pass wait for all before it to end, and all after it wait for it.
-ALONE = 1 << 40
-# The fields of a Pass from `kind` on.
-Work = tuple[PassKind, int, int, int, int, int, int, int]
+_ALONE = 1 << 40
+_FIELD = {name: place for place, name in enumerate(Pass._fields)}
+_CACHE_LINE = 16  # in single precision
+Placed = list[tuple[int, Block]]  # each with its step
+# For each kind of pass, some fields of a Pass: with a row for each step, and a column for each index.
+Works = dict[PassKind, dict[str, Any]]
 
 
 class Assembler:
-    """`on` says which nodes the passes that follow are for. A grid is its place, in its box's own precision."""
+    """`values` are those that are read today, and `window` has the cells at which they are, as rows."""
 
-    def __init__(self, layout: Layout, table: Table, window: Array, moves: Moves) -> None:
-        """`window` has the cells that are read today, as rows."""
-        self.layout, self.table, self._reaches = layout, table, filter_reaches(table.variances)
-        self.moved = moves
-        self._passes: list[tuple[Any, ...]] = []
-        self._whole: list[Any] = []
-        self._count = self._size = self._reads = 0
-        self._lines: dict[tuple[Box, Lines], tuple[bool, int, int, int]] = {}
-        self._free: dict[Box, list[int]] = defaultdict(list)
-        first = layout.boxes[0]
-        self.window = window @ first.strides + first.origin
-        self._paddings = {box: self._padding(box) for box in dict.fromkeys(layout.boxes)}
-        self._paddings[first] = int(max(self._paddings[first], -self.window.min(), self.window.max() - first.size + 1))
+    def __init__(
+        self, strips: Strips, table: Table, dated: Sequence[Operations], values: tuple[int, ...], window: Array
+    ) -> None:
+        self._strips, self._layout, self._table = strips, strips.layout, table
+        self._dated, self._values = dated, values
+        self._window = window @ strips.boxes[0].strides + strips.boxes[0].origin
+        self._reaches = filter_reaches(table.variances)
+        patterns = self._layout.moved @ (1 << np.arange(self._layout.assets))
+        kinds = list(zip(np.count_nonzero(self._reaches, axis=1).tolist(), [*patterns.tolist(), 0], strict=True))
+        axes = range(self._layout.assets)
+        motions = {kind: Motion(kind[0], tuple(k for k in axes if kind[1] >> k & 1)) for kind in set(kinds)}
+        self._motions = [motions[kind] for kind in kinds]
 
-    def program(self, slopes: bool = False) -> Program:
-        passes = np.array(self._passes, dtype=np.float64)
-        shape = (
-            self.layout.assets,
-            self.layout.pitch,
-            len(passes),
-            self._size,
-            Program.most_scratch(passes),
-            self._reads,
-        )
-        whole = np.concatenate([*self._whole, [0] * (self._count % 2)], axis=None, dtype=np.int32, casting="unsafe")
-        return Program(
-            np.concatenate([LatticeShape(*shape), passes, whole.view(np.float64)], axis=None),
-            self.table.numbers,
-            slopes,
-        )
+    def code(self, moves: Moves, adjoint: bool = False) -> Array:
+        """Of a Program."""
+        first_single, taped = self._layout.first_single, np.zeros(len(self._dated) + 1, dtype=int)
+        if adjoint:
+            taped[:-1] = [each.arrivals for each in self._dated]
+        back = self._back(adjoint, int(taped[first_single]))
+        forward = self._forward(int(taped[first_single])) if adjoint else []
+        if first_single < len(self._dated):
+            taped[first_single] += len(self._dated[first_single].results)
+        return self._linked(back, forward, self._works(moves, adjoint), taped[:-1])
 
-    def on(self, box: Box, lines: Lines) -> None:
-        if (box, lines) not in self._lines:
-            records = box.records(lines)
-            self._lines[box, lines] = box.single, self._stored(records, records.size), len(records), lines.nodes
-        self.box, self.lines, self._nodes = box, lines, self._lines[box, lines]
+    def _back(self, taped: bool, spare_on_tape: int) -> Placed:
+        placed, held = Placed(), tuple[int, ...]()
+        for step in range(len(self._dated) - 1, -1, -1):
+            placed.append((step, step_back(self._dated[step], held, self._motions[step], taped)))
+            if step == self._layout.first_single:
+                placed += zip((step, step - 1), between_boxes(placed[-1][1].left, spare_on_tape, True), strict=True)
+            held = placed[-1][1].left
+        return [*placed, (0, reading(held, self._values))]
 
-    def at(self, step: int) -> None:
-        self.on(self.layout.boxes[step], self.layout.lines[step])
+    def _forward(self, spare_on_tape: int) -> Placed:
+        placed, directions = [(0, seeding(len(self._dated[0].results), self._values))], self._reaches.shape[1]
+        for step, (operations, motion) in enumerate(zip(self._dated, self._motions, strict=True)):
+            if step == self._layout.first_single:
+                placed += zip((step - 1, step), between_boxes(placed[-1][1].left, spare_on_tape, False), strict=True)
+            placed.append((step, step_forward(operations, placed[-1][1].left, motion, directions)))
+        return placed
 
-    def new_grid(self) -> int:
-        """One that is free, of the present box."""
-        return self._free[self.box].pop() if self._free[self.box] else self.fresh_grid()
+    def _works(self, moves: Moves, adjoint: bool) -> Works:
+        layout, strips, table, pitch = self._layout, self._strips, self._table, self._strips.pitch
+        strides = np.array([box.strides for box in strips.boxes])[strips.box_of]
+        along = np.abs(layout.directions @ strides[:, :, None])[:, :, 0]
+        variances = np.arange(along.size).reshape(along.shape)  # their places
+        # Those that reach least come first, which lets a CPU take more of them together.
+        order = np.where(self._reaches, self._reaches * along, _ALONE).argsort(axis=1, kind="stable") + variances[:, :1]
+        size, stride = self._reaches.take(order), along.take(order)
+        nearest, farthest = moves.least + 1 - _HALF, moves.most + _HALF
+        diagonals, far = farthest - nearest + 1, np.maximum(-nearest, farthest) * np.abs(strides)
+        axes = {"data": moves.places, "stride": strides, "axis": strips.ranks}
+        move = axes | {"reach": far, "scratch": (diagonals + 1) * pitch + STRIP, "size": diagonals}
+        ramp = {"data": table.ramps[strips.box_of], "reach": np.abs(strides).max(axis=1, keepdims=True)}
 
-    def fresh_grid(self) -> int:
-        padding, in_a_double = self._paddings[self.box], 1 + self.box.single
-        return self._room((self.box.size + 2 * padding) / in_a_double) * in_a_double + padding
+        filters = {"data": order, "reach": size * stride, "scratch": 2 * size + 2, "size": size, "stride": stride}
+        works: Works = {
+            PassKind.FILTER: filters,
+            PassKind.MOVE: move | {"nearest": nearest},
+            PassKind.PLANE: {"data": table.planes},
+            PassKind.RAMP: ramp,
+        }
+        if adjoint:
+            works |= {
+                PassKind.STEP: ramp,
+                PassKind.TRANSPOSED_MOVE: move | {"nearest": -farthest},
+                PassKind.FILTER_SLOPE: {"data": variances, "reach": _OF_SLOPES * along, "scratch": 1, "stride": along},
+                PassKind.MOVE_SLOPES: axes | {"reach": _OF_SLOPES * np.abs(strides), "scratch": pitch},
+                PassKind.PLANE_SLOPES: {"data": table.planes, "scratch": layout.assets * pitch},
+            }
+        return works
 
-    def release(self, box: Box, grid: int) -> None:
-        self._free[box].append(grid)
+    def _linked(self, back: Placed, forward: Placed, works: Works, taped: Array) -> Array:
+        """`taped` has the number of grids that each step keeps on the tape."""
+        strips, layout = self._strips, self._layout
+        steps, blocks = zip(*back, *forward, strict=True)
+        step = np.repeat(steps, [len(block.passes) for block in blocks])
+        kind, index, which, to, source, terms = np.concatenate([block.passes for block in blocks]).T
+        passes, chosen, box = _looked_up(works, kind, step, index), strips.chosen[step, which], strips.box_of[step]
+        column = dict(zip(Pass._fields, passes.T, strict=True))
+        column["single"][:], column["kind"][:] = box, kind
+        column["first_strip"][:], column["strips"][:] = strips.firsts[chosen], strips.counts[chosen]
 
-    def emit(self, to: int, source: int, work: Work) -> int:
-        self._passes.append((*self._nodes, to, source, *work))
-        return to
+        # The adjoint has grids of its own, which are zero at first.
+        counts = [max((block.grids for _, block in part), default=0) for part in (back, forward)]
+        first_forward = sum(len(block.passes) for _, block in back)
+        origins, spans, first_on_tape = self._grids(column["reach"], box, sum(counts))
+        origin, span = origins[box], spans[box]
+        origin[first_forward:] += counts[0] * span[first_forward:]
+        on_tape = np.append(0, taped * strips.nodes).cumsum() + first_on_tape
+        tape, length = on_tape[step + (which == NEXT_STEPS)], STRIP * strips.counts[chosen]
+        is_load, is_read = kind == PassKind.LOAD, kind == PassKind.READ
+        column["to"][:] = np.where(kind == PassKind.SAVE, tape + to * length, origin + to * span)
+        column["source"][:] = np.where(is_load, tape + source * length, origin + source * span)
+        column["reach"][is_read | (is_load & (index > 0))] = _ALONE
 
-    def saved(self, grid: int) -> int:
-        """Returns its place on the tape."""
-        return self.emit(2 * self._room(self.lines.nodes / 2), grid, plain(PassKind.SAVE))
+        of_term, operands = np.repeat(np.arange(len(terms)), terms), np.concatenate([each.terms for each in blocks])
+        records, grids = operands[:, 0], operands[:, 1:]
+        records[:] = self._table.places_of(records, step[of_term])
+        grids[:] = np.where(grids == NONE, NONE, origin[of_term, None] + grids * span[of_term, None])
+        is_sum = (kind == PassKind.SUM) | (kind == PassKind.SUM_SLOPES)
+        column["data"] += is_sum * (strips.table.size + 3 * (terms.cumsum() - terms))
+        column["size"] += terms
+        column["scratch"] += terms * (1 + (kind == PassKind.SUM_SLOPES)) * (layout.assets * strips.pitch)
 
-    def read(self, grid: int) -> None:
-        size, places = len(self.window), self._stored(self.window, len(self.window))
-        self._passes.append((False, 0, 0, 0, self._reads, grid, PassKind.READ, places, ALONE, 0, size, 0, 0, 0))
-        self._reads += size
+        read = {"to": to[is_read] * len(self._window), "data": strips.table.size + operands.size}
+        for name, value in (read | {"size": len(self._window), "strips": 0}).items():
+            column[name][is_read] = value
+        if forward:
+            passes = _with_clearing(passes, first_forward)
+        sizes = strips.pitch, len(passes), strips.table.shape[1], on_tape[-1] // 2, column["scratch"].max()
+        shape = LatticeShape(layout.assets, *sizes, reads=len(self._values) * len(self._window))
+        return _packed(shape, passes, [strips.table, operands, self._window])
 
-    def sum_of(self, terms: Sequence[tuple[int, int, int]], kind: PassKind = PassKind.SUM) -> Work:
-        """Each term is its record, and its two grids."""
-        cells = len(terms) * self.layout.assets * self.layout.pitch
-        data = self._stored([number for term in terms for number in term], 3 * len(terms))
-        return kind, data, 0, cells * (1 if kind is PassKind.SUM else 2), len(terms), 0, 0, 0
-
-    def filters(self, step: int) -> list[Work]:
-        """Those that reach least come first, which lets a CPU take more of them together."""
-        each = zip(self._reaches[step].tolist(), self.directions(step), strict=True)
-        found = [(PassKind.FILTER, data, n * stride, 2 * n + 2, n, stride, 0, 0) for n, (data, stride) in each if n]
-        return sorted(found, key=lambda work: work[2])
-
-    def directions(self, step: int) -> list[tuple[int, int]]:
-        """The place of each one's variance, and its stride."""
-        strides = np.abs(self.layout.directions[step] @ self.layout.boxes[step].strides).tolist()
-        return list(enumerate(strides, step * len(strides)))
-
-    def moves(self, step: int, kind: PassKind = PassKind.MOVE) -> list[tuple[Lines, Work]]:
-        """Each with the lines that it writes on the way back."""
-        layout, found, strides = self.layout, [], self.layout.boxes[step].strides.tolist()
-        for axis, data, least, most in self.moved[step]:
-            nearest, farthest = (least - _HALF + 1, most + _HALF)
-            if kind is PassKind.TRANSPOSED_MOVE:
-                nearest, farthest = -farthest, -nearest
-            size, reach = farthest - nearest + 1, max(-nearest, farthest) * abs(strides[axis])
-            work = kind, data, reach, (size + 1) * layout.pitch + LINE_UNIT, size, strides[axis], axis, nearest
-            found.append((layout.between.get((step, axis), layout.lines[step]), work))
-        return found
-
-    def ramp(self, kind: PassKind, data: int) -> Work:
-        return kind, data, int(np.abs(self.box.strides).max()), 0, 0, 0, 0, 0
-
-    def rule(self, operation: Operation, grid_of: Callable[[int], int]) -> int:
-        """Writes a sum, a plane or a ramp on the present lines, and returns its grid."""
-        if operation.kind is Kind.SUM:
-            terms = [(record, grid_of(one), grid_of(other)) for record, one, other in operation.terms]
-            return self.emit(self.new_grid(), NONE, self.sum_of(terms))
-        source = grid_of(operation.source)
-        work = plain(PassKind.PLANE, operation.data) if source == NONE else self.ramp(PassKind.RAMP, operation.data)
-        return self.emit(self.new_grid(), source, work)
-
-    def _stored(self, numbers: Any, count: int) -> int:
-        self._whole.append(numbers)
-        self._count += count
-        return self._count - count
-
-    def _room(self, doubles: float) -> int:
-        """In whole cache lines."""
-        first, self._size = self._size, self._size + 8 * (int(doubles) // 8 + 1)
-        return first
-
-    def _padding(self, box: Box) -> int:
-        """Passes read a little past their lines, and must stay within their own grid."""
-        steps = [step for step, own in enumerate(self.layout.boxes) if own is box]
-        strides, moves = np.abs(box.strides).tolist(), (move for step in steps for move in self.moved[step])
-        of_moves = max(((max(-least, most) + _HALF) * strides[axis] for axis, _, least, most in moves), default=0)
-        of_filters = np.abs(self.layout.directions[steps] @ box.strides) * np.maximum(self._reaches[steps], _HALF)
-        return int(max(of_moves, of_filters.max(), _HALF * max(strides)))
+    def _grids(self, reaches: Array, box_of: Array, count: int) -> tuple[Array, Array, int]:
+        """In each box's own precision, its first grid and the gap to the next; and where all end, in singles."""
+        origins, spans, end = [], [], 0
+        for number, box in enumerate(self._strips.boxes):
+            # Passes read a little past their strips, and must stay within their own grid.
+            padding = int(reaches[box_of == number].max(initial=0))
+            if not box.single:
+                padding = max(padding, -self._window.min(), self._window.max() - box.size + 1)
+            width = 1 if box.single else 2
+            origins.append(end // width + padding)
+            spans.append(-(-(box.size + 2 * padding) // _CACHE_LINE) * _CACHE_LINE)
+            end += count * spans[-1] * width
+        return np.array(origins), np.array(spans), end
 
 
-def plain(kind: PassKind, data: int = NONE, reach: int = 0, scratch: int = 0, stride: int = 0, axis: int = 0) -> Work:
-    return kind, data, reach, scratch, 0, stride, axis, 0
+def _looked_up(works: Works, kind: Array, step: Array, index: Array) -> Array:
+    """A row for each Pass. What the works do not give is zero."""
+    firsts, end = np.full(len(PassKind), NONE), 0
+    shapes = [fields["data"].shape for fields in works.values()]
+    table = np.zeros((len(Pass._fields), shapes[0][0], sum(width for _, width in shapes) + 1))
+    for (own, fields), (_, width) in zip(works.items(), shapes, strict=True):
+        firsts[own], part, end = end, table[:, :, end : end + width], end + width
+        for name, value in fields.items():
+            part[_FIELD[name]] = value
+    first = firsts[kind]
+    return table.reshape(len(table), -1).take(step * (end + 1) + np.where(first == NONE, end, first + index), axis=1).T
 
 
-def march_back(assembler: Assembler, operations: Operations, taped: Iterable[tuple[int, int]] = ()) -> dict[int, int]:
-    """Writes a price's passes. `taped` has values, each with the step at which it is saved. Returns their places."""
-    layout, grids, to_tape, tape = assembler.layout, {NONE: NONE}, dict(taped), {}
-    inputs = [operation.inputs for operation in operations]
-    last_use = {value: number for number, values in enumerate(inputs) for value in values}
-    last_use |= dict.fromkeys(operations.reads, len(operations))
-    boxes = [layout.boxes[each.step - (each.kind is Kind.WIDEN)] for each in operations]
+def _with_clearing(passes: Array, first: int) -> Array:
+    """Chances must be zero outside their strips. So from `first` on, a grid is cleared before other strips use it."""
+    kind, to, single, strips = (passes[:, _FIELD[name]] for name in ("kind", "to", "single", "first_strip"))
+    writes = first + np.flatnonzero((kind[first:] != PassKind.SAVE) & (kind[first:] < PassKind.FILTER_SLOPE))
+    grids = 2 * to[writes] + single[writes]
+    order = grids.argsort(kind="stable")
+    writes, grids = writes[order], grids[order]
+    changes = np.flatnonzero((np.diff(grids) == 0) & (np.diff(strips[writes]) != 0))
+    clearing = passes[writes[changes]]
+    clearing[:, _FIELD["source"] :] = 0
+    clearing[:, _FIELD["kind"]] = PassKind.SUM
+    return np.insert(passes, writes[changes + 1], clearing, axis=0)
 
-    def chain(number: int, passes: Iterable[tuple[Lines, Work]]) -> int:
-        """Each pass takes the one before. The source's own grid is used again, if nothing later reads it."""
-        source = operations[number].source
-        grid, is_spare = grids[source], last_use[source] == number
-        if is_spare:
-            del grids[source]
-        for lines, work in passes:
-            assembler.on(boxes[number], lines)
-            written = assembler.emit(assembler.new_grid(), grid, work)
-            if is_spare:
-                assembler.release(boxes[number], grid)
-            grid, is_spare = written, True
-        return grid
 
-    for number, operation in enumerate(operations):
-        step = operation.step
-        assembler.at(step)
-        for value in inputs[number] if to_tape else ():
-            if to_tape.get(value) == step and value not in tape:
-                tape[value] = assembler.saved(grids[value])
-        if operation.kind is Kind.DIFFUSE:
-            grids[number] = chain(number, ((layout.lines[step], work) for work in assembler.filters(step)))
-        elif operation.kind is Kind.DRIFT:
-            grids[number] = chain(number, assembler.moves(step))
-        elif operation.kind is Kind.WIDEN:
-            place = assembler.saved(grids[operation.source])
-            assembler.on(boxes[number], layout.lines[step])
-            grids[number] = assembler.emit(assembler.new_grid(), place, plain(PassKind.LOAD, reach=ALONE))
-        else:
-            grids[number] = assembler.rule(operation, grids.__getitem__)
-        for value in {number, *inputs[number]}:
-            if last_use.get(value, number) == number and value in grids:
-                assembler.release(boxes[value], grids.pop(value))
-    for value in operations.reads:
-        assembler.read(grids[value])
-    for value in set(operations.reads):
-        assembler.release(boxes[value], grids[value])
-    return tape
+def _packed(shape: LatticeShape, passes: Array, whole_numbers: Sequence[Array]) -> Array:
+    head, count = len(shape) + passes.size, sum(part.size for part in whole_numbers)
+    code = np.zeros(head + (count + 1) // 2)
+    code[: len(shape)], code[len(shape) : head].reshape(passes.shape)[:] = shape, passes
+    np.concatenate(whole_numbers, axis=None, out=code[head:].view(np.int32)[:count], casting="unsafe")
+    return code

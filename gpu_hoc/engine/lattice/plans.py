@@ -1,27 +1,29 @@
 """One grid of one contract: its program in any near market, and the reading of what that gives."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ...markets.model import Model
+from ...products.script import Act
 from ...scheme.declarations import LATTICE_TAPS
 from ...scheme.lattice import Program, tap_weights
 from ...support.checks import Array
 from ..greeks import upper_entries
 from ..solve import derivative_degrees
-from .adjoint import adjoint_program
 from .axes import Axis
-from .barriers import Watch
+from .bands import Along, Bands
 from .charts import Atlas
+from .contract import Contract
 from .events import Slot
 from .layout import Layout
 from .opening import Opening
-from .operations import Operations
-from .passes import Assembler, march_back
-from .table import Frame, Table, centres_of
+from .operations import NONE, Holdings, Operations
+from .passes import Assembler
+from .strips import Strips
+from .table import Frame, Moves, Table, centres_of
 
 _FIRST_TAP = 1 - LATTICE_TAPS // 2
 # Weights of five points for the first two derivatives.
@@ -48,44 +50,47 @@ class Reading(NamedTuple):
 
 
 class Plan:
-    def __init__(self, layout: Layout, base: Scenario, watches: list[Watch], reading: Reading) -> None:
-        layout.place()
-        self.layout, self._base, self._reading = layout, base, reading
+    def __init__(self, layout: Layout, base: Scenario, contract: Contract, reading: Reading) -> None:
+        self.layout, self._base, self._reading, self._strips = layout, base, reading, Strips(layout)
         centres = [centres_of(layout, k, axis) for k, axis in enumerate(layout.axes)]
-        self.table = Table(layout, Frame(layout.axes, base.today, centres, base.correlation, base.model.rate), watches)
-        self.operations = Operations(layout, self.table, watches, reading.slots)
-        self.table.close()
-        ends = self._cells(self.table.base, reading.points)
-        self._corner, last = (
-            np.floor(each + 1e-3).astype(int) + _FIRST_TAP for each in (ends.min(axis=0), ends.max(axis=0))
-        )
+        frame = Frame(layout.axes, base.today, centres, base.correlation, base.model.rate)
+        self._dated = self._operations(contract, frame)
+        self.table = Table(self._strips, frame, contract.watches, self._dated)
+        self._base_cells = cells = self._cells(frame)
+        self._corner, last = (np.floor(each + 1e-3).astype(int) + _FIRST_TAP for each in (cells.min(0), cells.max(0)))
         self._shape = last - self._corner + LATTICE_TAPS
-        self._window = np.indices(self._shape).reshape(layout.assets, -1).T + self._corner
+        window, held = np.indices(self._shape).reshape(layout.assets, -1).T + self._corner, dict(self._dated[0].earlier)
+        values = tuple(held.get(slot, NONE) for slot in reading.slots)
+        self._assembler = Assembler(self._strips, self.table, self._dated, values, window)
 
     @cached_property
     def program(self) -> Program:
-        return self._program_for([self.table.numbers])
+        return Program(self._assembler.code(self._moves), self.table.numbers, False)
 
     def programs(self, frames: Sequence[Frame]) -> list[Program]:
         """They share their passes."""
         if all(frame is self.table.base for frame in frames):
             return [self.program] * len(frames)
         tables = list(map(self.table.in_market, frames))
-        program = self._program_for(tables)
-        return [program._replace(table=numbers) for numbers in tables]
+        code = self._assembler.code(self.table.moves(tables))
+        return [Program(code, numbers, False) for numbers in tables]
 
     @cached_property
     def adjoint(self) -> Program:
-        """Of the first point's price."""
-        layout, (corner,), (places,) = self.layout, *self._corners(self.table.base)
-        weights, factors = np.zeros((layout.assets, layout.pitch)), np.zeros(len(self._reading.slots))
-        np.put_along_axis(
-            weights, (self._corner + corner + layout.half)[:, None] + np.arange(LATTICE_TAPS), tap_weights(places), 1
-        )
+        """Of the first point's price, which is read with a table of weights along each axis."""
+        strips, (corners, places) = self._strips, self._corners(self.table.base)
+        weights, factors = np.zeros((self.layout.assets, strips.pitch)), np.zeros(len(self._reading.slots))
+        cells = (self._corner + corners[0] + strips.half)[:, None] + np.arange(LATTICE_TAPS)
+        weights[strips.ranks[:, None], cells] = tap_weights(places[0])
         for name, slots in self._reading.parts:
             factors[slots[0]] = self._base.opening.states[name][0] if name else 1
-        assembler = Assembler(layout, self.table, self._window, self.table.moves([self.table.numbers]))
-        return adjoint_program(assembler, self.operations, weights, factors.tolist())
+        return Program(self._assembler.code(self._moves, adjoint=True), self.table.with_seeds(factors, weights), True)
+
+    def endings(self) -> Iterator[tuple[Act, float, float, int]]:
+        """Each act that may end the contract, with its flag; and the weight and place of the slope for its chance."""
+        for date, own, first in zip(self.layout.stops.dates, self._dated, self.table.first_records, strict=True):
+            for record, weight, act, flag in own.endings:
+                yield date.acts[act], flag, weight, first + record * self.table.record_size
 
     def frame(self, scenario: Scenario) -> Frame:
         base = self.table.base
@@ -107,19 +112,33 @@ class Plan:
         )
         return self._in_log_spots(np.asarray(in_cells), frame.axes) if derivatives else np.asarray(in_cells)
 
-    def _program_for(self, tables: Sequence[Array]) -> Program:
-        assembler = Assembler(self.layout, self.table, self._window, self.table.moves(tables))
-        march_back(assembler, self.operations)
-        return assembler.program()
+    def _operations(self, contract: Contract, frame: Frame) -> list[Operations]:
+        """Of each stop."""
+        stops, dated, later = self.layout.stops, list[Operations](), Holdings()
 
-    def _cells(self, frame: Frame, points: Array) -> Array:
-        each = zip(frame.axes, points.T, frame.centres, strict=True)
+        def bands() -> Bands:
+            spacing, ends = stops.spacings[step], self._strips.extents[step].T
+            each = zip(frame.axes, frame.today, frame.centres, ends, strict=True)
+            axes = [Along.of(axis, step, today, centres[step], spacing, own) for axis, today, centres, own in each]
+            return Bands(axes, contract.watches, stops.shifts[:, step])
+
+        for step in range(len(stops.dates) - 1, -1, -1):
+            dated.append(contract.operations(stops.dates[step], later, bands))
+            later = dated[-1].earlier
+        return dated[::-1]
+
+    @cached_property
+    def _moves(self) -> Moves:
+        return self.table.moves([self.table.numbers])
+
+    def _cells(self, frame: Frame) -> Array:
+        each = zip(frame.axes, self._reading.points.T, frame.centres, strict=True)
         return np.array([axis.from_today(y) - centres[0] for axis, y, centres in each]).T / self.layout.spacings[0]
 
     def _corners(self, frame: Frame) -> tuple[Array, Array]:
         """Of each point's taps, in the window; and its place within their middle cell."""
-        cells = self._cells(frame, self._reading.points) + _FIRST_TAP - self._corner
-        corners = np.floor(cells + 1e-3).astype(int).clip(0, self._shape - LATTICE_TAPS)
+        cells = (self._base_cells if frame is self.table.base else self._cells(frame)) + _FIRST_TAP - self._corner
+        corners = np.minimum(np.maximum(np.floor(cells + 1e-3).astype(int), 0), self._shape - LATTICE_TAPS)
         return corners, cells - corners
 
     def _in_log_spots(self, in_cells: Array, axes: list[Axis]) -> Array:

@@ -18,8 +18,8 @@ from ..solve import Engine
 from ..together import together
 from ..variants import Figures, Found
 from .cases import NotOnAGridError
+from .contract import Contract
 from .marches import Marches, Work, perform
-from .timeline import Contract
 from .valuation import Valuation
 
 _contract = functools.lru_cache(256)(Contract)
