@@ -10,7 +10,7 @@ from collections import defaultdict
 from ...scheme.declarations import PassKind
 from .blocks import BLOCKS_KEPT, Block, Grids, Motion, Writer
 from .operations import NONE, UNIT, Operation, Operations, Smoothing, Terms
-from .strips import AFTER_A_MOVE, NEXT_STEPS
+from .strips import AFTER_A_MOVE, BEFORE_MOVES
 
 
 @functools.lru_cache(BLOCKS_KEPT)
@@ -69,7 +69,7 @@ class _Step(Writer):
         for axis in motion.moved:
             self.emit(PassKind.MOVE_SLOPES, chances, self._value(value), axis)
         # Each is written where the move back read.
-        read = [NEXT_STEPS, *(AFTER_A_MOVE + axis for axis in motion.moved)]
+        read = [BEFORE_MOVES, *(AFTER_A_MOVE + axis for axis in motion.moved)]
         for axis, strips in reversed(list(zip(motion.moved, read, strict=False))):
             chances = self.passed(chances, PassKind.TRANSPOSED_MOVE, axis, strips)
         return chances

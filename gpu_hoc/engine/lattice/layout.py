@@ -26,7 +26,7 @@ _SOON = 0.3
 _PARTED = 0.07
 # In cells, about the ellipsoid: for the filters, for moves too, and more for derivatives.
 _FOR_FILTERS = 3.0
-FOR_MOVES = 4.0
+_FOR_MOVES = 4.0
 _FOR_DERIVATIVES = 2.0
 _LEAST_FOR_A_STAGGER = 0.25  # of the variance along the correlations' narrowest direction
 # Single precision is for this tolerance or a looser one, and for deviations of a log spot that cannot overflow it.
@@ -80,7 +80,7 @@ class Layout:
         radii = radii + _WIDER_NEAR_TODAY * (1 - self.times / life)
         if wider:
             radii = np.sqrt(radii**2 + _WIDER_FOR_DERIVATIVES * np.log1p(_SOON * life / self.times))
-        margin = (FOR_MOVES if self.moved.any() else _FOR_FILTERS) + _FOR_DERIVATIVES * wider + _WIDER_A_LEVEL * level
+        margin = (_FOR_MOVES if self.moved.any() else _FOR_FILTERS) + _FOR_DERIVATIVES * wider + _WIDER_A_LEVEL * level
         self._enclose(spread, radii, margin)
 
         unit_ball = math.pi ** (self.assets / 2) / math.gamma(self.assets / 2 + 1)

@@ -11,20 +11,23 @@ import numpy as np
 
 from ...scheme.declarations import STRIP
 from ...support.checks import Array
-from .layout import FOR_MOVES, Layout
+from .layout import Layout
 
-# A step's sets: its own; the next step's, in its own box; and those that each axis's move writes.
+# A step's sets: its own; the next step's, in its own box; the nodes that its moves read; and those that each writes.
 OWN = 0
 NEXT_STEPS = 1
-AFTER_A_MOVE = 2
+BEFORE_MOVES = 2
+AFTER_A_MOVE = 3
 _CROP = 0.8  # the strips are chosen anew each time that their number would fall to this share
-_SHEARED_FROM = 0.6  # the correlation at which an axis is stored relative to a later one
-_PROBES = np.linspace(-1.5, 1.5, 25)
+_PROBES = np.linspace(-2.5, 2.5, 31)  # in units of a set's reach
 _APART = 1e8  # in cells: the gap between the tables of two sets
+_FOR_TAPS = 5.5  # in cells, about the nodes that are still to be moved
+# Where cells shrink to half, the adjoint's moves read up to this many of them past their set. Those must be empty.
+_READ_PAST = 32
 
 
 class Box(NamedTuple):
-    """The strides are sheared, so that the narrow band between correlated assets is compact."""
+    """Its strides are the least that keep its lines apart, so the narrow band between correlated assets is compact."""
 
     single: bool
     strides: Array  # of each asset
@@ -39,6 +42,7 @@ class _Sets(NamedTuple):
     ellipsoids: Array
     probes: Array  # (sets, assets, probes)
     cells: Array
+    clearances: Array  # in cells, of no other line
 
 
 class Strips:
@@ -53,8 +57,7 @@ class Strips:
         order = np.array([along, *range(along), *range(along + 1, n)])
         self.ranks, self.box_of = order.argsort(), (np.arange(len(layout.times)) >= layout.first_single).astype(int)
         sets, self.chosen = _sets(layout)  # the number of each of each step's sets
-        ellipsoids = sets.ellipsoids[:, order[:, None], order]
-        of_set, starts, lengths = _lines(ellipsoids, sets.probes[:, order], sets.cells[:, order])
+        of_set, starts, lengths = _lines(sets.ellipsoids[:, order[:, None], order], sets.probes[:, order], sets.cells[:, order])
         first_lines = of_set.searchsorted(np.arange(len(sets.steps) + 1))
 
         ends = starts.copy()
@@ -67,10 +70,11 @@ class Strips:
 
         lines, self.boxes = np.empty((1 + n, len(lengths)), dtype=np.int32), list[Box]()
         lines[1:] = starts + self.half
+        clearances = np.minimum(sets.clearances, reaches[1] - reaches[0])
         edges = sorted({0, int(sets.steps.searchsorted(layout.first_single)), len(sets.steps)})
         for first, end in pairwise(edges):
             own = slice(first_lines[first], first_lines[end])
-            box, lines[0, own] = _box(ellipsoids[end - 1], starts[:, own], lengths[own], single=first > 0)
+            box, lines[0, own] = _box(of_set[own], starts[:, own], lengths[own], clearances, single=first > 0)
             self.boxes.append(box._replace(strides=box.strides[self.ranks]))
         self.table, first_strips = _cut(lines, lengths)
         firsts = first_strips[first_lines]
@@ -95,16 +99,18 @@ def _sets(layout: Layout) -> tuple[_Sets, Array]:
     ellipsoids, reaches = layout.ellipsoids[lasts], np.maximum.reduceat(layout.reaches, firsts)
     probes = np.sqrt(ellipsoids.diagonal(axis1=1, axis2=2))[:, :, None] * _PROBES
     cells = np.where(_PROBES < 0, reaches[:, 0, :, None], reaches[:, 1, :, None]) * _PROBES
-    parts = [own := _Sets(lasts, ellipsoids, probes, cells)]
+    parts = [own := _Sets(lasts, ellipsoids, probes, cells, np.zeros(len(lasts)))]
 
     chosen = of_step.repeat(AFTER_A_MOVE + n).reshape(count, -1)
     chosen[:-1, NEXT_STEPS], total = of_step[1:], len(lasts)
     if (step := layout.first_single) < count:
         parts.append(_Sets(np.array([step - 1]), *(part[of_step[step], None] for part in own[1:])))
         chosen[step - 1, NEXT_STEPS], total = total, total + 1
-    if n > 1 and len(steps := remapped.nonzero()[0]):
-        between, axes = _between_moves(layout, _Sets(*(part[of_step[steps]] for part in own)))
-        chosen[between.steps, AFTER_A_MOVE + axes] = total + np.arange(len(axes))
+    chosen[:, BEFORE_MOVES] = chosen[:, NEXT_STEPS]
+    if len(steps := remapped.nonzero()[0]):
+        between, stages = _between_moves(layout, _Sets(*(part[of_step[steps]] for part in own)))
+        chosen[between.steps, BEFORE_MOVES + stages] = total + np.arange(len(stages))
+        own.clearances[of_step[between.steps]] = between.clearances
         parts.append(between)
     joined = list(map(np.concatenate, zip(*parts, strict=True)))
     order = joined[0].argsort(kind="stable")
@@ -114,22 +120,23 @@ def _sets(layout: Layout) -> tuple[_Sets, Array]:
 def _between_moves(layout: Layout, own: _Sets) -> tuple[_Sets, Array]:
     """Going back, the axes are moved in turn. Those that are still to be moved have the next step's cells.
 
-    `own` are the sets of the steps whose cells change. With those between comes the axis that has just been moved.
+    `own` are the sets of the steps whose cells change. With each of the others comes the number of axes before it.
     """
-    steps, n, onward = own.steps, layout.assets, own.cells.copy()
+    steps, n, onward = own.steps, layout.assets, np.empty_like(own.cells)
     z = layout.anchors[steps, :, None] + layout.spacings[steps, None, None] * own.cells
-    for k in range(1, n):
-        onward[:, k] = layout.axes[k].onward(steps, z[:, k]) - layout.anchors[steps + 1, k, None]
+    for k, axis in enumerate(layout.axes):
+        onward[:, k] = axis.onward(steps, z[:, k]) - layout.anchors[steps + 1, k, None]
     onward = np.maximum.accumulate(onward / layout.spacings[steps + 1, None, None], axis=2)
     squeezes = (own.probes[:, :, -1] - own.probes[:, :, 0]) / np.maximum(onward[:, :, -1] - onward[:, :, 0], 1)
     moved = layout.moved[steps]
-    waiting = moved[:, None] & (np.arange(n) > np.arange(n)[:, None])  # for each step, after each axis
-    rows, axes = np.nonzero(moved & waiting.any(axis=2))
-    waiting = waiting[rows, axes]
-    taps = FOR_MOVES * np.maximum(squeezes[rows], 1) * waiting
-    ellipsoids = own.ellipsoids[rows] + taps[:, None] ** 2 * np.eye(n)
-    cells = np.where(waiting[:, :, None], onward[rows], own.cells[rows])
-    return _Sets(steps[rows], ellipsoids, own.probes[rows], cells), axes
+    waiting = moved[:, None] & (np.arange(n) >= np.arange(n)[:, None])
+    is_needed = waiting.any(axis=2)
+    is_needed[:, 1:] &= moved[:, :-1]
+    rows, stages = is_needed.nonzero()
+    waiting, squeezes = waiting[rows, stages], np.maximum(squeezes[rows], 1)
+    ellipsoids = own.ellipsoids[rows] + (_FOR_TAPS * squeezes * waiting)[:, None] ** 2 * np.eye(n)
+    cells, clearances = np.where(waiting[:, :, None], onward[rows], own.cells[rows]), _READ_PAST * (squeezes.max(1) - 1)
+    return _Sets(steps[rows], ellipsoids, own.probes[rows], cells, clearances), stages
 
 
 def _lines(ellipsoids: Array, probes: Array, cells: Array) -> tuple[Array, Array, Array]:
@@ -159,20 +166,19 @@ def _lines(ellipsoids: Array, probes: Array, cells: Array) -> tuple[Array, Array
     return of_set.take(kept), starts.take(kept, axis=1), lengths.take(kept)
 
 
-def _box(ellipsoid: Array, starts: Array, lengths: Array, single: bool) -> tuple[Box, Array]:
-    """That holds these lines; and the address of each."""
-    shear, squares = np.eye(len(ellipsoid)), ellipsoid.tolist()  # from cells to the indices of memory
-    for k, row in enumerate(squares[:-1]):
-        correlations = {j: row[j] / math.sqrt(row[k] * squares[j][j]) for j in range(k + 1, len(row))}
-        partner = max(correlations, key=lambda j: abs(correlations[j]))
-        if abs(correlations[partner]) > _SHEARED_FROM:
-            shear[k, partner] = -math.copysign(1, correlations[partner])
-    indices = shear @ starts
-    lowest, highest = indices.min(axis=1), indices.max(axis=1)
-    highest[0] = (indices[0] + lengths).max() - 1
-    sizes = np.append(1, highest - lowest + 1).cumprod()
-    origin = -sizes[:-1] @ lowest
-    return Box(single, (sizes[:-1] @ shear).astype(int), int(origin), int(sizes[-1])), sizes[:-1] @ indices + origin
+def _box(of_set: Array, starts: Array, lengths: Array, clearances: Array, single: bool) -> tuple[Box, Array]:
+    """That holds these lines; and the address of each. Lines make planes, and so on, each clear of the one before."""
+    strides, firsts, ends, cells = [1], starts[0], starts[0] + lengths, starts
+    for k in range(1, len(starts)):
+        is_last = np.ones(len(firsts), dtype=bool)
+        is_last[:-1] = (of_set[1:] != of_set[:-1]) | (cells[k + 1 :, 1:] != cells[k + 1 :, :-1]).any(axis=0)
+        needed = (ends + strides[-1] * clearances[k - 1].take(of_set))[:-1] - firsts[1:]
+        strides.append(math.ceil(needed.max(initial=1, where=~is_last[:-1])))
+        (lasts,), further = is_last.nonzero(), strides[-1] * cells[k]
+        firsts, ends = (firsts + further).take(np.append(0, lasts[:-1] + 1)), (ends + further).take(lasts)
+        of_set, cells = of_set.take(lasts), cells.take(lasts, axis=1)
+    origin = -int(firsts.min())
+    return Box(single, np.array(strides), origin, origin + int(ends.max())), np.array(strides, float) @ starts + origin
 
 
 def _cut(lines: Array, lengths: Array) -> tuple[Array, Array]:

@@ -112,7 +112,7 @@ class Timeline:
         days = [watch.days[watching.step(watch.days - watch.day) < _EVERY_DAY * watch.day] for watch in watches]
         coarse_from = [float(own[-1]) if len(own) else watch.start for own, watch in zip(days, watches, strict=True)]
         fixed = sorted({*self._fixed, *(day for own in days for day in own.tolist())})
-        times = np.array(self._times(fixed, coarse_from, watching, level))
+        times = np.array(self._times(self._graded(fixed), coarse_from, watching, level))
 
         wanted = self._near_today * shrink * np.sqrt(times)
         shifts, actions = np.zeros((2 * len(watches), len(times))), []
@@ -132,6 +132,15 @@ class Timeline:
             if not (states := date.after):
                 break
         return Stops(times[: len(dates)], spacings[: len(dates)], dates, shifts[:, : len(dates)])
+
+    def _graded(self, fixed: list[float]) -> list[float]:
+        """With more times near today, so that no step's spacing is more than twice that of the step before."""
+        coarsest, added = (self._first_spacing / self._near_today) ** 2, list[float]()
+        for start, end in pairwise(fixed[1 : bisect_right(fixed, coarsest) + 1]):
+            first = max(start, coarsest / 4**_MOST_HALVINGS)
+            count = math.ceil(math.log(ratio := min(end, coarsest) / first, 4))
+            added += [first * ratio ** (n / count) for n in range(1, count)]
+        return sorted([*fixed, *added]) if added else fixed
 
     def _times(self, fixed: list[float], coarse_from: list[float], watching: _Watching, level: float) -> list[float]:
         spans, times = [(first, own.end) for first, own in zip(coarse_from, self._contract.watches, strict=True)], []
