@@ -14,7 +14,7 @@ from ..markets.smile import Smile
 from ..products import terms
 from ..products.autocallable import Autocallable
 from ..products.contracts import American, Basket, Bermudan, Digital, KnockIn, Market, Max, Min, Option
-from ..products.own_rules import digital_product, note_product, option_product
+from ..products.own_rules import digital_product, note_script, option_product
 from ..products.product import Product
 from ..products.rules import BASKET, BEST, WORST
 from ..products.script import Script
@@ -119,11 +119,11 @@ class Batch:
         own: Any = OptionTerms() if self.terms is None else self.terms[row]
         if self.product == PRODUCT:
             return own.script
+        if self.product == NOTE:
+            return note_script(own)
         life, underlying = self.maturity[row].item(), _IN_RULES[self.payoff.underlying.name]
         plain = underlying, self.weight[row] if underlying == BASKET else None, self.sign[row], self.strike[row], life
-        if self.product == NOTE:
-            product = note_product(own)
-        elif self.product == DIGITAL:
+        if self.product == DIGITAL:
             product = digital_product(*plain)
         else:
             dates = [event.time * (1 if self.times_in_years else life) for event in self.events]

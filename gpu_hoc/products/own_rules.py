@@ -8,7 +8,8 @@ import numpy as np
 from ..support.checks import Array
 from .product import ByDate, Product
 from .rules import Rule
-from .terms import AT_MATURITY, CONTINUOUS, DAILY
+from .script import Script
+from .terms import AT_MATURITY, CONTINUOUS, DAILY, NoteTerms
 
 _FAR = 1e99
 _rule = functools.lru_cache(256)(Rule)
@@ -52,6 +53,12 @@ def note_product(note: Any, notional: Any = 1) -> Product:
         **{name: getattr(note, name) for name in single},
         **watched,
     )
+
+
+@functools.lru_cache(256)
+def note_script(note: NoteTerms) -> Script:
+    script: Script = note_product(note).each(len(note.initial)).item().script
+    return script
 
 
 def digital_product(underlying: str, weights: Any, sign: Any, strike: Any, maturity: float, cash: Any = 1) -> Product:

@@ -97,8 +97,10 @@ PRICES = (
 )
 
 NOTES = (
-    Family("Notes, two assets; beside finer grids", 2700, partial(issued.beside_finer_grids, 2)),
-    Family("Notes, three assets; beside finer grids", 150, partial(issued.beside_finer_grids, 3)),
+    Family("Notes, two assets; beside finer grids", 1900, partial(issued.beside_finer_grids, issued.draw, 2)),
+    Family("Notes, three assets; beside finer grids", 550, partial(issued.beside_finer_grids, issued.draw, 3)),
+    Family("Notes, two smiles; the same", 300, partial(issued.beside_finer_grids, issued.draw_under_smiles, 2)),
+    Family("Notes, three smiles; the same", 100, partial(issued.beside_finer_grids, issued.draw_under_smiles, 3)),
     Family("Notes without a choice, two assets; beside simulation", 120, partial(issued.beside_simulation, 2)),
     Family("Notes without a choice, three assets; beside simulation", 30, partial(issued.beside_simulation, 3)),
     Family("Random rules, flat or under smiles; beside simulation", 300, random_rules.beside_simulation),
@@ -203,5 +205,7 @@ GREEKS = (
     Family("ADI: beside a barrier, two assets; delta and gamma", 40, partial(_greeks, exotic_greeks.two_barriers)),
     Family("ADI: barrier under a smile; all but theta", 120, partial(_greeks, exotic_greeks.under_a_smile)),
     Family("ADI: notes, one asset; delta, vega and rho", 120, partial(_greeks, exotic_greeks.note)),
-    Family("Lattice: notes, two assets; beside our own finer grids", 80, issued.greeks_beside_finer_grids),
+    Family("Lattice: notes, two assets", 150, partial(issued.greeks_beside_finer_grids, issued.draw, 2)),
+    Family("Lattice: notes, two smiles", 50, partial(issued.greeks_beside_finer_grids, issued.draw_under_smiles, 2)),
+    Family("Lattice: notes, three assets", 30, partial(issued.greeks_beside_finer_grids, issued.draw, 3)),
 )

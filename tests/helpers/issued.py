@@ -1,6 +1,7 @@
 """Notes as they are issued and as they age, and the audits of their prices."""
 
 import warnings
+from dataclasses import replace
 from unittest import mock
 
 import numpy as np
@@ -55,6 +56,26 @@ def draw(rng, assets, choices=True):
     )
 
 
+def index_smile(vol, skew):
+    times, scores = (each.ravel() for each in np.meshgrid([0.25, 0.5, 1, 2, 3, 5], np.linspace(-3, 1.5, 8)))
+    slant = -skew * scores
+    shape = np.sqrt((1 + 1.4 * slant + np.sqrt((2 * slant + 0.7) ** 2 + 0.51)) / 2)
+    return hoc.Smile(times, 100 * np.exp(vol * scores * np.sqrt(times) + 0.025 * times), vol * shape)
+
+
+SMILES = [index_smile(*each) for each in [(0.15, 0.3), (0.18, 0.25), (0.22, 0.25), (0.25, 0.15), (0.35, 0.1)]]
+
+
+def draw_under_smiles(rng, assets):
+    """The spots and the carry are always the same, so that each smile is fitted once. One asset in five is flat."""
+    note, market = draw(rng, assets)
+    vols = [SMILES[n] if rng.random() < 0.8 else 0.25 for n in rng.permutation(len(SMILES))[:assets]]
+    return (
+        replace(note, initial=100 * note.initial / market.spot),
+        replace(market, spot=[100] * assets, vol=vols, rate=0.04, dividend=0.015),
+    )
+
+
 def priced(contract, market, **settings):
     """Whether or not it converges."""
     with warnings.catch_warnings():
@@ -88,7 +109,7 @@ def on_finer_grids(note, market):
         return priced(note.as_product(), market, method="grid")
 
 
-def beside_finer_grids(assets, rng, count):
+def beside_finer_grids(draw, assets, rng, count):
     """For a note that takes the lattice this tests the estimate, and not the scheme."""
     drawn = (draw(rng, assets) for _ in range(count))
     return np.array([compared(priced(*each), on_finer_grids(*each)) for each in drawn]).reshape(-1, 2)
@@ -102,15 +123,17 @@ def beside_simulation(assets, rng, count):
     return np.array(rows).reshape(-1, 2)
 
 
-def greeks_beside_finer_grids(rng, count):
-    """Of notes on two assets, on the lattice. Each Greek is held to its value on grids that are twice as fine."""
-    rows = []
-    for note, market in (draw(rng, 2) for _ in range(count)):
-        found, finer = (priced(note.as_product(), market, method="grid", greeks=True, tol=tol) for tol in (1e-4, 4e-6))
+def greeks_beside_finer_grids(draw, assets, rng, count):
+    """On the lattice. Each Greek is held to its value on grids that are 1.7 times as fine, or 1.3 on three assets."""
+    rows, upper = [], np.triu_indices(assets)
+    for note, market in (draw(rng, assets) for _ in range(count)):
+        tols = 1e-4, (4e-6 if assets == 2 else 2e-5)
+        found, finer = (priced(note.as_product(), market, method="grid", greeks=True, tol=tol) for tol in tols)
         units = {"delta": market.spot, "gamma": np.outer(market.spot, market.spot)}
         for name, stated in found.greek_errors.items():
             value, expected = getattr(found, name), getattr(finer, name)
             allowance = 10 * (1e-3 * np.abs(expected) + 1e-4 / units.get(name, 1))
-            pairs = np.column_stack([np.ravel(np.abs(value - expected) / allowance), np.ravel(stated / allowance)])
-            rows += list(pairs[{"gamma": [0, 1, 3], "cega": [1]}.get(name, slice(None))])
+            pairs = np.stack([np.abs(value - expected) / allowance, stated / allowance], axis=-1)
+            distinct = {"gamma": upper, "cega": np.triu_indices(assets, 1)}.get(name, ...)
+            rows += list(pairs[distinct].reshape(-1, 2))
     return np.array(rows).reshape(-1, 2)

@@ -21,7 +21,7 @@ from .events import Slot, States
 from .layout import Layout, radius_for
 from .opening import Opening
 from .plans import Plan, Reading, Scenario
-from .timeline import Timeline
+from .timeline import REFINEMENT, Timeline
 from .tracks import Track
 
 # No march takes more than this, in bytes and in updates of a node by one pass.
@@ -99,6 +99,11 @@ class Marches:
             return False
         program = self.plan(level).adjoint if adjoint else self.plan(level).program
         return program.bytes_needed * (1 if is_fused else _CSR_MEMORY) <= memory
+
+    def next_updates(self, level: int) -> float:
+        """A cheap guess at those of the grid after this level's, which errs on the low side."""
+        growth = REFINEMENT ** (self._stride * (len(self.base.correlation) - 1))
+        return 0.0 if self.is_over else self._layout(level)[1] * growth
 
     def results(self, level: int, scenarios: Sequence[Scenario]) -> Work[list[Array]]:
         """For each, at each point: the value, and with derivatives its gradient and upper Hessian in the log spots."""

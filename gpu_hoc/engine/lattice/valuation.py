@@ -186,7 +186,7 @@ class Valuation:
         updates = _FOR_GREEKS if marches.is_irregular and level == _FIRST_GRIDS else _FOR_A_LOOK
         if not most and marches.narrowest < _NARROW:
             most, updates = _GRIDS_IF_NARROW, _FOR_A_GLANCE
-        return level < most and marches.affords(level, updates)
+        return level < most and marches.next_updates(level - 1) <= updates and marches.affords(level, updates)
 
     def _refine(self) -> Work[None]:
         (results,) = yield from self._marches.results(len(self._history), [self._marches.base])
