@@ -11,6 +11,7 @@ from .rules import Rule
 from .script import Script
 from .terms import AT_MATURITY, CONTINUOUS, DAILY, NoteTerms
 
+KNOCKED_IN = "knocked_in"  # a note's flag
 _FAR = 1e99
 _rule = functools.lru_cache(256)(Rule)
 

@@ -14,7 +14,7 @@ from .deal import Deal
 from .layout import Layout
 from .marching import Request
 from .meshes import FIRST_LEVEL
-from .notes import Bonus, NoteDeal
+from .worst_of import Bonus, WorstOfDeal
 from .writing import Program
 
 _BONUS = 1e-5  # of the notional, whose slope is a chance
@@ -82,6 +82,6 @@ class Case:
         if move.name in ("vega", "rho"):
             model = moved_model(self._quotes, move, step)
         else:
-            assert isinstance(deal, NoteDeal)
-            deal = deal.with_bonus(Bonus((move.number, step)) if move.name == "call_chance" else Bonus(knocked_in=step))
+            assert isinstance(deal, WorstOfDeal)
+            deal = deal.with_bonus(Bonus(step, deal.call_dates[move.number] if move.name == "call_chance" else None))
         return Program(deal, self.layout, model, bumped=model is not self.model).table

@@ -44,6 +44,7 @@ class Deal(ABC):
     maturity: float
     watch: Watch
     dates: frozenset[float] = frozenset()  # of its own events before maturity, apart from watching
+    call_dates: Numbers = ()  # whose chances are reported
     is_plain = False  # a European call or put with no barrier
     slots = 1
     offset = 0.0

@@ -20,10 +20,10 @@ from ..variants import Figures, Found
 from .case import Case
 from .deal import Deal
 from .marching import Work, perform
-from .notes import NoteDeal, knocked_in_today
 from .options import DigitalDeal, OptionDeal, Vanilla, knocked_today
 from .valuation import Asked, Valuation
 from .watch import rounded
+from .worst_of import WorstOfDeal, flagged_today
 
 
 def price_rows(batch: Batch, index: Array, settings: Settings, tol: float, engine: Engine, columns: Columns) -> int:
@@ -106,7 +106,7 @@ class Row:
 
     def knocked(self, points: Array) -> Array:
         if self._batch.product == NOTE:
-            return knocked_in_today(self._terms, self._model, points)
+            return flagged_today(self._terms, self._model, points)
         if not self._terms.barrier:
             return np.zeros(len(points), dtype=bool)
         return knocked_today(self._terms.barrier, self._option.maturity, self._model, points)
@@ -136,7 +136,7 @@ class Row:
 
     def _deal(self, points: Array, knocked: bool, allowed: float) -> Deal:
         if self._batch.product == NOTE:
-            return NoteDeal(self._terms._replace(knocked_in=knocked), self._model, points, allowed)
+            return WorstOfDeal(self._terms, knocked, self._model, points, allowed)
         if self._batch.product == DIGITAL:
             return DigitalDeal(self._option, self._model)
         return OptionDeal(self._option, None if knocked else self._terms.barrier, self._model, points, allowed)

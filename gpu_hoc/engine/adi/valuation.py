@@ -196,7 +196,7 @@ class Valuation:
 
     def _chances(self) -> Work[Columns]:
         """An issuer's best choice does not change with a tiny bonus, to first order."""
-        dates = np.array(sorted(self.case.deal.dates))
+        dates = np.array(self.case.deal.call_dates)
         moves = [*(Move("call_chance", n) for n in range(len(dates))), Move("knock_in_chance")]
         slopes, errors = yield from self._slopes(moves, CHANCE_TOLERANCE)
         chances = np.clip(slopes, 0, 1)

@@ -9,9 +9,9 @@ import numpy as np
 from ...products.rules import WORST
 from ...products.terms import Numbers
 from ...support.checks import Array
+from ..rules.barriers import Watch
+from ..rules.events import Term
 from .axes import Axis
-from .barriers import Watch
-from .events import Term
 
 # The integral takes three Gauss points for each so many cells.
 _CELLS_A_PANEL = 3.0

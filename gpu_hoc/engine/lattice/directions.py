@@ -12,7 +12,7 @@ import numpy as np
 
 from ...support.checks import Array
 from ..greeks import upper_entries
-from .cases import NotOnAGridError
+from ..rules.cases import NotOnAGridError
 
 # No direction has a larger entry than this. A matrix that would need one keeps a slightly negative λ instead.
 _LONGEST = 5

@@ -12,14 +12,14 @@ from ...products.script import Act, Script
 from ...scheme.lattice import Program, march
 from ...support.checks import Array
 from ...support.errors import BackendError
+from ..rules.cases import CONSTANT
+from ..rules.contract import Contract
+from ..rules.events import Slot, States
+from ..rules.opening import Opening
 from ..solve import MEMORY_GATE, Engine
 from .axes import Axis
-from .cases import CONSTANT
 from .charts import Atlas
-from .contract import Contract
-from .events import Slot, States
 from .layout import Layout, radius_for
-from .opening import Opening
 from .plans import Plan, Reading, Scenario
 from .timeline import REFINEMENT, Timeline
 from .tracks import Track
@@ -122,6 +122,13 @@ class Marches:
             self._results[level] = today.pop()
         ordered = [self._results[level] if each is self.base else today.pop(0) for each in scenarios]
         return [results[:, : None if self._derivatives else 1] for results in ordered]
+
+    def results_with_slopes(self, level: int) -> Work[None]:
+        """The adjoint starts with the price's own march. So where both will be needed, this saves one."""
+        if self.affords(level, adjoint=True) and (slopes := (yield from self._adjoint(level))):
+            plan, opening = self.plan(level), self.base.opening
+            future = plan.read(plan.table.base, opening, slopes.values, self._derivatives)
+            self._results[level] = opening.with_future(self._padded(future))
 
     def changes(self, level: int, scenarios: Sequence[Scenario]) -> Work[Array]:
         """Of the first point's value, in markets that differ from the base by a tiny move. One adjoint serves all."""

@@ -4,18 +4,20 @@ A value is known by a number. Those that arrive from later times come first, and
 """
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from enum import IntEnum
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from ...products.rules import HOLDER_MAY, asset_of
 from ...products.terms import Numbers
 from ...scheme.declarations import PassKind
+from ..rules.cases import Plane
+from ..rules.contract import Contract, Date
+from ..rules.events import NO_PAYMENT, Choice, Phase, Slot, Sum, everywhere
 from .bands import Bands
-from .cases import Plane
-from .events import NO_PAYMENT, Choice, Phase, Slot, Sum, everywhere
 from .pointwise import Amount, Pointwise, has_kinks_alone
 
 NONE = -1  # for a value, a grid or a table
@@ -23,6 +25,7 @@ NONE = -1  # for a value, a grid or a table
 UNIT = -1
 Terms = list[tuple[int, int, int]]  # each a record, and up to two values that multiply it
 Holdings = tuple[tuple[Slot, int], ...]  # the value of each slot. Slots may share one
+_KEPT: "WeakKeyDictionary[Contract, dict[Hashable, Operations]]" = WeakKeyDictionary()
 
 
 class Smoothing(IntEnum):
@@ -52,6 +55,16 @@ class Ending(NamedTuple):
     weight: float
     act: int
     flag: float
+
+
+def operations_of(date: Date, later: Holdings, contract: Contract, bands: Callable[[], Bands]) -> "Operations":
+    """Those that take `bands` are for one grid. The others are kept for as long as their contract is."""
+    kept = _KEPT.setdefault(contract, {})
+    if not (found := kept.get((date.phases, later))):
+        found = Operations(date.phases, later, len(contract.script.initial), len(contract.watches), bands)
+        if not found.has_bands:
+            kept[date.phases, later] = found
+    return found
 
 
 class Operations:

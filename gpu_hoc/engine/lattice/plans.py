@@ -12,15 +12,15 @@ from ...scheme.declarations import LATTICE_TAPS
 from ...scheme.lattice import Program, tap_weights
 from ...support.checks import Array
 from ..greeks import upper_entries
+from ..rules.contract import Contract
+from ..rules.events import Slot
+from ..rules.opening import Opening
 from ..solve import derivative_degrees
 from .axes import Axis
 from .bands import Along, Bands
 from .charts import Atlas
-from .contract import Contract
-from .events import Slot
 from .layout import Layout
-from .opening import Opening
-from .operations import NONE, Holdings, Operations
+from .operations import NONE, Holdings, Operations, operations_of
 from .passes import Assembler
 from .strips import Strips
 from .table import Frame, Moves, Table, centres_of
@@ -123,7 +123,7 @@ class Plan:
             return Bands(axes, contract.watches, stops.shifts[:, step])
 
         for step in range(len(stops.dates) - 1, -1, -1):
-            dated.append(contract.operations(stops.dates[step], later, bands))
+            dated.append(operations_of(stops.dates[step], later, contract, bands))
             later = dated[-1].earlier
         return dated[::-1]
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 from ...products.expressions import NAME, NUMBER, Node, names_in
 from ...products.rules import BASKET, BEST, WORST, is_observed
-from .cases import CONSTANT
+from ..rules.cases import CONSTANT
 
 # The factors on the constant, on performances by their names, and on the march's values by their numbers.
 Amount = dict[str | int, float]

@@ -7,18 +7,19 @@ import numpy as np
 
 from ...backends.numpy_backend import NumpyBackend
 from ...markets.model import LEAST_SPOT
+from ...products.own_rules import KNOCKED_IN
 from ...products.script import Script
 from ...scheme.lattice import Program
 from ...support.checks import Array
 from ..batch import NOTE, Batch
 from ..greeks import InSpots
 from ..result import Columns, in_money, put_row
+from ..rules.cases import NotOnAGridError
+from ..rules.contract import Contract
 from ..settings import Settings
 from ..solve import Engine
 from ..together import together
 from ..variants import Figures, Found
-from .cases import NotOnAGridError
-from .contract import Contract
 from .marches import Marches, Work, perform
 from .valuation import Valuation
 
@@ -49,7 +50,7 @@ def march_figures(one: Batch, figures: Figures, tol: float, engine: Engine, leew
         today = np.zeros((1, one.assets))
         marches = Marches(_contract(one.script(0)), quotes.model(), one.correlation[0], today, tol, True, engine)
         valuation = Valuation(marches, quotes, one.allowed(tol) / unit, one.scale / unit, leeway)
-        found = yield from valuation.columns(None)
+        found = yield from valuation.columns(None, slopes_follow=True)
         if not found["error"] * unit <= one.allowed(tol):
             return None
         return Found(found["price"].item(), found["error"].item(), *(yield from valuation.figures(figures)))
@@ -74,12 +75,14 @@ def _priced(one: Batch, batch: Batch, settings: Settings, tol: float, engine: En
     points, model = np.log(np.maximum(batch.spot, LEAST_SPOT) / np.maximum(one.spot, LEAST_SPOT)), quotes.model()
     found, chances = {"price": np.nan * allowed, "error": np.inf + allowed}, settings.chances and one.product == NOTE
     with suppress(NotOnAGridError):
-        contract = _contract(script, "knocked_in") if chances else _contract(script)
+        contract = _contract(script, KNOCKED_IN) if chances else _contract(script)
         marches = Marches(contract, model, correlation, points, tol, settings.greeks, engine)
         valuation = Valuation(marches, quotes, allowed / unit if face else np.inf + allowed, batch.scale / unit, leeway)
-        found = yield from valuation.columns(InSpots(model, points, correlation) if settings.greeks else None)
+        in_spots = InSpots(model, points, correlation) if settings.greeks else None
+        in_parameters = settings.greeks and not settings.in_spots_only
+        found = yield from valuation.columns(in_spots, slopes_follow=in_parameters or chances)
         is_priced = (found["error"] * unit <= allowed).all() or not face
-        if is_priced and settings.greeks and not settings.in_spots_only:
+        if is_priced and in_parameters:
             found |= yield from valuation.parameter_greeks()
         if is_priced and chances:
             found |= yield from valuation.chances(script, np.array(one.terms[0].times))  # type: ignore[index]

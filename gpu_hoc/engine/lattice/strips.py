@@ -57,7 +57,9 @@ class Strips:
         order = np.array([along, *range(along), *range(along + 1, n)])
         self.ranks, self.box_of = order.argsort(), (np.arange(len(layout.times)) >= layout.first_single).astype(int)
         sets, self.chosen = _sets(layout)  # the number of each of each step's sets
-        of_set, starts, lengths = _lines(sets.ellipsoids[:, order[:, None], order], sets.probes[:, order], sets.cells[:, order])
+        of_set, starts, lengths = _lines(
+            sets.ellipsoids[:, order[:, None], order], sets.probes[:, order], sets.cells[:, order]
+        )
         first_lines = of_set.searchsorted(np.arange(len(sets.steps) + 1))
 
         ends = starts.copy()

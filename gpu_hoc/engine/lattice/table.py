@@ -12,8 +12,8 @@ import numpy as np
 from ...markets.curves import Accrual
 from ...support.checks import Array
 from ..greeks import upper_entries
+from ..rules.barriers import Watch
 from .axes import Axis
-from .barriers import Watch
 from .layout import Layout
 from .operations import NONE, UNIT, Operations, Smoothing
 from .strips import Strips

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...support.checks import Array
-from .barriers import Watch, for_smoothing
+from ..rules.barriers import Watch, for_smoothing
+from ..rules.contract import Contract, Date
+from ..rules.events import States
 from .charts import Atlas
-from .contract import Contract, Date
-from .events import States
 
 # The `lattice` audit sets every number here. Lengths are in z, and are those of the first grid.
 _OF_A_GAP = 1.6  # the spacing, over the root of the usual time between two dates

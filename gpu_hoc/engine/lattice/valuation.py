@@ -54,11 +54,13 @@ class Valuation:
         self._history: list[Array] = []  # on each level
         self._for_the_price = 0  # how many of those the price needed
 
-    def columns(self, in_spots: InSpots | None) -> Work[Columns]:
-        """The price; and with `in_spots`, delta, gamma and theta."""
+    def columns(self, in_spots: InSpots | None, slopes_follow: bool) -> Work[Columns]:
+        """The price; and with `in_spots`, delta, gamma and theta. `slopes_follow` if the adjoint will be needed."""
         marches, extra, self._in_spots = self._marches, 0, in_spots
         if not marches.affords(_FIRST_GRIDS - 1):
             return {"price": np.nan * self._allowed, "error": np.inf + self._allowed}
+        for level in range(_FIRST_GRIDS - 1) if slopes_follow else ():
+            yield from marches.results_with_slopes(level)
         while len(self._history) < _FIRST_GRIDS or self._is_worth_a_look():
             yield from self._refine()
         while True:
@@ -144,7 +146,7 @@ class Valuation:
                 chances[-1] += chance * knocked_in
             return chances[None]
 
-        chances, errors = yield from self._settled(on, lambda each: CHANCE_TOLERANCE + 0 * each, adjoint=True)
+        chances, errors = yield from self._settled(on, lambda each: CHANCE_TOLERANCE + 0 * each, True, further=_FOR_A_LOOK)
         chances = chances.clip(0, 1)
         return {
             "call_chance": chances[:, :-1],
@@ -154,20 +156,21 @@ class Valuation:
         }
 
     def _settled(
-        self, on: Callable[[int], Work[Array]], allowed: Callable[[Array], Array], adjoint: bool, most: float = 0
+        self, on: Callable[[int], Work[Array]], allowed: Callable[[Array], Array], adjoint: bool, most: float = 0, further: float = _FOR_GREEKS
     ) -> Work[tuple[Array, Array]]:
         """Figures that each grid gives, and their errors, once the price is known.
 
-        They start on the two grids before the price's last, which mostly suffice. A choice or an irregular error
-        needs three. After the first two, no grid has more than `most` updates, if that is given.
+        They start on the two grids before the price's last, which mostly suffice. An irregular error needs
+        three. After the first two, no grid has more than `most` updates, if that is given; and past the price's last,
+        none has more than `further`.
         """
         marches, count = self._marches, self._for_the_price
-        is_rough, history = marches.is_irregular or marches.has_choices, list[Array]()
+        is_rough, history = marches.is_irregular, list[Array]()
         first = count - 3
         while first and not marches.affords(first + 1, adjoint=adjoint):
             first -= 1
         for level in range(first, min(count + _EXTRA_GRIDS, LEVELS)):
-            updates = most if most and len(history) > 1 else MOST_UPDATES if level < count else _FOR_GREEKS
+            updates = most if most and len(history) > 1 else MOST_UPDATES if level < count else further
             if history and not marches.affords(level, updates, adjoint):
                 break
             history.append((yield from on(level)))

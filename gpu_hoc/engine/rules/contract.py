@@ -3,17 +3,15 @@
 import math
 from bisect import bisect_right
 from collections import defaultdict
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from typing import NamedTuple
 
 from ...products.expressions import Node, names_in
 from ...products.rules import CHOICES
 from ...products.script import Act, Script
-from .bands import Bands
 from .barriers import watches_of
 from .cases import TOUCHED, Action
-from .events import Compiler, Event, Phase, States
-from .operations import Holdings, Operations
+from .events import MOST_GRIDS, Compiler, Event, Phase, States
 
 
 class Watching(NamedTuple):
@@ -35,10 +33,10 @@ class Date(NamedTuple):
 
 
 class Contract:
-    """`flag` is as for Compiler. Raises NotOnAGridError."""
+    """`flag` and `most_grids` are as for Compiler. Raises NotOnAGridError."""
 
-    def __init__(self, script: Script, flag: str = "") -> None:
-        self.script, self.watches, self.compiler = script, watches_of(script), Compiler(script, flag)
+    def __init__(self, script: Script, flag: str = "", most_grids: float = MOST_GRIDS) -> None:
+        self.script, self.watches, self.compiler = script, watches_of(script), Compiler(script, flag, most_grids)
         self.flag = flag
         self.dated: dict[float, list[tuple[float, Act]]] = defaultdict(list)  # each with its rule's place
         self._last_read = {name: 0.0 for name, _ in script.states}
@@ -53,7 +51,6 @@ class Contract:
             self._last_read[flag] = math.inf
         self._last_reads = sorted(self._last_read.values())
         self._dates: dict[Hashable, Date] = {}
-        self._operations: dict[Hashable, Operations] = {}
 
     def read_after(self, time: float) -> frozenset[str]:
         return frozenset(name for name, last in self._last_read.items() if last > time)
@@ -76,15 +73,6 @@ class Contract:
         if key not in self._dates:
             self._dates[key] = self._compiled(time, self._acts(time, [Watching(*own) for own in watching]), states)
         return self._dates[key]
-
-    def operations(self, date: Date, later: Holdings, bands: Callable[[], Bands]) -> Operations:
-        """From the values just after a date. Those that take `bands` are for one grid, and so are not kept."""
-        if found := self._operations.get((date.phases, later)):
-            return found
-        found = Operations(date.phases, later, len(self.script.initial), len(self.watches), bands)
-        if not found.has_bands:
-            self._operations[date.phases, later] = found
-        return found
 
     def _acts(self, time: float, watching: list[Watching]) -> list[Act]:
         ordered = list(self.dated.get(time, ()))

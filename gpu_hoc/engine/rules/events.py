@@ -93,9 +93,11 @@ class Compiler:
     """Of one contract. Dates that have the same rules and states share their events.
 
     If `flag` names a state, each ending is marked with its value, so that the adjoint can tell their chances.
+    A date that needs more than `most_grids` is refused.
     """
 
-    def __init__(self, script: Script, flag: str = "") -> None:
+    def __init__(self, script: Script, flag: str, most_grids: float) -> None:
+        self._most_grids = most_grids
         self._weights, self._assets, self._flag = script.weights, len(script.initial), flag
         self.linear = () if script.has_choices else tuple(name for name in _linear_states(script) if name != flag)
         self.discrete = tuple(name for name, _ in script.states if name not in self.linear)
@@ -128,8 +130,8 @@ class Compiler:
                         for share, part in self._in_region(region, observed, term) if factor else ():
                             own[grid][part] += share * factor
             sums |= {Slot(states, name): _tidied(terms) for name, terms in own.items()}
-        if max(len(sums), len(after)) > MOST_GRIDS:
-            raise NotOnAGridError(f"states that take more than {MOST_GRIDS} values together")
+        if max(len(sums), len(after)) > self._most_grids:
+            raise NotOnAGridError(f"states that take more than {self._most_grids} values together")
         return Event(sums, frozenset(after))
 
     def _choice(self, action: Action, states: frozenset[States]) -> Choice:

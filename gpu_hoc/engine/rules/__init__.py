@@ -1,0 +1,1 @@
+"""What any march makes of a product's rules, whatever its grid."""
