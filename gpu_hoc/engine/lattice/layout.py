@@ -20,14 +20,14 @@ _WIDER_A_LEVEL = 0.12  # in deviations, so that what the edges cost shows in the
 _WIDER_NEAR_TODAY = 0.4
 # Gamma magnifies what the edges cost, the more the sooner they are met. So for derivatives the squared radius gains
 # this times log(1 + the second × life / time).
-_WIDER_FOR_DERIVATIVES = 6.0
-_SOON = 0.3
+_WIDER_FOR_DERIVATIVES = 8.0
+_SOON = 0.1
 # Smiles part assets that would move as one, by about this share of their deviations.
 _PARTED = 0.07
-# In cells, about the ellipsoid: for the filters, for moves too, and more for derivatives.
+# In cells, about the ellipsoid: for the filters, for moves too, and more where derivatives are read.
 _FOR_FILTERS = 3.0
 _FOR_MOVES = 4.0
-_FOR_DERIVATIVES = 2.0
+_FOR_DERIVATIVES = 3.0
 _LEAST_FOR_A_STAGGER = 0.25  # of the variance along the correlations' narrowest direction
 # Single precision is for this tolerance or a looser one, and for deviations of a log spot that cannot overflow it.
 _LEAST_TOL_FOR_SINGLE = 2e-5
@@ -36,6 +36,9 @@ _WIDEST_FOR_SINGLE = 3.0
 # they have this many nodes, and this share of the most.
 _NODES_FOR_SINGLE = 5000
 _SHARE_FOR_SINGLE = 0.03
+# With derivatives, also until the log spots have this variance along the narrowest direction, or this share of the most.
+_SMOOTHS_ROUNDING = 1.5e-4
+_MOST_IN_DOUBLE = 0.25
 
 
 def radius_for(tol: float, assets: int) -> float:
@@ -50,6 +53,7 @@ class Layout:
         stops: Stops,
         axes: list[Axis],
         correlation: Array,
+        narrowest: float,
         track: Track,
         level: float,
         tol: float,
@@ -71,7 +75,7 @@ class Layout:
             [axis.before_the_drift(steps, spread.middle[:, k, None]) for k, axis in enumerate(axes)]
         )
         # Assets that are alike would meet a kink at the same place between their nodes, and their errors would add up.
-        if has_choices and np.linalg.eigvalsh(correlation)[0] > _LEAST_FOR_A_STAGGER:
+        if has_choices and narrowest**2 > _LEAST_FOR_A_STAGGER:
             self.anchors += self.spacings[:, None] * (np.arange(self.assets) - (self.assets - 1) / 2) / self.assets
         # What grows with a spot has its weight further out, by that spot's deviation.
         life = self.times[-1]
@@ -80,12 +84,15 @@ class Layout:
         radii = radii + _WIDER_NEAR_TODAY * (1 - self.times / life)
         if wider:
             radii = np.sqrt(radii**2 + _WIDER_FOR_DERIVATIVES * np.log1p(_SOON * life / self.times))
-        margin = (_FOR_MOVES if self.moved.any() else _FOR_FILTERS) + _FOR_DERIVATIVES * wider + _WIDER_A_LEVEL * level
-        self._enclose(spread, radii, margin)
+        margin = (_FOR_MOVES if self.moved.any() else _FOR_FILTERS) + _WIDER_A_LEVEL * level
+        self._enclose(spread, radii, margin + wider * _FOR_DERIVATIVES * np.sqrt(self.times[0] / self.times))
 
         unit_ball = math.pi ** (self.assets / 2) / math.gamma(self.assets / 2 + 1)
         self.volumes = unit_ball * np.sqrt(np.linalg.det(self.ellipsoids))
         large = self.volumes > max(_NODES_FOR_SINGLE, _SHARE_FOR_SINGLE * self.volumes.max())
+        if wider:
+            variances = (narrowest * min(axis.scales[0] for axis in axes)) ** 2 * (self.times - axes[0].lengths)
+            large &= (variances > _SMOOTHS_ROUNDING) | (self.volumes > _MOST_IN_DOUBLE * self.volumes.max())
         allowed = tol >= _LEAST_TOL_FOR_SINGLE and deviation < _WIDEST_FOR_SINGLE
         self.first_single = 1 + int(large[1:].argmax()) if allowed and large[1:].any() else count
 
@@ -98,7 +105,7 @@ class Layout:
         # From the upper entries of a year's covariance to the variance, in cells, of each of the step's filters.
         self.to_variances = matrices * (self.axes[0].lengths / self.spacings**2)[:, None, None]
 
-    def _enclose(self, spread: Spread, radii: Array, margin: float) -> None:
+    def _enclose(self, spread: Spread, radii: Array, margins: Array) -> None:
         """Each step's ellipsoid is a matrix S, in cells, within which x S⁻¹ x < 1. Each side is then stretched."""
         sides, unit = np.sqrt(spread.sides), np.eye(self.assets)
         middling = sides.mean(axis=1)
@@ -108,7 +115,7 @@ class Layout:
             ellipsoids += (_PARTED * middling[:, None]) ** 2 * unit
         ellipsoids *= radii[:, None, None] ** 2
         ellipsoids = _widened(ellipsoids, np.count_nonzero(spread.start[0]) * spread.start[:, None] ** 2 * unit)
-        self.ellipsoids = ellipsoids / self.spacings[:, None, None] ** 2 + margin**2 * unit
+        self.ellipsoids = ellipsoids / self.spacings[:, None, None] ** 2 + margins[:, None, None] ** 2 * unit
         squares = self.ellipsoids.diagonal(axis1=1, axis2=2)[:, None]
         further = (spread.sides - middling[:, None] ** 2) * (radii / self.spacings)[:, None, None] ** 2
         self.reaches = np.sqrt(squares + further)  # (steps, 2, assets)

@@ -161,7 +161,8 @@ class Marches:
             return self._padded(np.zeros((1, 1)))
         plan = self.plan(level)
         frame = plan.frame(scenario)
-        change = slopes.in_table @ (plan.table.in_market(frame) - plan.table.numbers)
+        # Not by BLAS, whose threads take longer to wake than this takes.
+        change = np.einsum("i,i", slopes.in_table, plan.table.in_market(frame) - plan.table.numbers)
         return self._padded(plan.read(frame, scenario.opening, slopes.values, False) + change)
 
     def _padded(self, future: Array) -> Array:
@@ -212,7 +213,7 @@ class Marches:
             stops = self._timeline.stops(level * self._stride, frozenset(self._states))
             axes, grids = [Axis(atlas, stops.times) for atlas in self.base.atlases], 1
             how = level * self._stride, self._tol, self._derivatives, self.has_choices
-            layout = Layout(stops, axes, self.base.correlation, self._track, *how)
+            layout = Layout(stops, axes, self.base.correlation, self.narrowest, self._track, *how)
             each = [grids := date.grids or grids for date in reversed(stops.dates)]
             n = len(axes)
             self._layouts[level] = layout, float(layout.volumes[::-1] @ each) * (n * (n + 1) // 2 + n)

@@ -180,7 +180,8 @@ def _box(of_set: Array, starts: Array, lengths: Array, clearances: Array, single
         firsts, ends = (firsts + further).take(np.append(0, lasts[:-1] + 1)), (ends + further).take(lasts)
         of_set, cells = of_set.take(lasts), cells.take(lasts, axis=1)
     origin = -int(firsts.min())
-    return Box(single, np.array(strides), origin, origin + int(ends.max())), np.array(strides, float) @ starts + origin
+    addresses = np.einsum("k,kn", np.array(strides, dtype=float), starts) + origin
+    return Box(single, np.array(strides), origin, origin + int(ends.max())), addresses
 
 
 def _cut(lines: Array, lengths: Array) -> tuple[Array, Array]:

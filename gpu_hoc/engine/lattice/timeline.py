@@ -28,9 +28,10 @@ _LEAST_FOR_NARROWNESS = 0.45
 # Near today the spacing is at most this times the root of the time. Narrowness shrinks that too; and so do a choice
 # or derivatives on up to so many assets, past which a halving costs too many nodes.
 _NEAR_TODAY = 1.0
-_FOR_DERIVATIVES = 0.5
+_FOR_DERIVATIVES = 0.45
 _FEW_ASSETS = 3
 _MOST_HALVINGS = 14
+_PARTS_FOR_DERIVATIVES = 2  # of each halving, as the finer grids then reach far from today
 # Watching takes steps of (spacing / this)², and at least so many over its whole time.
 _OF_A_WATCH = 0.8
 _FEWEST_WATCHES = 20
@@ -102,6 +103,7 @@ class Timeline:
         for watch in contract.watches:
             longest = min((watch.end - watch.start) / _FEWEST_WATCHES, gap)
             spacing = min(spacing, _OF_A_WATCH * math.sqrt(max(longest, watch.day) or maturity))
+        self._parts = _PARTS_FOR_DERIVATIVES if finer else 1
         self._first_spacing, self._for_tol = spacing * for_tol, for_tol
 
     def stops(self, level: float, states: frozenset[States]) -> Stops:
@@ -122,7 +124,8 @@ class Timeline:
             actions.append(zip(_among(times, own).tolist(), touches.tolist(), restarts.tolist(), strict=True))
             finest = REFINEMENT * _OF_A_WATCH * np.sqrt(np.maximum(watching.step(times), watch.day * shrink**0.5))
             wanted = np.where((watch.start < times) & (times <= watch.end), np.minimum(wanted, finest), wanted)
-        spacings = spacing / 2 ** np.minimum(np.maximum(np.ceil(np.log2(spacing / wanted) - 1e-9), 0), _MOST_HALVINGS)
+        halvings = np.ceil(np.log2(spacing / wanted) * self._parts - 1e-9) / self._parts
+        spacings = spacing / 2 ** np.minimum(np.maximum(halvings, 0), _MOST_HALVINGS)
         if watches:
             shifts += for_smoothing(spacings, np.diff(times, prepend=0.0))
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...markets.model import MarketQuotes
 from ...products.script import Script
-from ...scheme.declarations import GREEK_TARGET, ROUGH_FLOOR
+from ...scheme.declarations import ROUGH_FLOOR
 from ...support.checks import Array
 from ..greeks import InSpots, allowance, by_name, moved_correlation, moved_model, parameter_moves, tiny_step
 from ..result import CHANCE_TOLERANCE, Columns
@@ -67,7 +67,7 @@ class Valuation:
             values, errors = estimated(self._history, marches.is_irregular)
             errors[:, 0] += _UNSEEN * self._allowed * (not marches.is_over)
             priced = bool((errors[:, 0] <= self._allowed).all())
-            settled = not (errors > GREEK_TARGET * self._allowance(values))[:, 1:].any()
+            settled = not (errors > (1 - ROUGH_FLOOR) * self._allowance(values))[:, 1:].any()
             if not np.isfinite(values[:, 0]).all() or (priced and (settled or extra == _EXTRA_GRIDS)):
                 break
             level = len(self._history)
@@ -176,7 +176,7 @@ class Valuation:
             history.append((yield from on(level)))
             if len(history) > 1 + is_rough:
                 values, errors = estimated(history, is_rough)
-                if (errors <= GREEK_TARGET * allowed(values)).all():
+                if (errors <= (1 - _UNSEEN_IN_SLOPES) * allowed(values)).all():
                     break
         values, errors = estimated(history, is_rough) if len(history) > 1 else (history[0], np.inf + history[0])
         return values, errors + _UNSEEN_IN_SLOPES * allowed(values)
