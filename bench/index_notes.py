@@ -18,7 +18,7 @@ from scipy.stats import norm, qmc
 import gpu_hoc as hoc
 from costs import PEAK_MEMORY, peak
 from gpu_hoc.backends import host
-from gpu_hoc.scheme.declarations import LATTICE_TAPS, Pass, PassKind
+from gpu_hoc.scheme.declarations import LATTICE_TAPS, STRIP, Pass, PassKind
 from release import index_note
 from workloads import best_time, duration, table
 
@@ -135,7 +135,7 @@ def in_the_kernel(call):
         flops = (each.kind == PassKind.FILTER) * (3 * each.size + 1) + (each.kind == PassKind.MOVE) * (
             2 * LATTICE_TAPS - 1
         )
-        spent.append((time.perf_counter() - began, flops @ each.nodes, each.nodes.sum()))
+        spent.append((time.perf_counter() - began, STRIP * flops @ each.strips, STRIP * each.strips.sum()))
         return found
 
     with mock.patch.object(host, "run_lattice", timed):

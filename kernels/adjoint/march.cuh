@@ -2,7 +2,8 @@
 //
 // In principal axes these enter only through the value of exercising. So each slope is that of the payoff, weighed by
 // the chance that the holder stops at each node. The march back from maturity marks the exercise on a tape, and its
-// transpose carries those chances from the spot to maturity. gpu_hoc/engine/flat/slopes.py has the same slopes from bumps.
+// transpose carries those chances from the spot to maturity. gpu_hoc/engine/flat/slopes.py has the same slopes from
+// bumps.
 
 // An American contract with no events and no ridge, whose steps are all explicit.
 template <int D, int Kind>

@@ -37,7 +37,8 @@ HOC_LEAN void run_pass(Team& team, const PassNodes<Real>& nodes, int first, int 
     case PassKind::MOVE_SLOPES:
       return move_slopes(team, nodes, first, end);
     case PassKind::SUM_SLOPES:
-      return nodes.with_assets([&](auto assets) { sum_slopes<Real, decltype(assets)::value>(team, nodes, first, end); });
+      return nodes.with_assets(
+          [&](auto assets) { sum_slopes<Real, decltype(assets)::value>(team, nodes, first, end); });
     case PassKind::PLANE_SLOPES:
       return plane_slopes(team, nodes, first, end);
   }

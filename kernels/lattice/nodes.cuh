@@ -70,7 +70,8 @@ struct PassNodes {
     constexpr unsigned PARTS = STRIP / Lanes;
     const int *strips = march.whole_numbers(pass.first_strip) + first, apart = (int)march.shape().strips;
     team.each((end - first) * PARTS, [&](unsigned part) HOC_LAMBDA {
-      body(LatticeNodes{strips + part / PARTS, apart, (int)(part % PARTS * Lanes), (int)(first * STRIP + part * Lanes)});
+      const int within = part % PARTS * Lanes, packed = first * STRIP + part * Lanes;
+      body(LatticeNodes{strips + part / PARTS, apart, within, packed});
     });
   }
 

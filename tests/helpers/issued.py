@@ -95,8 +95,8 @@ def on_finer_grids(note, market):
     """The lattice, refined beyond the grid on which it would stop. Without the grids for that, the finest it has."""
     columns = valuation.Valuation.columns
 
-    def further(self, *arguments):
-        found = yield from columns(self, *arguments)
+    def further(self, *arguments, **named):
+        found = yield from columns(self, *arguments, **named)
         for _ in range(FINER_BY):
             if 0 < len(self._history) < valuation.LEVELS and self._marches.affords(len(self._history), 4e9):
                 yield from self._refine()

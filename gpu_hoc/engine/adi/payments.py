@@ -83,7 +83,7 @@ class Payments:
         self.instructions: dict[float, list[Instruction]] = {}
         held = Holdings()
         for time, date in reversed(self.dates.items()):
-            self.instructions[time] = own = []
+            own = self.instructions.setdefault(time, [])
             for compiled, first_act in reversed(date.phases):
                 if isinstance(compiled, Choice):
                     own += [self._call(compiled, first_act)] if compiled.amounts else []
@@ -122,7 +122,7 @@ class Payments:
             sums[2 * pair], earlier = twin, earlier | dict.fromkeys(pairs[key], (2 * pair,))
             if others and key[0] == CONSTANT:
                 # A put is dear, so the claim takes the twin's from its slot.
-                less = twin if later else {(0.0, _JUST_WRITTEN): 1.0}
+                less: Parts = twin if later else {(0.0, _JUST_WRITTEN): 1.0}
                 sums[2 * pair + 1] = _tidied(
                     {part: others[0].get(part, 0) - less.get(part, 0) for part in others[0] | less}
                 )

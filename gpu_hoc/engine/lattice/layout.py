@@ -36,7 +36,8 @@ _WIDEST_FOR_SINGLE = 3.0
 # they have this many nodes, and this share of the most.
 _NODES_FOR_SINGLE = 5000
 _SHARE_FOR_SINGLE = 0.03
-# With derivatives, also until the log spots have this variance along the narrowest direction, or this share of the most.
+# With derivatives, also until the log spots have this variance along the narrowest direction, or the steps have the
+# second share of the most nodes.
 _SMOOTHS_ROUNDING = 1.5e-4
 _MOST_IN_DOUBLE = 0.25
 

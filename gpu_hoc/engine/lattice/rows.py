@@ -63,10 +63,8 @@ def march_figures(one: Batch, figures: Figures, tol: float, engine: Engine, leew
 def coarsest_programs(one: Batch, tol: float) -> list[Program]:
     """Of a contract's price, and of its adjoint."""
     engine, today = Engine(NumpyBackend(), "fused", one.assets, False), np.zeros((1, one.assets))
-    plan = Marches(_contract(one.script(0)), one.market(0).model(), one.correlation[0], today, tol, True, engine).plan(
-        0
-    )
-    return [plan.program, plan.adjoint]
+    marches = Marches(_contract(one.script(0)), one.market(0).model(), one.correlation[0], today, tol, True, engine)
+    return [marches.plan(0).program, marches.plan(0).adjoint]
 
 
 def _priced(one: Batch, batch: Batch, settings: Settings, tol: float, engine: Engine, leeway: float) -> Work[Columns]:

@@ -146,7 +146,10 @@ class Valuation:
                 chances[-1] += chance * knocked_in
             return chances[None]
 
-        chances, errors = yield from self._settled(on, lambda each: CHANCE_TOLERANCE + 0 * each, True, further=_FOR_A_LOOK)
+        def allowed(chances: Array) -> Array:
+            return np.full_like(chances, CHANCE_TOLERANCE)
+
+        chances, errors = yield from self._settled(on, allowed, adjoint=True, further=_FOR_A_LOOK)
         chances = chances.clip(0, 1)
         return {
             "call_chance": chances[:, :-1],
@@ -156,7 +159,12 @@ class Valuation:
         }
 
     def _settled(
-        self, on: Callable[[int], Work[Array]], allowed: Callable[[Array], Array], adjoint: bool, most: float = 0, further: float = _FOR_GREEKS
+        self,
+        on: Callable[[int], Work[Array]],
+        allowed: Callable[[Array], Array],
+        adjoint: bool,
+        most: float = 0,
+        further: float = _FOR_GREEKS,
     ) -> Work[tuple[Array, Array]]:
         """Figures that each grid gives, and their errors, once the price is known.
 
