@@ -73,12 +73,15 @@ HOC void in_its_precision(const Lattice& march, const Pass& pass, double* scratc
   body(PassNodes<double>{march, pass, scratch});
 }
 
+// Inlined, a GPU's barrier would hold registers through every pass.
+HOC_LEAN void wait_for_all(Team& team) { team.sync(); }
+
 template <class Real>
 HOC void whole_pass(Team& team, const PassNodes<Real>& nodes) {
   prepare_pass(team, nodes);
   run_pass(team, nodes, 0, (int)nodes.pass.strips);
-  team.sync();
-  if (finish_pass(team, nodes)) team.sync();
+  wait_for_all(team);
+  if (finish_pass(team, nodes)) wait_for_all(team);
 }
 
 // Some of a march's passes, in turn. Its workspace ends with their scratch.

@@ -107,7 +107,7 @@ HOC_APART void where_positive(Team& team, const PassNodes<Real>& nodes, int firs
     const Real* here = source + at.address();
     const Values gain = load(here), zero = {};
     Values squared = zero, step = gain > zero ? zero + Real(1) : zero;
-    HOC_UNROLL
+    HOC_ROLLED
     for (int axis = 0; axis < Assets; ++axis) {
       const Values change = load(here + strides[axis]) - load(here - strides[axis]);
       squared = change * change > squared ? change * change : squared;

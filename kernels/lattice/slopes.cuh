@@ -54,38 +54,42 @@ HOC_APART void finish_move_slopes(Team& team, const PassNodes<Real>& nodes) {
   });
 }
 
-// The sums of a sum follow its functions. Each is the slope in one entry of those, for a factor of 1.
+// The sums of a sum follow its functions. Each is the slope in one entry of those, for a factor of 1; and past axis 0,
+// times that entry.
 template <class Real>
 HOC double* sums_of(const PassNodes<Real>& nodes) {
   return nodes.scratch + (int)nodes.pass.size * nodes.assets() * nodes.pitch();
 }
 
 template <class Real, int Assets>
-HOC_APART void sum_slopes(Team& team, const PassNodes<Real>& nodes, int first, int end) {
-  const int pitch = nodes.pitch(), terms = (int)nodes.pass.size, *operands = nodes.march.whole_numbers(nodes.pass.data);
-  const Real *chances = nodes.grid(nodes.pass.to), *grids = nodes.grid(0);
+HOC_APART void term_slopes(Team& team, const LatticeTerm<Real>& term, int first, int end) {
+  const PassNodes<Real>& nodes = term.nodes;
+  const int pitch = nodes.pitch(), one = term.operand(1), other = term.operand(2), chances = (int)nodes.pass.to;
+  const Real *grids = nodes.grid(0), *functions = term.function(0);
+  double* const sums = sums_of(nodes) + term.first_cell(0);
+  nodes.each(team, first, end, [&](LatticeNodes at) HOC_LAMBDA {
+    Real across = 1;
+    HOC_UNROLL
+    for (int axis = 1; axis < Assets; ++axis) across *= functions[axis * pitch + at.place(axis)];
+    if (across == 0) return;
+    const Real* here = grids + at.address();
+    auto value = across * load(here + chances);
+    if (one >= 0) value *= load(here + one);
+    if (other >= 0) value *= load(here + other);
+    add_each_lane(sums + at.place(0), value);
+    const double total = lane_sum(value * load(functions + at.place(0)));
+    HOC_ROLLED
+    for (int axis = 1; axis < Assets; ++axis) add_all_lanes(sums + axis * pitch + at.place(axis), total);
+  });
+}
+
+template <class Real, int Assets>
+HOC void sum_slopes(Team& team, const PassNodes<Real>& nodes, int first, int end) {
+  // Kept in memory, which leaves the registers to the term.
+  volatile int left[3] = {0, first, end};
   HOC_ROLLED
-  for (int number = 0; number < terms; ++number) {
-    const Real* functions = (const Real*)nodes.scratch + number * Assets * pitch;
-    double* const sums = sums_of(nodes) + number * Assets * pitch;
-    const int one = operands[3 * number + 1], other = operands[3 * number + 2];
-    nodes.each(team, first, end, [&](LatticeNodes at) HOC_LAMBDA {
-      Real across = 1;
-      HOC_UNROLL
-      for (int axis = 1; axis < Assets; ++axis) across *= functions[axis * pitch + at.place(axis)];
-      if (across == 0) return;
-      auto value = across * load(chances + at.address());
-      if (one >= 0) value *= load(grids + one + at.address());
-      if (other >= 0) value *= load(grids + other + at.address());
-      add_each_lane(sums + at.place(0), value);
-      const double total = lane_sum(value * load(functions + at.place(0)));
-      HOC_UNROLL
-      for (int axis = 1; axis < Assets; ++axis) {
-        const int cell = axis * pitch + at.place(axis);
-        add_all_lanes(sums + cell, total / functions[cell]);
-      }
-    });
-  }
+  for (; left[0] < (int)nodes.pass.size; left[0] = left[0] + 1)
+    term_slopes<Real, Assets>(team, LatticeTerm<Real>{nodes, left[0]}, left[1], left[2]);
 }
 
 template <class Real>
@@ -95,7 +99,8 @@ HOC_APART void finish_sum_slopes(Team& team, const PassNodes<Real>& nodes) {
     const double *own = term.record() + 1 + 3 * axis, *sums = sums_of(nodes) + term.first_cell(axis);
     double* const slopes = nodes.slopes(term.operand(0));
     team.packs(nodes.pitch(), [&](int i) {
-      const Pack cells = lane_numbers() + (double)i, sum = load(sums + i);
+      const Pack cells = lane_numbers() + (double)i, entry = load_widened(term.function(axis) + i);
+      const Pack sum = load(sums + i) / (axis ? (entry != 0 ? entry : entry + 1) : Pack{} + 1);
       const Pack weighed = own[2] < 0 ? sum : sum * load(nodes.numbers(own[2]) + i);
       const Pack within = cardinal_step<double>(cells - own[0]) - cardinal_step<double>(cells - own[1]);
       if (!axis) add_all_lanes(slopes, weighed * within);
