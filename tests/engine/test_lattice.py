@@ -7,6 +7,7 @@ import pytest
 from scipy.stats import norm
 
 import gpu_hoc as hoc
+import issued
 from gpu_hoc.backends import host
 from gpu_hoc.backends.cupy_backend import CupyBackend
 from gpu_hoc.backends.lattice_launch import Group, in_groups
@@ -199,3 +200,28 @@ def test_a_date_between_two_watched_days_sees_only_the_earlier(action):
         for on in ("daily", np.arange(1, 505) / 252)
     )
     assert abs(daily.price - listed.price) <= daily.error + listed.error
+
+
+@pytest.mark.parametrize("watching", ["daily", "continuous"])
+def test_a_smiles_expiry_an_hour_before_a_watched_notes_maturity(watching):
+    market = hoc.Market(spot=[100, 100], vol=[0.25, issued.SMILES[1]], rate=0.04, dividend=0.015, correlation=0.35)
+    terms = {"initial": [100, 86], "call_level": 1, "knock_in": 0.7, "knock_in_times": watching}
+    on_time, late = (hoc.price(hoc.Autocallable([0.5, 1 + by], **terms), market) for by in (0, 1e-4))
+    # The hour itself is worth a tenth of a basis point.
+    assert late.route == "lattice" and abs(late.price - on_time.price) <= 3e-5 and late.error <= 1e-4
+
+
+@pytest.mark.parametrize("hours", [0.01, 3])
+def test_a_date_within_hours_with_a_spot_at_its_level(hours):
+    """Asset 1 is at the level, and the other far above it."""
+    soon = hours / 8760
+    rules = [hoc.Rule("pay", soon, "worst >= 1", 0.5), hoc.Rule("pay", [1, 2], "worst >= 0", 0.1)]
+    found = hoc.price(hoc.Product(rules, initial=[100, 70]), replace(CLOSE, rate=0, dividend=0), method="grid")
+    assert abs(found.price - 0.2 - 0.5 * norm.cdf(-0.125 * soon**0.5)) <= found.error <= 1e-4
+
+
+def test_three_assets_that_move_as_one_are_worth_their_worst():
+    note = replace(NOTE, initial=100, times=[0.004, 0.5, 1, 1.5], payment_times=None)
+    found = hoc.price(note, hoc.Market(spot=[100, 104, 110], vol=0.25, correlation=1), method="grid")
+    expected = hoc.price(note, hoc.Market(spot=[100], vol=0.25))
+    assert found.route == "lattice" and abs(found.price - expected.price) <= found.error + expected.error <= 2e-4

@@ -160,7 +160,7 @@ class Table:
             if len(own):
                 levels[:, :, 1 + number, own] = np.array([watch.lows, watch.highs]).T[:, :, None]
                 shifts[:, :, 1 + number, own] = np.outer([1, -1], layout.stops.shifts[number, steps[own]])
-                shifts[:, 0, 1 + number, own] -= self._back_at_drops(watch)[:, steps[own]]
+                shifts[:, 0, 1 + number, own] -= self._back_at_drops(watch, number)[:, steps[own]]
         self._no_bounds = np.empty(levels.shape[1:])
         self._no_bounds[0], self._no_bounds[1] = -_FAR, _FAR
         found, levels, shifts = [], levels.reshape(n, -1), shifts.reshape(n, -1)
@@ -171,13 +171,13 @@ class Table:
             )
         return found
 
-    def _back_at_drops(self, watch: Watch) -> Array:
+    def _back_at_drops(self, watch: Watch, number: int) -> Array:
         """By how much a lower level moves back for a dividend, on each axis at each stop."""
         layout, back = self._layout, np.zeros((self._layout.assets, len(self._layout.times)))
         for k, (axis, level) in enumerate(zip(layout.axes, watch.lows, strict=True)):
             if level and axis.pays.any():
                 drops = axis.drops_to(math.log(level) - self.base.today[k]) * ~np.isin(layout.times, list(watch.jumps))
-                back[k, :-1] = watch.back_at_a_drop(drops[:-1], axis.lengths[1:])
+                back[k, :-1] = watch.back_at_a_drop(drops[:-1], layout.stops.unwatched_for[number, :-1])
         return back
 
     def _fill(self, numbers: Array, frame: Frame, axes: Sequence[int]) -> None:

@@ -39,6 +39,9 @@ _FEWEST_WATCHES = 20
 _GRADING = 0.3
 # A step of less than this many days gives way to the days themselves.
 _EVERY_DAY = 1.5
+# The level's shift holds for steps that are about alike. So of two stops that are closer than this share of the step
+# beside them, such as a smile's expiry and the maturity, only one is watched.
+_CROWDED = 0.4
 # Under a smile a step is at most this share of the time at which its period ends, and at most the second, in years.
 _OF_A_PERIOD = 0.1
 _LONGEST_DRIFT = 0.2
@@ -55,6 +58,7 @@ class Stops(NamedTuple):
     spacings: Array  # of the grid at each, and on the way there
     dates: list[Date]
     shifts: Array  # a row for each barrier; one that starts afresh is at -1 less its number
+    unwatched_for: Array  # in the same rows: the time from each stop to the next that is watched
 
 
 class _Watching(NamedTuple):
@@ -86,7 +90,8 @@ class Timeline:
         self._under_a_smile = not all(atlas.charts.is_linear for atlas in atlases)
         own = {0.0, maturity, *contract.dated, *(t for watch in contract.watches for t in (watch.start, watch.end))}
         jumps = {t for watch in contract.watches for t in watch.jumps}
-        self._fixed = sorted(own | jumps | {t for atlas in atlases for t in (*atlas.starts, *atlas.cash)})
+        self._drops = {t for atlas in atlases for t in atlas.cash}
+        self._fixed = sorted(own | jumps | self._drops | {t for atlas in atlases for t in atlas.starts})
 
         gaps = np.diff(sorted(own)).tolist()
         gap, for_tol = median(gaps[1:] or gaps), min((tol / 1e-4) ** (1 / 6), REFINEMENT)
@@ -117,24 +122,28 @@ class Timeline:
         times = np.array(self._times(self._graded(fixed), coarse_from, watching, level))
 
         wanted = self._near_today * shrink * np.sqrt(times)
-        shifts, actions = np.zeros((2 * len(watches), len(times))), []
+        (shifts, befores, afters), actions = np.ones((3, 2 * len(watches), len(times))), []
         for number, (watch, own, first) in enumerate(zip(watches, days, coarse_from, strict=True)):
-            touches, restarts = (first < times) & watch.covers(times), _among(times, watch.restarts)
-            shifts[number], shifts[-1 - number] = _shifts(watch, times)
+            at_jumps, rows = _among(times, watch.jumps), [number, -1 - number]
+            watched = _uncrowded(times, watch.covers(times), at_jumps | (times <= first), _among(times, self._drops))
+            befores[rows], afters[rows] = before, after = _steps_beside(times, watched)
+            usual = np.where(at_jumps, watch.shift_at_a_jump(before), watch.shift(before, after))
+            shifts[rows] = usual, watch.shift_at_a_jump(after)
+            touches, restarts = (first < times) & watched, _among(times, watch.restarts)
             actions.append(zip(_among(times, own).tolist(), touches.tolist(), restarts.tolist(), strict=True))
             finest = REFINEMENT * _OF_A_WATCH * np.sqrt(np.maximum(watching.step(times), watch.day * shrink**0.5))
             wanted = np.where((watch.start < times) & (times <= watch.end), np.minimum(wanted, finest), wanted)
         halvings = np.ceil(np.log2(spacing / wanted) * self._parts - 1e-9) / self._parts
         spacings = spacing / 2 ** np.minimum(np.maximum(halvings, 0), _MOST_HALVINGS)
-        if watches:
-            shifts += for_smoothing(spacings, np.diff(times, prepend=0.0))
+        shifts += for_smoothing(spacings, befores)
 
         dates = []
         for time, *watched in zip(times.tolist(), *actions, strict=True):
             dates.append(date := self._contract.date(time, tuple(watched), states))
             if not (states := date.after):
                 break
-        return Stops(times[: len(dates)], spacings[: len(dates)], dates, shifts[:, : len(dates)])
+        alive = slice(len(dates))
+        return Stops(times[alive], spacings[alive], dates, shifts[:, alive], afters[:, alive])
 
     def _graded(self, fixed: list[float]) -> list[float]:
         """With more times near today, so that no step's spacing is more than twice that of the step before."""
@@ -173,11 +182,25 @@ def _among(times: Array, chosen: Any) -> Array:
     return found
 
 
-def _shifts(watch: Watch, times: Array) -> tuple[Array, Array]:
-    """Of its level at each time, and of that which starts afresh there. Each depends on the steps on either side."""
-    covered = watch.covers(times)
+def _uncrowded(times: Array, covered: Array, needed: Array, drops: Array) -> Array:
+    """Which of the covered stops are watched. Of two that crowd, one that is needed stays, or else a dividend's."""
+    places, ranks = np.flatnonzero(covered), np.where(needed, 2, drops)
+    while len(places) > 1:
+        steps = np.diff(times[places], prepend=0.0)
+        beside = np.maximum(steps[:-1], np.append(steps[2:], 0))
+        earlier, later = ranks[places[:-1]], ranks[places[1:]]
+        (crowded,) = ((steps[1:] < _CROWDED * beside) & (np.minimum(earlier, later) < 2)).nonzero()
+        if not len(crowded):
+            break
+        places = np.delete(places, crowded + (later < earlier)[crowded])
+    watched = np.zeros(len(times), dtype=bool)
+    watched[places] = True
+    return watched
+
+
+def _steps_beside(times: Array, watched: Array) -> tuple[Array, Array]:
+    """At each stop that is watched, the time since the last such, and until the next."""
     before, after = np.ones((2, len(times)))
-    before[covered] = gaps = np.diff(times[covered], prepend=0.0)
-    after[covered] = np.append(gaps[1:], 1.0)
-    usual = np.where(_among(times, watch.jumps), watch.shift_at_a_jump(before), watch.shift(before, after))
-    return usual, watch.shift_at_a_jump(after)
+    before[watched] = steps = np.diff(times[watched], prepend=0.0)
+    after[watched] = np.append(steps[1:], 1.0)
+    return before, after
