@@ -211,6 +211,28 @@ def test_a_smiles_expiry_an_hour_before_a_watched_notes_maturity(watching):
     assert late.route == "lattice" and abs(late.price - on_time.price) <= 3e-5 and late.error <= 1e-4
 
 
+def test_a_dividend_days_before_a_watched_notes_maturity():
+    dividends = [hoc.Dividends([0.25, 0.5, 0.998], cash=2), None]
+    market = hoc.Market(spot=100, vol=[0.25, issued.SMILES[1]], rate=0.04, dividend=0.015, correlation=0.35)
+    market, days = replace(market, discrete_dividends=dividends), np.arange(1, 255) / 254 * 1.0082
+    daily, listed = (
+        hoc.price(hoc.Autocallable([0.5, days[-1]], initial=[100, 86], knock_in=0.7, knock_in_times=times), market)
+        for times in ("daily", days)
+    )
+    assert daily.route == "lattice" and abs(daily.price - listed.price) <= daily.error + listed.error
+
+
+def test_a_smiles_short_expiries_leave_a_long_notes_watching_whole():
+    """Its steps grow threefold at the first expiry. The listed days are watched one by one."""
+    smile = hoc.Smile(np.repeat([1 / 12, 0.25, 0.5, 1, 2, 3], 3), [85, 100, 110] * 6, [0.3, 0.25, 0.23] * 6)
+    market = hoc.Market(spot=100, vol=[smile, 0.3], correlation=0.8)
+    daily, listed = (
+        hoc.price(hoc.Autocallable(np.arange(1, 7) / 2, initial=100, knock_in=0.6, knock_in_times=times), market)
+        for times in ("daily", np.arange(1, 757) / 252)
+    )
+    assert daily.route == "lattice" and abs(daily.price - listed.price) <= daily.error + listed.error
+
+
 @pytest.mark.parametrize("hours", [0.01, 3])
 def test_a_date_within_hours_with_a_spot_at_its_level(hours):
     """Asset 1 is at the level, and the other far above it."""

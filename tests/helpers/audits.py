@@ -101,6 +101,9 @@ NOTES = (
     Family("Notes, three assets; beside finer grids", 550, partial(issued.beside_finer_grids, issued.draw, 3)),
     Family("Notes, two smiles; the same", 300, partial(issued.beside_finer_grids, issued.draw_under_smiles, 2)),
     Family("Notes, three smiles; the same", 100, partial(issued.beside_finer_grids, issued.draw_under_smiles, 3)),
+    Family(
+        "Notes, two with dividends; the same", 200, partial(issued.beside_finer_grids, issued.draw_with_dividends, 2)
+    ),
     Family("Notes without a choice, two assets; beside simulation", 120, partial(issued.beside_simulation, 2)),
     Family("Notes without a choice, three assets; beside simulation", 30, partial(issued.beside_simulation, 3)),
     Family("Random rules, flat or under smiles; beside simulation", 300, random_rules.beside_simulation),

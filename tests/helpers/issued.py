@@ -76,6 +76,19 @@ def draw_under_smiles(rng, assets):
     )
 
 
+def draw_with_dividends(rng, assets):
+    """Quarterly or yearly, in cash. One asset in three has one in the last two weeks. The level is always watched."""
+    note, market = draw(rng, assets)
+    life, dividends = note.times[-1], []
+    for spot in market.spot:
+        gap = rng.choice([0.25, 1])
+        last = life - rng.choice([14 / 365, gap, gap]) * rng.random()
+        times = np.arange(last, 0, -gap)[::-1]
+        dividends.append(hoc.Dividends(times, cash=spot * gap * rng.uniform(0.01, 0.05)) if len(times) else None)
+    watching = str(rng.choice(["daily", "continuous"]))
+    return replace(note, knock_in_times=watching), replace(market, dividend=0, discrete_dividends=dividends)
+
+
 def priced(contract, market, **settings):
     """Whether or not it converges."""
     with warnings.catch_warnings():

@@ -30,7 +30,7 @@ MOST_UPDATES = 1e11
 # The csr solver takes this many times the memory, and is allowed less work by the second factor.
 _CSR_MEMORY = 2
 _CSR_COST = 130
-# Below this deviation along the correlations' narrowest direction, the error changes irregularly from grid to grid.
+# Below this deviation along the correlations' narrowest direction, the error is irregular.
 _IRREGULAR_BELOW = 0.2
 # On five assets a whole level would take four times the memory. So grids are this share of one apart, and the error is
 # judged as an irregular one.
@@ -66,13 +66,19 @@ class Marches:
         self.base = self._scenario(model, [Atlas(each, self.life) for each in model.assets if self.life], correlation)
         self._stride = _STRIDE_ON_FIVE if len(correlation) == 5 else 1.0
         self.narrowest = math.sqrt(max(np.linalg.eigvalsh(correlation)[0], 0))
-        self.is_irregular = self.narrowest < _IRREGULAR_BELOW or self._stride < 1
         self.is_over = self.life == 0 or not self.base.opening.alive.any()
         self._layouts: dict[int, tuple[Layout, float]] = {}
         self._plans: dict[int, Plan] = {}
         self._atlases: dict[Asset, Atlas] = {}
         self._results: dict[int, Array] = {}  # in the base market
         self._slopes: dict[int, Slopes] = {}
+
+    @cached_property
+    def is_irregular(self) -> bool:
+        """Whether the error changes irregularly from grid to grid."""
+        if self.narrowest < _IRREGULAR_BELOW or self._stride < 1:
+            return True
+        return not self.is_over and self._timeline.drops_before_a_jump
 
     def in_market(self, model: Model, correlation: Array) -> Scenario:
         """At the same spots."""

@@ -39,9 +39,9 @@ _FEWEST_WATCHES = 20
 _GRADING = 0.3
 # A step of less than this many days gives way to the days themselves.
 _EVERY_DAY = 1.5
-# The level's shift holds for steps that are about alike. So of two stops that are closer than this share of the step
-# beside them, such as a smile's expiry and the maturity, only one is watched.
-_CROWDED = 0.4
+# The level's shift holds for steps that are about alike. So of two stops that are closer than this share of a step
+# near them, such as a smile's expiry and the maturity, only one is watched.
+_CROWDED = 0.3
 # Under a smile a step is at most this share of the time at which its period ends, and at most the second, in years.
 _OF_A_PERIOD = 0.1
 _LONGEST_DRIFT = 0.2
@@ -110,6 +110,13 @@ class Timeline:
             spacing = min(spacing, _OF_A_WATCH * math.sqrt(max(longest, watch.day) or maturity))
         self._parts = _PARTS_FOR_DERIVATIVES if finer else 1
         self._first_spacing, self._for_tol = spacing * for_tol, for_tol
+
+    @property
+    def drops_before_a_jump(self) -> bool:
+        """Whether a cash dividend lies in the last step of watching before the value jumps at the level. No shift of
+        the level stands for that, so the error follows no order until the steps are shorter."""
+        step, watches = (self._first_spacing / _OF_A_WATCH) ** 2, self._contract.watches
+        return any(0 <= jump - drop < step for watch in watches for jump in watch.jumps for drop in self._drops)
 
     def stops(self, level: float, states: frozenset[States]) -> Stops:
         watches, shrink = self._contract.watches, REFINEMENT**-level
@@ -185,14 +192,16 @@ def _among(times: Array, chosen: Any) -> Array:
 def _uncrowded(times: Array, covered: Array, needed: Array, drops: Array) -> Array:
     """Which of the covered stops are watched. Of two that crowd, one that is needed stays, or else a dividend's."""
     places, ranks = np.flatnonzero(covered), np.where(needed, 2, drops)
-    while len(places) > 1:
-        steps = np.diff(times[places], prepend=0.0)
-        beside = np.maximum(steps[:-1], np.append(steps[2:], 0))
-        earlier, later = ranks[places[:-1]], ranks[places[1:]]
-        (crowded,) = ((steps[1:] < _CROWDED * beside) & (np.minimum(earlier, later) < 2)).nonzero()
+    # These are set once, or each step that grew would crowd out the next.
+    steps = np.concatenate([[0, 0, times[0]], times[1:] - times[:-1], [0, 0]])
+    shortest = _CROWDED * np.max([steps[first : first + len(times)] for first in range(5)], axis=0)
+    while True:
+        earlier, later = places[:-1], places[1:]
+        is_short = times[later] - times[earlier] < shortest[later]
+        (crowded,) = (is_short & (np.minimum(ranks[earlier], ranks[later]) < 2)).nonzero()
         if not len(crowded):
             break
-        places = np.delete(places, crowded + (later < earlier)[crowded])
+        places = np.delete(places, crowded + (ranks[later] < ranks[earlier])[crowded])
     watched = np.zeros(len(times), dtype=bool)
     watched[places] = True
     return watched
