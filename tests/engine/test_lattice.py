@@ -242,6 +242,14 @@ def test_a_date_within_hours_with_a_spot_at_its_level(hours):
     assert abs(found.price - 0.2 - 0.5 * norm.cdf(-0.125 * soon**0.5)) <= found.error <= 1e-4
 
 
+def test_cash_dividends_part_two_assets_that_move_as_one():
+    dividends = [hoc.Dividends([0.47, 0.72], cash=1.2), hoc.Dividends([0.49, 0.74], cash=2.2)]
+    market = hoc.Market(spot=[73.5, 74.7], vol=[0.31, 0.21], correlation=1, discrete_dividends=dividends)
+    note = hoc.Autocallable([0.25, 0.5, 0.75], initial=100, knock_in=0.615, knock_in_times="daily").as_product()
+    found, finer = (hoc.price(note, market, method="grid", tol=tol) for tol in (1e-4, 3e-5))
+    assert found.route == "lattice" and abs(found.price - finer.price) <= found.error + finer.error
+
+
 def test_three_assets_that_move_as_one_are_worth_their_worst():
     note = replace(NOTE, initial=100, times=[0.004, 0.5, 1, 1.5], payment_times=None)
     found = hoc.price(note, hoc.Market(spot=[100, 104, 110], vol=0.25, correlation=1), method="grid")

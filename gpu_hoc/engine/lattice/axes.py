@@ -29,6 +29,7 @@ class Axis:
         for time, dividend in atlas.cash.items():
             self._cash[times == time] = dividend
         self.pays = np.asarray(self._cash.any(axis=1))
+        self.paid_so_far = Cash(*self._cash.T).amount.cumsum()  # over today's spot
         # For each step but the last, whether only the drift lies between it and the next.
         self.keeps_its_chart = (np.diff(self._periods[:, 0]) == 0) & ~self.pays[:-1]
 

@@ -22,7 +22,8 @@ _WIDER_NEAR_TODAY = 0.4
 # this times log(1 + the second × life / time).
 _WIDER_FOR_DERIVATIVES = 8.0
 _SOON = 0.1
-# Smiles part assets that would move as one, by about this share of their deviations.
+# Smiles part assets that would move as one, by about this share of their deviations. Cash dividends do too, by the
+# share of a spot that has been paid.
 _PARTED = 0.07
 # In cells, about the ellipsoid: for the filters, for moves too, and more where derivatives are read.
 _FOR_FILTERS = 3.0
@@ -112,8 +113,9 @@ class Layout:
         middling = sides.mean(axis=1)
         scales = middling / np.sqrt(spread.covariance.diagonal(axis1=1, axis2=2) + 1e-300)
         ellipsoids = spread.covariance * scales[:, None] * scales[:, :, None]
-        if self.assets > 1 and self.under_a_smile:
-            ellipsoids += (_PARTED * middling[:, None]) ** 2 * unit
+        if self.assets > 1:
+            parted = np.hypot(_PARTED * self.under_a_smile, np.max([axis.paid_so_far for axis in self.axes], axis=0))
+            ellipsoids += (parted[:, None, None] * middling[:, None]) ** 2 * unit
         ellipsoids *= radii[:, None, None] ** 2
         ellipsoids = _widened(ellipsoids, np.count_nonzero(spread.start[0]) * spread.start[:, None] ** 2 * unit)
         self.ellipsoids = ellipsoids / self.spacings[:, None, None] ** 2 + margins[:, None, None] ** 2 * unit
