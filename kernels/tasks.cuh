@@ -34,6 +34,7 @@
 #include "adi/ridge.cuh"
 #include "adi/states.cuh"
 #include "adi/march.cuh"
+#include "lattice/spans.cuh"
 #include "lattice/nodes.cuh"
 #include "lattice/motion.cuh"
 #include "lattice/rules.cuh"

@@ -36,13 +36,15 @@ HOC_APART void filter(Team& team, const PassNodes<Real>& nodes, int first, int e
   const Real kept[4] = {weights[0], weights[1], weights[2], weights[3]};
   const Real* nearest = PassNodes<Real>::LANES > 1 ? kept : weights;
   Real* const to = nodes.grid(nodes.pass.to);
-  nodes.each(team, first, end, [&](LatticeNodes at) HOC_LAMBDA {
+  nodes.each_span(team, first, end, [&](LatticeNodes at) HOC_LAMBDA {
     const Real* here = source + at.address();
-    const auto pair = [&](int k) HOC_LAMBDA { return load(here - k * stride) + load(here + k * stride); };
-    auto sum = nearest[3] * pair(3);
+    const auto away = [&](int k) HOC_LAMBDA { return Span<Real>::at(here + k * stride); };
+    const auto pair = [&](int k) HOC_LAMBDA { return away(-k) + away(k); };
+    auto sum = pair(3) * nearest[3];
     HOC_ROLLED
-    for (int k = 4; k <= reach; ++k) sum += weights[k] * pair(k);
-    store(to + at.address(), (sum + nearest[2] * pair(2)) + (nearest[1] * pair(1) + nearest[0] * load(here)));
+    for (int k = 4; k <= reach; ++k) sum = sum + pair(k) * weights[k];
+    sum = (sum + pair(2) * nearest[2]) + (pair(1) * nearest[1] + away(0) * nearest[0]);
+    sum.store_at(to + at.address());
   });
 }
 
@@ -50,7 +52,7 @@ HOC_APART void filter(Team& team, const PassNodes<Real>& nodes, int first, int e
 // matrix it has `size` diagonals, from `nearest` on.
 template <class Real>
 struct Diagonals {
-  int *from, *to;  // the diagonals that each cell needs; along axis 0, each pack that starts at it
+  int *from, *to;  // the diagonals that each cell needs; along axis 0, each Span that starts at it
   Real* weights;
 
   HOC Diagonals(const PassNodes<Real>& nodes)
@@ -86,7 +88,7 @@ HOC_APART void prepare_move(Team& team, const PassNodes<Real>& nodes, bool trans
   team.each(pitch, [&](int cell) {
     const auto is_used = [&](int diagonal) {
       const Real* own = matrix.weights + diagonal * pitch + cell;
-      return nodes.pass.axis ? *own != 0 : any_lane(load(own) != Real(0));
+      return nodes.pass.axis ? *own != 0 : !Span<Real>::at(own).is_zero();
     };
     int from = 0, to = count;
     while (from < to && !is_used(from)) ++from;
@@ -104,22 +106,22 @@ HOC_APART void move(Team& team, const PassNodes<Real>& nodes, int first, int end
   const long pitch = nodes.pitch(), stride = AlongStrips ? 1 : (long)nodes.pass.stride;
   const Real* source = nodes.grid(nodes.pass.source) + (long)nodes.pass.nearest * stride;
   Real* const to = nodes.grid(nodes.pass.to);
-  nodes.each(team, first, end, [&](LatticeNodes at) HOC_LAMBDA {
+  nodes.each_span(team, first, end, [&](LatticeNodes at) HOC_LAMBDA {
     const int place = at.place(axis), from = matrix.from[place], count = matrix.to[place] - from;
     const Real *weights = matrix.weights + from * pitch + place, *taps = source + at.address() + from * stride;
     const auto tap = [&](int k) HOC_LAMBDA {
-      if constexpr (AlongStrips) return load(weights + k * pitch) * load(taps + k);
-      return weights[k * pitch] * load(taps + k * stride);
+      if constexpr (AlongStrips) return Span<Real>::at(taps + k) * Span<Real>::at(weights + k * pitch);
+      return Span<Real>::at(taps + k * stride) * weights[k * pitch];
     };
-    typename PassNodes<Real>::Values even = {}, odd = {};
+    Span<Real> even = {}, odd = {};
     int k = 0;
     if (count >= LATTICE_TAPS) {
       HOC_UNROLL
-      for (; k < LATTICE_TAPS; k += 2) even += tap(k), odd += tap(k + 1);
+      for (; k < LATTICE_TAPS; k += 2) even = even + tap(k), odd = odd + tap(k + 1);
     }
     HOC_ROLLED
-    for (; k < count; ++k) odd += tap(k);
-    store(to + at.address(), even + odd);
+    for (; k < count; ++k) odd = odd + tap(k);
+    (even + odd).store_at(to + at.address());
   });
 }
 

@@ -24,7 +24,7 @@ HOC Values cardinal_step(Values u) {
   return Slope ? found : Real(0.5) + (u > zero ? found : -found);
 }
 
-// As many nodes as a vector holds, in a row along axis 0. On a GPU it is one node.
+// As many nodes as a vector or a Span holds, in a row along axis 0. On a GPU it is one node.
 struct LatticeNodes {
   const int* strip;  // its address, which its places follow at every `apart`
   int apart;
@@ -51,8 +51,8 @@ struct Lattice {
 // A pass over grids of `Real`.
 template <class Real>
 struct PassNodes {
-  typedef decltype(load((const Real*)nullptr)) Values;
-  static constexpr int LANES = sizeof(Values) / sizeof(Real);
+  typedef typename Span<Real>::Values Values;
+  static constexpr int LANES = Span<Real>::LANES;
 
   const Lattice& march;
   const Pass& pass;
@@ -73,6 +73,11 @@ struct PassNodes {
       const int within = part % PARTS * Lanes, packed = first * STRIP + part * Lanes;
       body(LatticeNodes{strips + part / PARTS, apart, within, packed});
     });
+  }
+
+  template <class Body>
+  HOC void each_span(const Team& team, int first, int end, Body body) const {
+    each<Span<Real>::NODES>(team, first, end, body);
   }
 
   // Calls body(count), with the number of assets as a constant.

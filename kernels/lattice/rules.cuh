@@ -38,22 +38,23 @@ HOC_APART void sum(Team& team, const PassNodes<Real>& nodes, int first, int end)
   const int* const last = operands + 3 * (int)nodes.pass.size;
   const Real *functions = (const Real*)nodes.scratch, *grids = nodes.grid(0);
   Real* const to = nodes.grid(nodes.pass.to);
-  nodes.each(team, first, end, [&](LatticeNodes at) HOC_LAMBDA {
+  nodes.each_span(team, first, end, [&](LatticeNodes at) HOC_LAMBDA {
     int cells[Assets];
     HOC_UNROLL
     for (int axis = 0; axis < Assets; ++axis) cells[axis] = axis * pitch + at.place(axis);
     const Real *own = functions, *here = grids + at.address();
-    typename PassNodes<Real>::Values total = {};
+    Span<Real> total = {};
     HOC_ROLLED
     for (const int* term = operands; term < last; term += 3, own += Assets * pitch) {
-      auto value = load(own + cells[0]);
+      Real across = 1;
       HOC_UNROLL
-      for (int axis = 1; axis < Assets; ++axis) value *= own[cells[axis]];
-      if (term[1] >= 0) value *= load(here + term[1]);
-      if (term[2] >= 0) value *= load(here + term[2]);
-      total += value;
+      for (int axis = 1; axis < Assets; ++axis) across *= own[cells[axis]];
+      auto value = Span<Real>::at(own + cells[0]) * across;
+      if (term[1] >= 0) value = value * Span<Real>::at(here + term[1]);
+      if (term[2] >= 0) value = value * Span<Real>::at(here + term[2]);
+      total = total + value;
     }
-    store(to + at.address(), total);
+    total.store_at(to + at.address());
   });
 }
 
