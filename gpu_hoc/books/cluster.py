@@ -1,6 +1,5 @@
 """Where the batches of a book are priced: here, or on the workers of a Dask cluster."""
 
-import asyncio
 import concurrent.futures
 import io
 import math
@@ -57,6 +56,8 @@ class Cluster:
 
     def __init__(self, client: Any, settings: Settings, advance: Advance, quotes: Sequence[Any] | None = None) -> None:
         """`quotes` is the table of a market file, which is sent once."""
+        import asyncio  # it would add a tenth to every command's start
+
         # Dask runs as many tasks at once as a worker has threads.
         self._client, self._settings = client, replace(settings, threads=settings.threads or 1)
         self.advance, self._open = advance, set[Any]()
@@ -196,6 +197,8 @@ def _check_version(worker: str, version: str | None) -> None:
 
 @contextmanager
 def _reporting_faults() -> Iterator[None]:
+    import asyncio
+
     from distributed import KilledWorker, client
 
     # Before distributed 2025.4 a closed client raises a plain Exception.
