@@ -250,6 +250,16 @@ def test_cash_dividends_part_two_assets_that_move_as_one():
     assert found.route == "lattice" and abs(found.price - finer.price) <= found.error + finer.error
 
 
+@pytest.mark.filterwarnings("ignore::gpu_hoc.GreeksWarning")
+def test_gamma_of_two_assets_that_move_as_one_is_that_of_the_worse():
+    terms = {"coupon": 0.02, "coupon_level": 0.82, "knock_in": 0.7, "knock_in_times": "daily"}
+    note = hoc.Autocallable([0.02, 0.1], initial=100, **terms)
+    market = hoc.Market(spot=[82, 92], vol=[0.33, 0.35], correlation=1)
+    found, expected = (hoc.price(note, each, greeks=True) for each in (market, hoc.Market(spot=[82], vol=0.33)))
+    assert found.route == "lattice"
+    assert found.gamma == pytest.approx(np.pad(expected.gamma, (0, 1)), abs=0.02 * abs(expected.gamma.item()))
+
+
 def test_three_assets_that_move_as_one_are_worth_their_worst():
     note = replace(NOTE, initial=100, times=[0.004, 0.5, 1, 1.5], payment_times=None)
     found = hoc.price(note, hoc.Market(spot=[100, 104, 110], vol=0.25, correlation=1), method="grid")

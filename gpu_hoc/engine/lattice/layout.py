@@ -29,6 +29,10 @@ _PARTED = 0.07
 _FOR_FILTERS = 3.0
 _FOR_MOVES = 4.0
 _FOR_DERIVATIVES = 3.0
+# Below this deviation along the correlations' narrowest direction, each node that is read rests on a line of its own
+# through the whole life. So derivatives take the second as their room, which lasts, and double precision.
+_HARDLY_MIXED = 0.1
+_FOR_UNMIXED_DERIVATIVES = 9.0
 _LEAST_FOR_A_STAGGER = 0.25  # of the variance along the correlations' narrowest direction
 # Single precision is for this tolerance or a looser one, and for deviations of a log spot that cannot overflow it.
 _LEAST_TOL_FOR_SINGLE = 2e-5
@@ -87,7 +91,10 @@ class Layout:
         if wider:
             radii = np.sqrt(radii**2 + _WIDER_FOR_DERIVATIVES * np.log1p(_SOON * life / self.times))
         margin = (_FOR_MOVES if self.moved.any() else _FOR_FILTERS) + _WIDER_A_LEVEL * level
-        self._enclose(spread, radii, margin + wider * _FOR_DERIVATIVES * np.sqrt(self.times[0] / self.times))
+        for_derivatives = _FOR_DERIVATIVES * np.sqrt(self.times[0] / self.times)
+        if is_unmixed := wider and narrowest < _HARDLY_MIXED:
+            for_derivatives = _FOR_UNMIXED_DERIVATIVES * np.sqrt(self.spacings[0] / self.spacings)
+        self._enclose(spread, radii, margin + wider * for_derivatives)
 
         unit_ball = math.pi ** (self.assets / 2) / math.gamma(self.assets / 2 + 1)
         self.volumes = unit_ball * np.sqrt(np.linalg.det(self.ellipsoids))
@@ -95,7 +102,7 @@ class Layout:
         if wider:
             variances = (narrowest * min(axis.scales[0] for axis in axes)) ** 2 * (self.times - axes[0].lengths)
             large &= (variances > _SMOOTHS_ROUNDING) | (self.volumes > _MOST_IN_DOUBLE * self.volumes.max())
-        allowed = tol >= _LEAST_TOL_FOR_SINGLE and deviation < _WIDEST_FOR_SINGLE
+        allowed = tol >= _LEAST_TOL_FOR_SINGLE and deviation < _WIDEST_FOR_SINGLE and not is_unmixed
         self.first_single = 1 + int(large[1:].argmax()) if allowed and large[1:].any() else count
 
     def _choose_directions(self, correlation: Array) -> None:
