@@ -13,6 +13,7 @@ from unittest import mock
 import numpy as np
 
 import gpu_hoc as hoc
+import gpu_notes
 import nvrtc
 from emulation import standin
 from emulation.arrays import DeviceArray
@@ -131,6 +132,8 @@ def run():
     names = f"{EUROPEANS:,} Europeans", f"{AMERICANS:,} Americans"
     rows = ((name, duration(seconds), launches) for name, (seconds, launches) in zip(names, hosts, strict=True))
     table("The host's own time, on a sweep of the paper's put", ("Batch", "A contract", "Launches"), rows)
+
+    gpu_notes.run(CARDS[0])
 
     american = marches_of("american")
     kernels = (
