@@ -22,6 +22,7 @@ from .tasks import EUROPEANS, TRANSPOSED, Marches, output_shape, stage_table
 _INSTALL = 'in a clone of gpu-hoc, run pip install ".[cuda13]", or ".[cuda12]" for a CUDA 12 driver'
 _LIBRARIES = 'install the CUDA libraries with pip install "cupy-cuda13x[ctk]", or "cupy-cuda12x[ctk]"'
 _DEFAULT_SHARED_BYTES = 48 << 10
+_MOST_IDLE_BYTES = 256 << 20  # that CuPy's pool keeps from other programs, once a piece of work is done
 # Compute capabilities: the oldest that the kernels compile for, and the oldest that CUDA 13 knows.
 _OLDEST_CARD, _OLDEST_FOR_CUDA_13 = (6, 0), (7, 5)
 _started_in: set[int] = set()  # the process that has started CUDA
@@ -102,12 +103,14 @@ class CupyBackend:
 
     @contextmanager
     def activate(self) -> Iterator[None]:
-        """Selects the device, and turns CUDA's faults into errors that say what to do."""
+        """Selects the device, turns CUDA's faults into errors that say what to do, and then gives memory back."""
         cuda = self.xp.cuda
         try:
             # Workers are new threads, which start on device 0. Going back to it afterwards would take memory there.
             cuda.Device(self._device).use()
             yield
+            if (pool := self.xp.get_default_memory_pool()).free_bytes() > _MOST_IDLE_BYTES:
+                pool.free_all_blocks()
         except BackendError:
             raise
         except (cuda.compiler.CompileException, cuda.nvrtc.NVRTCError) as error:

@@ -38,6 +38,8 @@ _BUMPED_AGREEMENT = 1e-4
 _SINGLE_AGREEMENT = 1e-5  # of what passes through single precision
 # By the number of assets: points enough for several blocks to share a march.
 _SHARED = (2049, 49, 15)
+# For the ADI march: lines enough for several warps on two assets, and for several blocks on three.
+_SHARED_BY_ADI = {2: 49, 3: 27}
 _LOOSE = 1e-2
 
 
@@ -118,7 +120,7 @@ def _europeans(backend: Backend, kernel: Kernel) -> Iterator[tuple[Array, Array]
 
 
 def _by_adi(backend: Backend, kernel: Kernel) -> Iterator[tuple[Array, Array]]:
-    """Between them these contracts have every instruction."""
+    """Between them these contracts have every instruction, and the launch shapes of real work."""
     n = kernel.assets
     market = Market(
         spot=1, vol=[0.25, 0.35, 0.3][:n], rate=0.05, correlation=0.3, discrete_dividends=Dividends([0.6], 0.02)
@@ -128,9 +130,12 @@ def _by_adi(backend: Backend, kernel: Kernel) -> Iterator[tuple[Array, Array]]:
         Option(Max(), "put", strike=1, maturity=0.7, exercise=American(0.55), barrier=KnockOut(upper=2, rebate=0.01)),
         Digital(Basket(np.full(n, 1 / n)), "call", strike=1, maturity=0.5),
     ]
-    for contract in contracts:
+    cases = [(contract, Settings(steps=1)) for contract in contracts]
+    if n in _SHARED_BY_ADI:
+        cases.append((contracts[-1], Settings(steps=1, points=_SHARED_BY_ADI[n])))
+    for contract, grid in cases:
         found, expected = (empty_columns(1, n, False) for _ in range(2))
-        arguments = flatten(contract, market)[0], np.zeros(1, dtype=int), Settings(steps=1), 0.1
+        arguments = flatten(contract, market)[0], np.zeros(1, dtype=int), grid, 0.1
         with backend.activate():
             price_rows(*arguments, Engine(backend, "fused", n, False), found)
         price_rows(*arguments, Engine(NumpyBackend(), "csr", n, False), expected)

@@ -165,6 +165,7 @@ def test_every_name_and_keyword_exists_in_the_real_cupy():
     with pytest.MonkeyPatch.context() as patch:
         choose.forget()
         machine = imitation.install(patch)
+        machine.idle = 1 << 30
         assert disagreement(choose.choose_backend("cupy"), [Kernel(2, Task.SMOOTH), Kernel(1, Task.EUROPEANS)]) < 1e-10
         choose.choose_backend("cupy").describe()
         backend = choose.choose_backend("cupy")

@@ -234,3 +234,10 @@ def test_the_budget_is_of_free_memory_and_launches_must_be_cooperative(standin):
     standin.properties["cooperativeLaunch"] = 0
     with pytest.raises(hoc.BackendError, match="no cooperative launches"):
         choose.choose_backend("cupy")
+
+
+@pytest.mark.parametrize(("idle", "left"), [(1 << 20, 1 << 20), (1 << 30, 0)])
+def test_a_large_pool_is_given_back(standin, idle, left):
+    standin.idle = idle
+    sweep(backend="cupy")
+    assert standin.idle == left

@@ -6,6 +6,7 @@ import pytest
 import gpu_hoc as hoc
 from gpu_hoc.backends import launch
 from gpu_hoc.engine import choose_backend as choose
+from gpu_hoc.engine.selfcheck import Kernel
 from gpu_hoc.scheme.declarations import Task
 
 SMILE = hoc.Smile([0.5, 0.5, 0.5], [80, 100, 120], [0.3, 0.26, 0.24])
@@ -72,3 +73,11 @@ def test_the_kernel_is_clean_and_right_in_the_emulator(standin, sanitizer, monke
         np.testing.assert_allclose(results(name, assets, backend="cupy"), expected, rtol=0, atol=1e-9, err_msg=name)
     assert {each.name for each in standin.launches} == {launch.kernel_name(n, Task.ADI) for n in (1, 2, 3)}
     assert {(each.shared > 0, each.team > 1) for each in standin.launches} >= {(1, 0), (0, 1)}
+
+
+@pytest.mark.kernels
+def test_the_first_use_check_takes_several_warps_and_several_blocks(standin):
+    device = choose.choose_backend("cupy", [Kernel(2, Task.ADI)])
+    assert max(each.threads for each in standin.launches) > 32
+    choose.choose_backend("cupy", [Kernel(3, Task.ADI)])
+    assert any(each.team > 1 and each.threads == device.limits.threads for each in standin.launches)

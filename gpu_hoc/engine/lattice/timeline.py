@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...support.checks import Array
-from ..rules.barriers import Watch, for_smoothing
+from ..rules.barriers import for_smoothing
 from ..rules.contract import Contract, Date
 from ..rules.events import States
 from .charts import Atlas

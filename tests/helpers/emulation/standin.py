@@ -50,6 +50,7 @@ class Machine:
     edit: object = str  # of the kernel source
     taken: int = 0  # bytes that other programs hold
     uploaded: int = 0  # bytes
+    idle: int = 0  # bytes in the pool
     runtime: int = 13_000
     instead: object = None  # of the emulator: takes the arrays and the numbers of a launch
     launches: list = field(default_factory=list)
@@ -84,6 +85,17 @@ def install(monkeypatch):
 
         return SimpleNamespace(use=use, synchronize=synchronize)
 
+    def pool():
+        def free_bytes():
+            record("cupy.cuda.MemoryPool.free_bytes", (None,))
+            return machine.idle
+
+        def free_all_blocks():
+            record("cupy.cuda.MemoryPool.free_all_blocks", (None,))
+            machine.idle = 0
+
+        return SimpleNamespace(free_bytes=free_bytes, free_all_blocks=free_all_blocks)
+
     def asarray(array):
         assert isinstance(array, np.ndarray) and array.dtype.kind in "fiu", "CuPy has no structured arrays"
         events["upload"] += 1
@@ -99,6 +111,7 @@ def install(monkeypatch):
         "cupy.empty": lambda size, dtype: DeviceArray(np.full(size, np.nan, dtype)),
         "cupy.ElementwiseKernel": _elementwise,
         "cupy.RawModule": lambda **keywords: _module(machine, **keywords),
+        "cupy.get_default_memory_pool": pool,
         "cupy.cuda.Device": device,
         "cupy.cuda.runtime.getDeviceCount": device_count,
         "cupy.cuda.runtime.getDevice": lambda: 0,
@@ -196,7 +209,13 @@ class _Kernel:
         events["launch"] += 1
         machine.launches.append(
             SimpleNamespace(
-                name=self.name, blocks=grid[0], team=numbers[3], shared=shared_mem, count=numbers[0], table=arrays[1]
+                name=self.name,
+                blocks=grid[0],
+                threads=block[0],
+                team=numbers[3],
+                shared=shared_mem,
+                count=numbers[0],
+                table=arrays[1],
             )
         )
         if machine.instead:
