@@ -22,6 +22,11 @@ _WIDER_NEAR_TODAY = 0.4
 # this times log(1 + the second × life / time).
 _WIDER_FOR_DERIVATIVES = 8.0
 _SOON = 0.1
+# It magnifies that too along a direction whose deviation is below the first. The squared radius gains the second times
+# the log of their ratio, up to the third.
+_NARROW = 0.25
+_WIDER_IF_NARROW = 12.0
+_MOST_NARROWING = 3.0
 # Smiles part assets that would move as one, by about this share of their deviations. Cash dividends do too, by the
 # share of a spot that has been paid.
 _PARTED = 0.07
@@ -89,7 +94,9 @@ class Layout:
         radii = radius_for(tol, self.assets) + _WIDER_A_LEVEL * level + max(deviation - 0.5, 0)
         radii = radii + _WIDER_NEAR_TODAY * (1 - self.times / life)
         if wider:
-            radii = np.sqrt(radii**2 + _WIDER_FOR_DERIVATIVES * np.log1p(_SOON * life / self.times))
+            narrowing = max(_NARROW / max(narrowest, _NARROW / _MOST_NARROWING), 1)
+            for_time = _WIDER_FOR_DERIVATIVES * np.log1p(_SOON * life / self.times)
+            radii = np.sqrt(radii**2 + for_time + _WIDER_IF_NARROW * math.log(narrowing))
         margin = (_FOR_MOVES if self.moved.any() else _FOR_FILTERS) + _WIDER_A_LEVEL * level
         for_derivatives = _FOR_DERIVATIVES * np.sqrt(self.times[0] / self.times)
         if is_unmixed := wider and narrowest < _HARDLY_MIXED:

@@ -129,7 +129,8 @@ class Timeline:
         times = np.array(self._times(self._graded(fixed), coarse_from, watching, level))
 
         wanted = self._near_today * shrink * np.sqrt(times)
-        (shifts, befores, afters), actions = np.ones((3, 2 * len(watches), len(times))), []
+        shifts, befores, afters = np.ones((3, 2 * len(watches), len(times)))
+        actions = []
         for number, (watch, own, first) in enumerate(zip(watches, days, coarse_from, strict=True)):
             at_jumps, rows = _among(times, watch.jumps), [number, -1 - number]
             watched = _uncrowded(times, watch.covers(times), at_jumps | (times <= first), _among(times, self._drops))
@@ -145,8 +146,8 @@ class Timeline:
         shifts += for_smoothing(spacings, befores)
 
         dates = []
-        for time, *watched in zip(times.tolist(), *actions, strict=True):
-            dates.append(date := self._contract.date(time, tuple(watched), states))
+        for time, *watchings in zip(times.tolist(), *actions, strict=True):
+            dates.append(date := self._contract.date(time, tuple(watchings), states))
             if not (states := date.after):
                 break
         alive = slice(len(dates))
