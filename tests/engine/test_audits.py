@@ -37,10 +37,12 @@ def test_the_greeks(family):
 
 
 def test_a_note_under_smiles_owns_up_to_the_greeks_that_it_misses():
-    """The first draw has a correlation of 1, a date in three days and a spot at its level. Gamma and cega miss."""
+    """The first draw has a correlation of 1, a date in three days and a spot at its level. Gamma and cega warn."""
     (family,) = (each for each in audits.GREEKS if "smiles" in each.name)
     true, stated = sliced(family, 1)
-    assert (true <= stated).all() and (true[:2] <= 1).all() and (true[5:7] <= 1).all() and (true[8:] <= 1).all()
+    names = np.repeat(["delta", "gamma", "vega", "cega", "theta", "rho"], [2, 3, 2, 1, 1, 1])
+    is_singular = np.isin(names, ["gamma", "cega"])
+    assert (true <= np.minimum(stated, 1))[~is_singular].all() and (stated > 1)[is_singular].all()
 
 
 def test_the_two_european_references_agree():
