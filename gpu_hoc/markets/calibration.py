@@ -8,7 +8,7 @@ The grid, the periods and the steps depend on the expiries alone or move smoothl
 import functools
 import math
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -21,7 +21,7 @@ from .curves import Accrual
 from .dividends import Carry
 from .dupire import Grid, Leg, March
 from .local_vol import WIDTH, LocalVol, basis
-from .newton import Expansion, minimise
+from .newton import Expansion, follow, minimise, newtons_step
 from .ssvi import Ssvi
 
 MOST_PERIODS = 16
@@ -41,6 +41,9 @@ _TAME = (0.2, 5.0)
 _STEEPNESS = 1e3
 # The noise is at least this share of what SSVI misses by, which is much where quotes hold an arbitrage.
 _SHARE_OF_FIRST_MISS = 0.03
+# A move that changes some miss by this many noises starts with so many steps on parabolas.
+_SLIGHT_MOVE = 0.3
+_PARABOLIC_STEPS = 2
 # Dupire's grid: its even core and its reach, in deviations to the first expiry and to the last; and its cell, in the
 # inverse hyperbolic sine of k over that core.
 _CORE = 1.5
@@ -62,40 +65,57 @@ def black(moneyness: Array, deviation: Array) -> Array:
     return side * (ndtr(side * d) - np.exp(moneyness) * ndtr(side * (d - deviation)))
 
 
+class Forwards(NamedTuple):
+    """All that a fit knows of the strikes, the spot, the rates and the dividends."""
+
+    moneyness: Array  # of each quote
+    shares: dict[float, float]  # for each cash dividend's time, its amount over the forward that it leaves
+
+    @classmethod
+    def of(cls, times: Array, strikes: Array, carry: Carry) -> "Forwards":
+        expiries, which = np.unique(times, return_inverse=True)
+        moneyness = np.log(strikes / np.array([carry.forward(t) for t in expiries.tolist()])[which])
+        paid = [drop for drop in carry.drops if drop.cash and drop.time <= expiries[-1]]
+        return cls(moneyness, {drop.time: drop.cash / carry.forward(drop.time) for drop in paid})
+
+    @property
+    def content(self) -> tuple[bytes, tuple[tuple[float, float], ...]]:
+        return self.moneyness.tobytes(), tuple(self.shares.items())
+
+
 class Calibrated(NamedTuple):
     local: LocalVol
-    moneyness: Array
+    forwards: Forwards
     price_misses: Array  # the surface's price less each quote's, undiscounted and over the forward
     weights: Array  # 0 for a quote that is left out
     noise: float
     converged: bool
-    series: Array
+    departure: Array  # of the series, from the prior
+    hessian: Any  # of the cost
 
 
-def calibrate(times: Array, strikes: Array, vols: Array, carry: Carry, near: Calibrated | None = None) -> Calibrated:
-    """`near` is the result for nearly the same quotes and carry. It only saves time."""
-    expiries, which = np.unique(times, return_inverse=True)
-    moneyness = np.log(strikes / np.array([carry.forward(t) for t in expiries.tolist()])[which])
-    quotes, ends, weights = (times, moneyness, vols), _period_ends(expiries), outliers.plausible(vols)
+def calibrate(times: Array, vols: Array, forwards: Forwards, near: Calibrated | None = None) -> Calibrated:
+    """`near` is the result for nearly the same quotes and forwards. It only saves time."""
+    quotes, ends, weights = (times, forwards.moneyness, vols), _period_ends(np.unique(times)), outliers.plausible(vols)
 
     ssvi = Ssvi.nearest(ends, *quotes, weights)
-    problem = _Problem(*quotes, carry, ssvi)
+    problem = _Problem(*quotes, forwards.shares, ssvi)
     noise, trusted = problem.trust(weights)
     if (trusted != weights).any():
         ssvi = Ssvi.nearest(ends, *quotes, trusted, near=ssvi)
-        problem = _Problem(*quotes, carry, ssvi)
+        problem = _Problem(*quotes, forwards.shares, ssvi)
     problem.weigh(noise, trusted)
 
-    series, converged = minimise(problem, near.series if near else problem.prior, near is not None)
-    local = LocalVol.of(ssvi.at_the_money, problem.widths, series.reshape(-1, TERMS))
-    misses = problem.price_misses(series)
-    return Calibrated(local, moneyness, misses, trusted, noise, converged and ssvi.converged, series)
+    found = follow(problem, problem.start_from(near), near.hessian) if near else minimise(problem, problem.prior)
+    local = LocalVol.of(ssvi.at_the_money, problem.widths, found.x.reshape(-1, TERMS))
+    misses, converged = problem.price_misses(found.x), found.converged and ssvi.converged
+    return Calibrated(local, forwards, misses, trusted, noise, converged, found.x - problem.prior, found.hessian)
 
 
 class _Problem:
     """x has each period's series in turn."""
 
-    def __init__(self, times: Array, moneyness: Array, vols: Array, carry: Carry, ssvi: Ssvi) -> None:
+    def __init__(self, times: Array, moneyness: Array, vols: Array, shares: dict[float, float], ssvi: Ssvi) -> None:
         reference = ssvi.at_the_money
         totals = reference.totals_at(ssvi.ends)
         self.widths = WIDTH * np.sqrt(totals)
@@ -108,7 +128,7 @@ class _Problem:
         side = math.ceil(math.asinh(_REACH / _CORE * math.sqrt(times.max() / times.min())) / _CELL)
         reach = _FARTHEST * math.tanh(_REACH * at_the_money.max() / _FARTHEST)
         self._grid = Grid(_CORE * at_the_money.min(), reach, side)
-        self._legs = _legs(self._grid, times, moneyness, reference, carry)
+        self._legs = _legs(self._grid, times, moneyness, reference, shares)
         self._bases = [basis(self._grid.k / width, TERMS) for width in self.widths]
         self._last: tuple[Array, March] | None = None
 
@@ -140,15 +160,40 @@ class _Problem:
         of_misses = (squares / 2 + squares**2 / (4 * _LARGE_MISS**2)).sum()
         return float(of_misses + apart @ self._penalty @ apart / 2 + _STEEPNESS * (_beyond_tame(x) ** 4).sum() / 4)
 
-    def expansion(self, x: Array) -> Expansion:
-        misses, beyond = self.price_misses(x), _beyond_tame(x)
-        largeness = self._precision * misses**2 / _LARGE_MISS**2
-        pull = self._precision * misses * (1 + largeness)
+    def start_from(self, near: Calibrated) -> Array:
+        """Newton's method creeps down a fourth power. So after a large move, the first steps take each miss's cost as
+        the parabola that it is about the miss before the move."""
+        start = x = self.prior + near.departure
+        if (self._precision * (self.price_misses(x) - near.price_misses) ** 2).max() < _SLIGHT_MOVE**2:
+            return start
+        cost = self.cost(start)
+        for _ in range(_PARABOLIC_STEPS):
+            x = x + newtons_step(self.expansion(x, near.price_misses))
+        return x if self.cost(x) < cost else start
+
+    def gradient(self, x: Array) -> Array:
+        return self._march(x).gradient(self._pull(self.price_misses(x))) + self._gradient_of_penalties(x)
+
+    def expansion(self, x: Array, about: Array | None = None) -> Expansion:
+        """The misses' costs are expanded about these, which are by default their own."""
+        misses = self.price_misses(x)
+        about = misses if about is None else about
+        pull, stiffness = self._pull(about), self._stiffness(about)
         jacobian, curvature = self._march(x).derivatives(pull)
-        gradient = pull @ jacobian + self._penalty @ (x - self.prior) + _STEEPNESS * (beyond**3 @ _SAMPLED).ravel()
-        wall = block_diag(*(_SAMPLED.T * (3 * _STEEPNESS * each**2) @ _SAMPLED for each in beyond))
-        convex = jacobian.T * (self._precision * (1 + 3 * largeness)) @ jacobian + self._penalty + wall
-        return Expansion(self.cost(x), gradient, convex, curvature)
+        gradient = (pull + stiffness * (misses - about)) @ jacobian + self._gradient_of_penalties(x)
+        wall = block_diag(*(_SAMPLED.T * (3 * _STEEPNESS * each**2) @ _SAMPLED for each in _beyond_tame(x)))
+        return Expansion(self.cost(x), gradient, jacobian.T * stiffness @ jacobian + self._penalty + wall, curvature)
+
+    def _pull(self, misses: Array) -> Array:
+        """The cost's slope in each quote's price."""
+        return self._precision * misses * (1 + self._precision * misses**2 / _LARGE_MISS**2)
+
+    def _stiffness(self, misses: Array) -> Array:
+        """The slope of that."""
+        return self._precision * (1 + 3 * self._precision * misses**2 / _LARGE_MISS**2)
+
+    def _gradient_of_penalties(self, x: Array) -> Array:
+        return self._penalty @ (x - self.prior) + _STEEPNESS * (_beyond_tame(x) ** 3 @ _SAMPLED).ravel()
 
     def _march(self, x: Array) -> March:
         if self._last is None or not np.array_equal(self._last[0], x):
@@ -170,9 +215,8 @@ def _period_ends(expiries: Array) -> Array:
     return ends
 
 
-def _legs(grid: Grid, times: Array, moneyness: Array, reference: Accrual, carry: Carry) -> list[Leg]:
+def _legs(grid: Grid, times: Array, moneyness: Array, reference: Accrual, shares: dict[float, float]) -> list[Leg]:
     expiries = set(times.tolist())
-    shares = {d.time: d.cash / carry.forward(d.time) for d in carry.drops if d.cash and d.time <= max(expiries)}
     legs = []
     for start, end in pairwise([0.0, *sorted({*expiries, *shares})]):
         quotes = np.flatnonzero(times == end)

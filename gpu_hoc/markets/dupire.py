@@ -113,6 +113,14 @@ class March:
                 state = leg.dividend @ state
             self.calls[leg.quotes] = leg.reading @ state[:, 0]
 
+    def gradient(self, weights: Array) -> Array:
+        """In the series, of the calls' sum with these weights."""
+        periods = [leg.period for leg in self._legs for _ in range(leg.steps)]
+        in_log_factors = np.zeros((self._shape[0], len(self._sources[0])))
+        for period, source, adjoint in zip(periods, self._sources, self._adjoints(weights), strict=True):
+            in_log_factors[period] -= 2 * (adjoint * source).real[:, 0]
+        return np.concatenate([own @ basis for own, basis in zip(in_log_factors, self._bases, strict=True)])
+
     def derivatives(self, weights: Array) -> tuple[Array, Array]:
         """In the series: the Jacobian of the calls, and the Hessian of their sum with these weights."""
         periods, terms = self._shape

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..support.checks import Array
-from .calibration import Calibrated, black, calibrate
+from .calibration import Calibrated, Forwards, black, calibrate
 from .dividends import Carry
 from .local_vol import LocalVol
 
@@ -35,7 +35,7 @@ class SmileFit:
 
     @classmethod
     def of(cls, times: Array, strikes: Array, vols: Array, carry: Carry) -> "SmileFit":
-        return cls(times, strikes, vols, carry, calibrate(times, strikes, vols, carry))
+        return cls(times, strikes, vols, carry, calibrate(times, vols, Forwards.of(times, strikes, carry)))
 
     def __repr__(self) -> str:
         return f"SmileFit({len(self.times)} quotes, the largest miss {np.abs(self.misses).max():.2g})"
@@ -62,7 +62,7 @@ class SmileFit:
     @cached_property
     def vols(self) -> Array:
         """A quote whose price is too small to tell a volatility keeps its own."""
-        moneyness, root_times = self._calibrated.moneyness, np.sqrt(self.times)
+        moneyness, root_times = self._calibrated.forwards.moneyness, np.sqrt(self.times)
         prices = black(moneyness, self.quotes * root_times) + self.price_misses
         logs, reach = np.zeros_like(prices), 8.0
         for _ in range(44):
@@ -107,11 +107,13 @@ class SmileFit:
 
     def nudged(self, strikes: Array, vols: Array, carry: Carry) -> LocalVol:
         """The fit to quotes, or in a market, that differ from these by a little or by nothing."""
-        if carry == self.carry and np.array_equal(vols, self.quotes) and np.array_equal(strikes, self.strikes):
-            return self.local
-        if (key := (strikes.tobytes(), vols.tobytes(), carry)) not in self._nudges:
-            self._nudges[key] = calibrate(self.times, strikes, vols, carry, near=self._calibrated).local
-        return self._nudges[key]
+        if (asked := (strikes.tobytes(), vols.tobytes(), carry)) not in self._nudges:
+            forwards = Forwards.of(self.times, strikes, carry)
+            # Some moves leave every forward as it was, such as one of a rate past the last expiry.
+            is_same = np.array_equal(vols, self.quotes) and forwards.content == self._calibrated.forwards.content
+            found = self._calibrated if is_same else calibrate(self.times, vols, forwards, near=self._calibrated)
+            self._nudges[asked] = found.local
+        return self._nudges[asked]
 
     def _place(self, quote: int) -> str:
         return f"at time {self.times[quote]:.4g} and strike {self.strikes[quote]:g}"

@@ -50,7 +50,8 @@ class Ssvi(NamedTuple):
         """`near` is the surface of nearly the same quotes."""
         misses = _Misses(ends, times, moneyness, vols, weights)
         start = near.parameters if near else misses.usual + np.pad(_FIRST_SHAPE, (0, len(ends)))
-        return cls(ends, misses.typical_variance, *minimise(misses, start, near is not None))
+        found = minimise(misses, start, near is not None)
+        return cls(ends, misses.typical_variance, found.x, found.converged)
 
     @property
     def at_the_money(self) -> Accrual:

@@ -58,6 +58,23 @@ def test_newtons_method_has_the_exact_derivatives(objective, monkeypatch):
     np.testing.assert_allclose((here.convex + here.curvature) @ step, change, atol=1e-4 * np.abs(change).max())
 
 
+@pytest.mark.parametrize("kind", ["given", *surfaces.KINDS])
+@pytest.mark.parametrize("size", [1e-6, 1e-2])
+def test_a_moved_fit_is_the_fit_of_the_moved_market(kind, size, monkeypatch):
+    """After a tiny move it comes from the fit's own Hessian, with no search."""
+    quotes = STEEP if kind == "given" else surfaces.draw(np.random.default_rng([5, *kind.encode()]), kind)
+    fit = quotes.smile().fit(100, rate=0.03, discrete_dividends=hoc.Dividends([0.05], 1))
+    vols, carry = fit.quotes + size / 4 * (fit.times == fit.times.max()), fit.carry._replace(spot=100 * (1 + size))
+    afresh = hoc.Smile(fit.times, fit.strikes, vols).fitted(carry).local
+    if size < 1e-3:
+        monkeypatch.delattr(calibration._Problem, "expansion")
+    before, expected, found = (
+        np.array([own.series for own in each.slices])
+        for each in (fit.local, afresh, fit.nudged(fit.strikes, vols, carry))
+    )
+    assert np.abs(found - expected).max() < 1e-4 * np.abs(expected - before).max()
+
+
 def test_the_wings_continue_the_skew():
     times, strikes = np.repeat([0.25, 0.5, 1], 5), np.tile([90.0, 95, 100, 105, 110], 3)
     shape, far = (0.17, 0.19, -0.7, 1.1, 0.45), np.array([50.0, 60, 75])
