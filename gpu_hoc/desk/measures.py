@@ -56,7 +56,8 @@ class Stencil(NamedTuple):
 def stencils(needs: list[tuple[str, ...]], world: World, spot_step: float, tiny: float) -> dict[Figure, Stencil]:
     """For every measure but the value. `needs` are the entries of the market file that a trade rests on.
 
-    With `tiny`, slopes are taken from one side, over that share of their steps.
+    With `tiny`, slopes are taken from one side, over that share of their steps. Those are linear, so a parallel
+    figure is then the sum of its buckets.
     """
     wanted = dict.fromkeys((field.replace("discrete_dividends", "dividend"), tuple(rest)) for field, *rest in needs)
     found = {THETA: Stencil({TOMORROW: 1 / _DAY, (): -1 / _DAY}, _DAY)}
@@ -66,10 +67,12 @@ def stencils(needs: list[tuple[str, ...]], world: World, spot_step: float, tiny:
         figure, side = Figure(_BUMPS[field].measure, asset, other), 1.0 if tiny else 0.0
         if field == "correlation" and (tiny or any(abs(line.value) + _BUMPS[field].step > 1 for line in lines)):
             side = -math.copysign(1, lines[0].value)
-        found[figure] = _slope(Move(field, assets), side, tiny)
         # A quote to today accrues nothing.
-        for time in sorted({line.time for line in lines if line.time}) if field != "dividend" else ():
-            found[figure._replace(time=time)] = _slope(Move(field, assets, time=time), side, tiny)
+        times = sorted({line.time for line in lines if line.time}) if field != "dividend" else []
+        buckets = {figure._replace(time=time): _slope(Move(field, assets, time=time), side, tiny) for time in times}
+        is_their_sum = tiny and buckets and all(line.time is not None for line in lines)
+        found[figure] = _sum([*buckets.values()]) if is_their_sum else _slope(Move(field, assets), side, tiny)
+        found |= buckets
     return found | dict(_gammas([assets[0] for field, assets in wanted if field == "spot"], spot_step))
 
 
@@ -81,6 +84,11 @@ def _slope(move: Move, side: float, tiny: float) -> Stencil:
     return Stencil(
         {(move._replace(size=n * step),) if n else (): w / step for n, w in weights.items()}, unit, bool(tiny)
     )
+
+
+def _sum(parts: list[Stencil]) -> Stencil:
+    weights = dict.fromkeys((edits for part in parts for edits in part.weights), 0.0)
+    return parts[0]._replace(weights={edits: sum(part.weights.get(edits, 0) for part in parts) for edits in weights})
 
 
 def _gammas(assets: list[str], step: float) -> Iterator[tuple[Figure, Stencil]]:

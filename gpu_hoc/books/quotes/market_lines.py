@@ -1,5 +1,6 @@
 """The lines of a market file, as numbers and names. A line that cannot be read keeps its reason."""
 
+import functools
 import math
 import re
 import unicodedata
@@ -101,6 +102,7 @@ def asset_key(cell: Any) -> str:
     return " ".join(re.sub(r'^=(?=")|["\u200b-\u200f\ufeff]', "", text).split()).removeprefix("'").casefold()
 
 
+@functools.lru_cache(1024)
 def _column(name: Any) -> tuple[str | None, Unit]:
     bracket = re.fullmatch(r"(.*?)[(\[](.*)[)\]]\s*", str(name))
     words, unit = (bracket[1], read_unit(bracket[2])) if bracket else (str(name), own_unit(str(name)))

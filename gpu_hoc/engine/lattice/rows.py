@@ -50,7 +50,7 @@ def march_figures(one: Batch, figures: Figures, tol: float, engine: Engine, leew
         today = np.zeros((1, one.assets))
         marches = Marches(_contract(one.script(0)), quotes.model(), one.correlation[0], today, tol, True, engine)
         valuation = Valuation(marches, quotes, one.allowed(tol) / unit, one.scale / unit, leeway)
-        found = yield from valuation.columns(None, slopes_follow=True)
+        found = yield from valuation.columns(None, slopes_follow=True, for_figures=True)
         if not found["error"] * unit <= one.allowed(tol):
             return None
         return Found(found["price"].item(), found["error"].item(), *(yield from valuation.figures(figures)))

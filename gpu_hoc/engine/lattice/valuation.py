@@ -11,6 +11,7 @@ from ...support.checks import Array
 from ..greeks import InSpots, allowance, by_name, moved_correlation, moved_model, parameter_moves, tiny_step
 from ..result import CHANCE_TOLERANCE, Columns
 from ..variants import Figures
+from .figures import ByAdjoint, ByMarches
 from .marches import MOST_UPDATES, Marches, Work
 from .timeline import LEVELS
 
@@ -54,13 +55,18 @@ class Valuation:
         self._history: list[Array] = []  # on each level
         self._for_the_price = 0  # how many of those the price needed
 
-    def columns(self, in_spots: InSpots | None, slopes_follow: bool) -> Work[Columns]:
-        """The price; and with `in_spots`, delta, gamma and theta. `slopes_follow` if the adjoint will be needed."""
+    def columns(self, in_spots: InSpots | None, slopes_follow: bool, for_figures: bool = False) -> Work[Columns]:
+        """The price; and with `in_spots`, delta, gamma and theta. `slopes_follow` if the adjoint will be needed.
+
+        A report has so many figures that they nearly always need it on the third grid too, if they may take that.
+        """
         marches, extra, self._in_spots = self._marches, 0, in_spots
         if not marches.affords(_FIRST_GRIDS - 1):
             return {"price": np.nan * self._allowed, "error": np.inf + self._allowed}
         for level in range(_FIRST_GRIDS - 1) if slopes_follow else ():
             yield from marches.results_with_slopes(level)
+        if for_figures and marches.affords(_FIRST_GRIDS - 1, _FOR_FIGURES / _ADJOINT_COST):
+            yield from marches.results_with_slopes(_FIRST_GRIDS - 1)
         while len(self._history) < _FIRST_GRIDS or self._is_worth_a_look():
             yield from self._refine()
         while True:
@@ -102,38 +108,10 @@ class Valuation:
         for rows in figures.by_cost():
             own = figures.only(rows)
             is_tiny = all(each.is_tiny for each in own.variants)
-            on, most = self._by_adjoint(own) if is_tiny else self._by_marches(own), _FOR_FIGURES
-            most /= _ADJOINT_COST if is_tiny else len(own.variants)
+            on = ByAdjoint(self._marches, own).on if is_tiny else ByMarches(self._marches, own).on
+            most = _FOR_FIGURES / (_ADJOINT_COST if is_tiny else len(own.variants))
             found[:, rows] = np.vstack((yield from self._settled(on, self._allowance, is_tiny, most)))
         return found[0], found[1]
-
-    def _by_adjoint(self, figures: Figures) -> Callable[[int], Work[Array]]:
-        marches = self._marches
-        scenarios = [marches.in_market(each.model, each.correlation) for each in figures.variants]
-
-        def on(level: int) -> Work[Array]:
-            ((base,),) = yield from marches.results(level, [marches.base])
-            changes = yield from marches.changes(level, scenarios)
-            return figures.of(base[0], changes + [each.change_in(base) for each in figures.variants])
-
-        return on
-
-    def _by_marches(self, figures: Figures) -> Callable[[int], Work[Array]]:
-        marches, variants = self._marches, figures.variants
-        others = {n: marches.of_another(each.script, each.model) for n, each in enumerate(variants) if each.script}
-        near = {
-            n: marches.in_market(each.model, each.correlation) for n, each in enumerate(variants) if n not in others
-        }
-
-        def on(level: int) -> Work[Array]:
-            base, *found = yield from marches.results(level, [marches.base, *near.values()])
-            results = dict(zip(near, found, strict=True))
-            for n, own in others.items():
-                (results[n],) = yield from own.results(level, [own.base])
-            changes = [results[n][0, 0] - base[0, 0] + each.change_in(results[n][0]) for n, each in enumerate(variants)]
-            return figures.of(base[0, 0], changes)
-
-        return on
 
     def chances(self, script: Script, dates: Array) -> Work[Columns]:
         """Of a note, whose contract is flagged by its knock-in."""
