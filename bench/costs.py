@@ -157,7 +157,7 @@ def adi_marches(call):
     with mock.patch.object(host, "run_adi", side_effect=host.run_adi) as kernel:
         call()
     launches, updates = [each.args for each in kernel.call_args_list], 0
-    for program, run in ((work.table, run) for _, work, _ in launches for run in work.runs):
+    for program, run in ((work.table, run) for _, work, _ in launches for run in work.each_run()):
         nodes = {}  # along each axis, of a whole state and of a claim
         for step in decoded(program, run):
             if isinstance(step, Mesh):

@@ -187,13 +187,14 @@ class CupyBackend:
 
     def adi(self, work: Launch, budget: ThreadBudget) -> Array:
         results, table = np.empty(work.output_shape), self.to_device(work.table)
-        for rows in launch.adi_launches(work, self.limits):
-            budget.check()
-            part = work.part(rows)
-            shape, runs = launch.adi_shape(part, self.limits), self.to_device(np.array(part.runs, dtype=np.float64))
-            out = self.xp.full(part.output_shape, np.nan, np.float64)
-            signals = self.xp.zeros(2 * shape.teams, dtype=np.uint32)
-            self._launch(Task.ADI, work.dimensions, shape, runs, table, signals, out, len(part.runs), 0, work.points)
+        for rows, shape, turns in launch.adi_launches(work, self.limits):
+            part, workspace = work.part(rows), self._workspace(shape)
+            out, numbers = self.xp.full(part.output_shape, np.nan, np.float64), (len(rows), 0, work.points)
+            for turn in range(turns):
+                budget.check()
+                runs, signals = self.to_device(part.in_turn(turn, turns)), self.xp.zeros(2 * shape.teams, np.uint32)
+                self._launch(Task.ADI, work.dimensions, shape, runs, table, signals, out, *numbers, work=workspace)
+                self.xp.cuda.Device(self._device).synchronize()
             results[rows] = self.to_host(out)
         return results
 
@@ -264,10 +265,13 @@ class CupyBackend:
         )
         return out
 
-    def _launch(self, task: Task, dimensions: int, shape: launch.Shape, *arguments: Any) -> None:
+    def _workspace(self, shape: launch.Shape) -> Any:
+        return self.xp.empty(max(shape.teams * shape.work_size, 1), dtype=np.float64)
+
+    def _launch(self, task: Task, dimensions: int, shape: launch.Shape, *arguments: Any, work: Any = None) -> None:
         """`arguments` are the kernel's, but for those that follow from the shape. A raw kernel converts nothing."""
         contracts, table, signals, out, *numbers = arguments
-        work = self.xp.empty(max(shape.teams * shape.work_size, 1), dtype=np.float64)
+        work = self._workspace(shape) if work is None else work
         exact = *map(np.int32, (*numbers, shape.blocks)), np.int64(shape.work_size or -shape.shared_bytes // 8)
         kernel = self._kernel(dimensions, task, cooperative=shape.blocks > 1)
         blocks = (shape.teams * shape.blocks,)

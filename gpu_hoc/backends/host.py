@@ -79,9 +79,9 @@ def run(
 
 
 def run_adi(library: ctypes.CDLL, work: Launch, budget: ThreadBudget) -> Array:
-    runs, out = np.array(work.runs, dtype=np.float64), np.empty(work.output_shape)
-    size = max(adi_workspace(work.dimensions, run) for run in work.runs)
-    grain = 1 + int(_WORTH_A_HELPER / max(work.updates))
+    runs, out = np.ascontiguousarray(work.runs), np.empty(work.output_shape)
+    size = int(adi_workspace(work.dimensions, work.columns).max())
+    grain = 1 + int(_WORTH_A_HELPER / work.updates.max())
     return _perform(library, Task.ADI, work.dimensions, runs, work.table, out, 0, work.points, grain, size, budget)
 
 

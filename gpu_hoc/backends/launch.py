@@ -1,5 +1,6 @@
 """The CUDA sources, and the shape in which a kernel is launched. Needs no CuPy."""
 
+import math
 import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -8,6 +9,7 @@ import numpy as np
 
 from ..scheme.adi.program import Launch
 from ..scheme.declarations import HEADER_NAME, EventKind, Stage, Task, header, kernel_folder
+from ..support.checks import Array
 from .tasks import (
     ADI_COST,
     ASSET_AXES_COST,
@@ -108,12 +110,15 @@ def europeans_shape(dimensions: int, greeks: bool, count: int, limits: Limits) -
     return Shape(teams, 1, threads, 0, size), scratch
 
 
-def adi_shape(work: Launch, limits: Limits) -> Shape:
-    """A thread solves whole lines, so a run can use as many threads as its grid has lines."""
-    size = max(adi_workspace(work.dimensions, run) for run in work.runs)
-    lines = max(run.points1 * run.points2 for run in work.runs)
+def adi_shape(work: Launch, limits: Limits, lasting: bool = False) -> Shape:
+    """A thread solves whole lines, so a run can use as many threads as its grid has lines.
+
+    A workspace that is `lasting`, from one launch to the next, cannot be in shared memory.
+    """
+    runs = work.columns
+    size, lines = int(adi_workspace(work.dimensions, runs).max()), int((runs.points1 * runs.points2).max())
     threads = min(limits.threads, -(-lines // 32) * 32)
-    in_shared = 8 * size <= limits.shared_bytes
+    in_shared = 8 * size <= limits.shared_bytes and not lasting
     room = len(work.runs) if in_shared else max(limits.work_bytes // (8 * size), 1)
     teams = min(len(work.runs), room, 16 * limits.processors)
     if (blocks := min(limits.processors // teams, lines // threads)) > 1:
@@ -121,14 +126,21 @@ def adi_shape(work: Launch, limits: Limits) -> Shape:
     return Shape(teams, 1, threads, 8 * size, 0) if in_shared else Shape(teams, 1, threads, 0, size)
 
 
-def adi_launches(work: Launch, limits: Limits) -> Iterator[slice]:
-    """Cuts the runs into launches that each give a processor about `limits.updates`. A run is never cut."""
-    first, room = 0, float(limits.updates * limits.processors)
-    for number, updates in enumerate(work.updates):
-        room -= ADI_COST * updates
-        if room <= 0 or number == len(work.updates) - 1:
-            yield slice(first, number + 1)
-            first, room = number + 1, limits.updates * limits.processors
+def adi_launches(work: Launch, limits: Limits) -> Iterator[tuple[Array, Shape, int]]:
+    """Some runs, their shape, and the turns that they take. Each turn gives a processor about `limits.updates`.
+
+    A run that is too long for one turn has a team to itself, and is cut between its steps.
+    """
+    costs = ADI_COST * work.updates / limits.updates
+    short, long = np.flatnonzero(costs <= 1), np.flatnonzero(costs > 1)
+    launch_of = costs[short].cumsum() // limits.processors
+    for rows in np.split(short, 1 + np.flatnonzero(np.diff(launch_of))) if len(short) else ():
+        yield rows, adi_shape(work.part(rows), limits), 1
+    long = long[np.argsort(-costs[long], kind="stable")]
+    while len(long):
+        rows, long = np.split(long, [adi_shape(work.part(long), limits, lasting=True).teams])
+        shape = adi_shape(work.part(rows), limits, lasting=True)
+        yield rows, shape, math.ceil(max(costs[rows].max() / shape.blocks, costs[rows].sum() / limits.processors))
 
 
 def work_of(task: Task, dimensions: int, group: Marches) -> int:

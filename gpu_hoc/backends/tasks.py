@@ -1,8 +1,9 @@
 """The memory that each task of the kernels needs. Nothing else sizes a workspace, and arenas are held to it."""
 
 from collections.abc import Sequence
+from functools import reduce
 from itertools import chain
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -59,10 +60,11 @@ def workspace(task: Task, dimensions: int, stages: Sequence[Stage], threads: int
     return size
 
 
-def adi_workspace(dimensions: int, run: Run) -> int:
+def adi_workspace(dimensions: int, run: Run) -> Any:
+    """Of one run, or of each that its fields have."""
     grid = _round_up(run.points0) * run.points1 * run.points2 + 8
     lines = [_round_up(points) for points in (run.points0, run.points1, run.points2)[:dimensions]]
-    return 8 + (run.slots + ADI_SPARE_GRIDS) * grid + AXIS_TABLES * sum(lines) + 8 * max(lines)
+    return 8 + (run.slots + ADI_SPARE_GRIDS) * grid + AXIS_TABLES * sum(lines) + 8 * reduce(np.maximum, lines)
 
 
 def europeans_workspace(dimensions: int, most_points: int, greeks: bool, threads: int) -> tuple[int, int]:

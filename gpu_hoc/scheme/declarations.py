@@ -380,6 +380,8 @@ class Run(NamedTuple):
     points0: int  # the most that any mesh has
     points1: int
     points2: int
+    turn: int  # a GPU may take it in several launches, whose workspace lasts
+    turns: int
     correlation01: float
     correlation02: float
     correlation12: float

@@ -6,6 +6,8 @@ struct AdiMarch : AdiGrids<D> {
   using Grids::axes, Grids::box, Grids::claims, Grids::live, Grids::slot, Grids::spare, Grids::team, Grids::terms,
       Grids::tile, Grids::wholes;
   const Run& run;
+  // Time steps from maturity: those so far, and those of this turn. An event goes with the step that follows it.
+  int steps_so_far = 0, first_step = 0, end_step = 1 << 30;
 
   HOC AdiMarch(Team& own, const Run& of, Arena arena) : Grids(own, of, arena), run(of) {}
 
@@ -145,13 +147,17 @@ struct AdiMarch : AdiGrids<D> {
     this->each_on_walls([&](int place, const int* node) { slot(1)[place] = now.on_wall(node); });
   }
 
+  HOC int steps_of(const Period& period) const { return (int)ceil(period.steps * run.steps); }
+
   HOC_APART void march(const Period& period) {
-    const int steps = (int)ceil(period.steps * run.steps);
+    const int steps = steps_of(period), first = clamped(first_step - steps_so_far, 0, steps);
+    const int end = clamped(end_step - steps_so_far, 0, steps);
+    steps_so_far += steps;
     const double share = 1.0 / steps;
     const bool option = period.american || period.rebate, at_once = D == 1 && !(option && claims);
     HOC_ROLLED
-    for (int n = 0; n < steps && !team.cancelled(); ++n) {
-      prepare(share, (n + 0.5) * share, n == 0, at_once);
+    for (int n = first; n < end && !team.cancelled(); ++n) {
+      prepare(share, (n + 0.5) * share, n == first, at_once);
       const bool damped = n == 0 && period.damped;
       HOC_ROLLED
       for (int half = 0; half <= damped; ++half) {
@@ -163,18 +169,38 @@ struct AdiMarch : AdiGrids<D> {
     }
   }
 
+  // What an earlier turn's instruction has left outside the workspace.
+  HOC_APART void recall(int kind, const double* record) {
+    const Mesh* mesh = (const Mesh*)record;
+    const Keep* kept = (const Keep*)record;
+    if (kind == Instruction::MESH) (Nodes&)axes[(int)mesh->axis] = Nodes(*mesh, run.level);
+    if (kind == Instruction::KEEP) wholes = (int)kept->wholes, claims = (int)kept->claims;
+  }
+
+  // Each turn takes an equal share of the steps.
+  HOC_APART void choose_steps(const double* table) {
+    double steps = 0;
+    HOC_ROLLED
+    for (const double* at = table + (int)run.first; at < table + (int)run.end; at += 2 + (int)at[1])
+      if ((int)at[0] == Instruction::PERIOD) steps += steps_of(*(const Period*)(at + 2));
+    first_step = (int)(steps * run.turn / run.turns);
+    if (run.turn + 1 < run.turns) end_step = (int)(steps * (run.turn + 1) / run.turns);
+  }
+
   // False for an instruction that it does not know.
   HOC bool perform(int kind, const double* record) {
-    if (kind == Instruction::MESH)
-      this->regrid(*(const Mesh*)record, run.level);
-    else if (kind == Instruction::KEEP)
-      this->keep(*(const Keep*)record, (int)run.slots);
-    else if (kind == Instruction::MOTION)
+    if (kind == Instruction::MOTION)
       axes[(int)((const Motion*)record)->axis].motion = (const Motion*)record;
     else if (kind == Instruction::TERMS)
       terms = (const Terms*)record;
     else if (kind == Instruction::PERIOD)
       march(*(const Period*)record);
+    else if (steps_so_far < first_step)
+      recall(kind, record);
+    else if (kind == Instruction::MESH)
+      this->regrid(*(const Mesh*)record, run.level);
+    else if (kind == Instruction::KEEP)
+      this->keep(*(const Keep*)record, (int)run.slots);
     else if (kind == Instruction::PAY)
       this->pay(*(const Pay*)record);
     else if (kind == Instruction::SETTLE)
@@ -193,9 +219,13 @@ struct AdiMarch : AdiGrids<D> {
   // `table` starts with the points to read.
   HOC void to_today(const double* table, int points, double* out) {
     bool sound = true;
+    if (run.turns > 1) choose_steps(table);
     HOC_ROLLED
-    for (const double* at = table + (int)run.first; at < table + (int)run.end && sound; at += 2 + (int)at[1])
+    for (const double* at = table + (int)run.first; at < table + (int)run.end && sound; at += 2 + (int)at[1]) {
+      if (steps_so_far >= end_step) return;
       sound = perform((int)at[0], at + 2) && !team.cancelled();
+    }
+    if (run.turn + 1 < run.turns) return;
     constexpr int RESULTS = (D + 1) * (D + 2) / 2;
     team.each(points, [&](int point) {
       double* results = out + point * RESULTS;

@@ -1,32 +1,36 @@
 // The compact operator along one axis; gpu_hoc/scheme/adi/operator.py is the twin and has the formulas.
 
 // The local volatility over the period's reference one.
-HOC double local_factor(const Motion& motion, double moneyness) {
+HOC Pack local_factor(const Motion& motion, Pack moneyness) {
   const int terms = list_length(motion);
-  if (!terms) return 1;
-  const double z = moneyness / motion.width, u = z / sqrt(1 + z * z), *series = list_of(motion);
-  double next = 0, after = 0;
+  if (!terms) return Pack{} + 1;
+  const double* series = list_of(motion);
+  const Pack u = moneyness / root_of(motion.width * motion.width + moneyness * moneyness);
+  Pack next = {}, after = {};
   HOC_ROLLED
   for (int n = terms - 1; n > 0; --n) {
-    const double here = series[n] + 2 * u * next - after;
+    const Pack here = 2 * u * next + (series[n] - after);
     after = next, next = here;
   }
   return exp(series[0] + u * next - after);
 }
 
-// The coefficients of one step, which takes this `share` of the period, once `passed` of it has been marched.
+// The coefficients of one step, which takes this `share` of the period, once `passed` of it has been marched. Those
+// past the last node mean nothing, and are never used.
 HOC void tabulate_coefficients(const Team& team, const Axis& axis, double share, double passed) {
   const Motion& motion = *axis.motion;
-  team.each(axis.points(), [&](int i) {
-    const double factor = local_factor(motion, axis.row(Axis::Y)[i] + motion.moneyness + passed * motion.slide);
-    const double variance = share * motion.variance * factor * factor, per_cell = 1 / axis.row(Axis::SPACING)[i];
-    const double diffusion = variance / 2 * per_cell * per_cell;
-    const double drift = share * (motion.growth - motion.quanto * factor) - variance / 2;
-    const double flow = drift * per_cell - diffusion * axis.row(Axis::BEND)[i];
-    const double floored = max_of(diffusion, fabs(flow) * (1 / MOST_PECLET)) + LEAST_DIFFUSION;
-    axis.row(Axis::DIFFUSION)[i] = floored;
-    axis.row(Axis::PECLET)[i] = flow / floored;
-    axis.row(Axis::LOADING)[i] = sqrt(variance) * per_cell;
+  const double deviation = sqrt(share * motion.variance), slid = motion.moneyness + passed * motion.slide;
+  team.each((axis.points() + PACK - 1) / PACK, [&](int pack) {
+    const int i = pack * PACK;
+    const Pack factor = local_factor(motion, load(axis.row(Axis::Y) + i) + slid);
+    const Pack variance = share * motion.variance * factor * factor, per_cell = 1 / load(axis.row(Axis::SPACING) + i);
+    const Pack diffusion = variance / 2 * per_cell * per_cell;
+    const Pack drift = share * (motion.growth - motion.quanto * factor) - variance / 2;
+    const Pack flow = drift * per_cell - diffusion * load(axis.row(Axis::BEND) + i);
+    const Pack floored = larger(diffusion, larger(flow, -flow) * (1 / MOST_PECLET)) + LEAST_DIFFUSION;
+    store(axis.row(Axis::DIFFUSION) + i, floored);
+    store(axis.row(Axis::PECLET) + i, flow / floored);
+    store(axis.row(Axis::LOADING) + i, deviation * factor * per_cell);
   });
 }
 

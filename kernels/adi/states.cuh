@@ -10,7 +10,7 @@ struct AdiGrids {
   int wholes = 0, claims = 0;  // in the even slots, and in the odd ones
   const Terms* terms = nullptr;
 
-  // gpu_hoc/backends/tasks.py counts the same pieces.
+  // gpu_hoc/backends/tasks.py counts the same pieces. A later turn finds them as the one before has left them.
   HOC AdiGrids(Team& own, const Run& run, Arena arena) : team(own) {
     const int points[3] = {(int)run.points0, (int)run.points1, (int)run.points2};
     room = {{{0, round_up(points[0]) - 1}, {0, points[1] - 1}, {0, points[2] - 1}}, round_up(points[0]), 0};
@@ -26,7 +26,7 @@ struct AdiGrids {
       longest = axes[k].pitch > longest ? axes[k].pitch : longest;
     }
     tile = arena.take(8 * longest);
-    team.each((int)(arena.next - start), [&](int i) { start[i] = 0; });
+    if (run.turn == 0) team.each((int)(arena.next - start), [&](int i) { start[i] = 0; });
     team.sync();
   }
 

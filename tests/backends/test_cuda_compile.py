@@ -132,8 +132,8 @@ def test_launch_shapes_fit_and_fill_the_device(architecture):
         if task == Task.LATTICE:
             continue
         if task == Task.ADI:
-            run = Run(0, 0, 5, 1, 2, *[points] * dimensions, *[1] * (3 - dimensions), 0, 0, 0)
-            shape = launch.adi_shape(Launch(dimensions, [run] * min(count, 2000), None, 1, []), limits)
+            run = Run(0, 0, 5, 1, 2, *[points] * dimensions, *[1] * (3 - dimensions), 0, 1, 0, 0, 0)
+            shape = launch.adi_shape(Launch(dimensions, np.tile(run, (min(count, 2000), 1)), None, 1, None), limits)
             needed = adi_workspace(dimensions, run)
         else:
             stages = [Stage(points, 0.1, 1, 0.1, 1)]

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import gpu_hoc as hoc
+from gpu_hoc.engine.adi import layout
 from gpu_hoc.markets import smile_fit
 from references import black
 from smiles import shifted_price, shifted_smile
@@ -123,3 +124,14 @@ def test_the_plot_shows_quotes_fit_and_local_volatility(tmp_path):
     assert (tmp_path / "smile.png").stat().st_size > 10_000 and len(quotes.lines) == 8 and len(local.lines) == 4
     np.testing.assert_allclose(quotes.lines[0].get_ydata(), quotes.lines[1].get_ydata(), atol=0.05)
     assert SMILE.plot().get_suptitle() == "Spot 100"
+
+
+def test_a_smile_that_stands_still_within_each_day_moves_no_price(monkeypatch):
+    """A month, a steep smile and a spot near its level show it most."""
+    smile = hoc.Smile([0.1] * 5, [85, 92, 100, 106, 112], [0.36, 0.28, 0.2, 0.165, 0.16])
+    barrier = hoc.KnockOut(upper=106, times=np.arange(1, 22) / 252)
+    call = hoc.Option(hoc.Max(), "call", strike=100, maturity=21 / 252, barrier=barrier)
+    market = hoc.Market(spot=[102], vol=smile, rate=0.12)
+    still = hoc.price(call, market, tol=1e-5).price
+    monkeypatch.setattr(layout, "_SLIGHT_SLIDE", 0)
+    assert 0 < abs(still - hoc.price(call, market, tol=1e-5).price) < 0.05 * 1e-5 * 102

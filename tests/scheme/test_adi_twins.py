@@ -5,9 +5,11 @@ import pytest
 
 import gpu_hoc as hoc
 from gpu_hoc.backends import launch
+from gpu_hoc.backends.tasks import ADI_COST
 from gpu_hoc.engine import choose_backend as choose
 from gpu_hoc.engine.selfcheck import Kernel
-from gpu_hoc.scheme.declarations import Task
+from gpu_hoc.scheme.adi.program import Launch
+from gpu_hoc.scheme.declarations import Run, Task
 
 SMILE = hoc.Smile([0.5, 0.5, 0.5], [80, 100, 120], [0.3, 0.26, 0.24])
 NOTE = {"times": [0.2, 0.4], "initial": 100, "knock_in": 0.8, "coupon": 0.03, "coupon_level": 0.9, "memory": True}
@@ -73,6 +75,32 @@ def test_the_kernel_is_clean_and_right_in_the_emulator(standin, sanitizer, monke
         np.testing.assert_allclose(results(name, assets, backend="cupy"), expected, rtol=0, atol=1e-9, err_msg=name)
     assert {each.name for each in standin.launches} == {launch.kernel_name(n, Task.ADI) for n in (1, 2, 3)}
     assert {(each.shared > 0, each.team > 1) for each in standin.launches} >= {(1, 0), (0, 1)}
+
+
+@pytest.mark.kernels
+@pytest.mark.parametrize("sanitizer", ["address,undefined", "thread"])
+def test_a_long_run_goes_on_from_launch_to_launch(standin, sanitizer, monkeypatch):
+    """The turns end on dates and between them, and some have no step at all."""
+    monkeypatch.setattr(choose, "_check", choose.functools.cache(lambda device, kernel: None))
+    standin.sanitizer, device = sanitizer, choose.choose_backend("cupy")
+    for name, assets, updates in [("phoenix", 1, 300), ("rebate", 1, 300), ("callable", 2, 1e4), ("ridge", 2, 2e4)]:
+        device.limits, standin.launches = device.limits._replace(threads=32, updates=updates), []
+        expected = results(name, assets, backend="numpy")
+        np.testing.assert_allclose(results(name, assets, backend="cupy"), expected, rtol=0, atol=1e-9, err_msg=name)
+        assert len(standin.launches) > 2 and not any(each.shared for each in standin.launches)
+
+
+def test_no_turn_of_a_gpu_is_longer_than_its_bound():
+    limits, rng = launch.Limits(108, 160 << 10, 2 << 30), np.random.default_rng(0)
+    points = rng.integers(20, 600, 5000)
+    runs = np.array([Run(0, 0, 5, 1, 2, own, own, 1, 0, 1, 0, 0, 0) for own in points], dtype=float)
+    work = Launch(2, runs, None, 1, points**4 / 50)
+    launches = list(launch.adi_launches(work, limits))
+    assert sorted(np.concatenate([rows for rows, _, _ in launches])) == list(range(len(runs)))
+    for rows, shape, turns in launches:
+        costs = ADI_COST * work.updates[rows] / turns
+        assert costs.max() <= shape.blocks * limits.updates and costs.sum() <= (1 + limits.processors) * limits.updates
+        assert turns == 1 or (shape.teams == len(rows) and shape.work_size)
 
 
 @pytest.mark.kernels

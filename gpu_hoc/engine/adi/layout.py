@@ -43,6 +43,10 @@ _MOST_AT_A_DROP = 32
 _SELDOM_REACHED = 3  # in deviations, at which a level's cell may be twice as large
 _CELLS_IN_A_CORRIDOR = 10
 _COURANT = 0.5
+# A smile stands still over a period in which the forward's log grows by less than this, if that times the period's
+# variance is below this share of tol. That is so from one day's watch to the next.
+_SLIGHT_SLIDE = 5e-4
+_SLIDE_OF_TOL = 0.02
 _NO_WALLS = (-math.inf, math.inf)
 # Crank-Nicolson damps the finest cells' modes in this many times the root of the steps that they would ask for.
 _STIFF_STEPS = 3.0
@@ -61,6 +65,7 @@ class Stop(NamedTuple):
 class AxisLayout:
     def __init__(self, deal: Deal, model: Model, axis: int, times: list[float], points: Array, tol: float) -> None:
         self._deal, self._asset, self._axis, self._times = deal, model.assets[axis], axis, times
+        self._tol = tol
         self.path = path = Path.of(self._asset, times)
         self._levels = {n: found for n, t in enumerate(times) if (found := [y for k, y in deal.levels(t) if k == axis])}
         walled = deal.watch.walls_from < math.inf and deal.watch.watches(axis)
@@ -78,6 +83,11 @@ class AxisLayout:
         for end, next_zoom in pairwise([*horizons, 0]):
             reach = Reach.of(self._asset, path, times, end, self.moving, spots, tol)
             self._lay_out(end, next_zoom, self._clusters(reach, end, next_zoom, len(model.assets), tol))
+
+    def hardly_slides(self, stop: int) -> bool:
+        """Whether the smile moves so little through the grid that one set of coefficients serves the whole period."""
+        growth, variance = (each[stop] - each[stop - 1] for each in (self.path.growth, self.path.variance))
+        return abs(growth) < _SLIGHT_SLIDE and abs(growth) * variance < _SLIDE_OF_TOL * self._tol
 
     def _horizons(self) -> list[int]:
         variance, horizons = [max(v, LEAST_DEVIATION**2) for v in self.path.variance], [len(self._times) - 1]

@@ -31,7 +31,7 @@ class Request(NamedTuple):
     def of(cls, program: Array, layout: Layout, level: float, steps: float) -> "Request":
         """At correlations of zero."""
         points = [*layout.points(level), 1, 1][:3]
-        run = Run._make((0, 0, level, steps, layout.slots, *points, 0, 0, 0))
+        run = Run._make((0, 0, level, steps, layout.slots, *points, 0, 1, 0, 0, 0))
         return cls(program, run, layout.steps * steps * layout.slots * math.prod(points))
 
     def bytes_needed(self, engine: Engine) -> int:
@@ -58,7 +58,8 @@ def perform(requests: Sequence[Request], points: Array, engine: Engine) -> Array
             tables.append(program)
             places[id(program)], size = size, size + len(program)
         runs.append(Run(places[id(program)], places[id(program)] + len(program), *run[2:]))
-    launch = Launch(engine.dimensions, runs, np.concatenate(tables), len(points), [each.updates for each in requests])
+    updates = np.array([each.updates for each in requests])
+    launch = Launch(engine.dimensions, np.array(runs, dtype=float), np.concatenate(tables), len(points), updates)
     needed = max(request.bytes_needed(engine) for request in {each.run[4:8]: each for each in requests}.values())
     try:
         with MEMORY_GATE.holding(needed, engine.backend.memory):

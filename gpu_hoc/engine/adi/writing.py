@@ -114,8 +114,11 @@ class Program:
     def _motion(self, k: int) -> Motion:
         axis, path, n, local = self._layout.axes[k], self._paths[k], self._stop, self._model.assets[k].local
         growth = _change(path.growth, n) - axis.moving * _change(axis.path.growth, n)
+        moneyness, slide = self._frames[k] - self._abouts[k][n], growth
+        if axis.hardly_slides(n):
+            moneyness, slide = moneyness + slide / 2, 0.0
         own = local.after((self.time + self._start) / 2) if local.slices else None
-        shape = (self._frames[k] - self._abouts[k][n], growth, own.width, own.series) if own else (0, 0, 1, ())
+        shape = (moneyness, slide, own.width, own.series) if own else (0, 0, 1, ())
         return Motion(k, max(_change(path.variance, n), 0), growth, _change(path.quanto, n), *shape)
 
     def _moments(self, at_maturity: bool) -> Numbers:

@@ -140,4 +140,4 @@ class March(States):
 
 def march(arrays: Arrays, launch: Launch, budget: ThreadBudget) -> Array:
     points = launch.table[: launch.points * launch.dimensions].reshape(launch.points, -1)
-    return np.stack([March(arrays, run, budget).to_today(launch.table).read(points) for run in launch.runs])
+    return np.stack([March(arrays, run, budget).to_today(launch.table).read(points) for run in launch.each_run()])

@@ -16,18 +16,33 @@ class Launch(NamedTuple):
     """Runs that are all read at the same points. Those come first in `table`, and the programs after them."""
 
     dimensions: int
-    runs: list[Run]
+    runs: Array  # a row for each Run
     table: Array
     points: int
-    updates: list[float]  # roughly how many times each run steps a node
+    updates: Array  # roughly how many times each run steps a node
 
     @property
     def output_shape(self) -> tuple[int, int, int]:
         """The last axis has the value, the gradient and the upper Hessian in y."""
         return len(self.runs), self.points, (self.dimensions + 1) * (self.dimensions + 2) // 2
 
-    def part(self, rows: slice) -> "Launch":
+    @property
+    def columns(self) -> Any:
+        """A Run whose every field has all the runs'."""
+        return Run._make(self.runs.T)
+
+    def each_run(self) -> Iterator[Run]:
+        for row in self.runs.tolist():
+            yield Run._make(kind(number) for kind, number in zip(Run.__annotations__.values(), row, strict=True))
+
+    def part(self, rows: slice | Array) -> "Launch":
         return self._replace(runs=self.runs[rows], updates=self.updates[rows])
+
+    def in_turn(self, turn: int, turns: int) -> Array:
+        """The runs, for one of the launches that share their steps."""
+        runs = self.runs.copy()
+        runs[:, Run._fields.index("turn")], runs[:, Run._fields.index("turns")] = turn, turns
+        return runs
 
 
 def encoded(instruction: Any) -> tuple[float, ...]:
