@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..engine.batch import Batch, Contract
+from ..engine.batch import NOTE, Batch, Contract
 from ..markets.curves import interest
 from ..markets.fields import as_numbers
 from ..markets.smile import Smile
@@ -68,16 +68,20 @@ def about_batch(batch: Batch) -> Iterator[str]:
 
 def past_a_daily_level(batch: Batch) -> Array:
     """The rows with a spot past a level that is watched daily, and which yet do not say that they have knocked."""
-    past = np.zeros(len(batch), dtype=bool)
+    past, rows, levels = np.zeros(len(batch), dtype=bool), list[int](), list[Any]()
     for row, terms in enumerate(() if batch.terms is None else batch.terms):
-        if batch.past is not None and batch.past[row].is_over:
-            continue
         if isinstance(terms, NoteTerms):
             if terms.knock_in_times == DAILY and not terms.knocked_in:
-                past[row] = (batch.spot[row] < terms.knock_in * np.array(terms.initial)).any()
+                rows.append(row)
+                levels.append((terms.knock_in, *terms.initial))
         elif (barrier := getattr(terms, "barrier", None)) and barrier.times == DAILY and not barrier.knocked:
-            past[row] = ((batch.spot[row] < barrier.lower) | (batch.spot[row] > barrier.upper)).any()
-    return past
+            rows.append(row)
+            levels.append(barrier.lower + barrier.upper)
+    if rows:
+        table, spots, n = np.array(levels), batch.spot[rows], batch.assets
+        lower, upper = (table[:, :1] * table[:, 1:], np.inf) if batch.product == NOTE else (table[:, :n], table[:, n:])
+        past[rows] = ((spots < lower) | (spots > upper)).any(axis=1)
+    return past if batch.past is None else past & np.array([not own.is_over for own in batch.past], dtype=bool)
 
 
 def about_size(field: str, values: Array) -> Iterator[str]:
@@ -121,15 +125,14 @@ def _beyond_the_quotes(fit: "SmileFit", maturity: float, levels: list[float]) ->
     return ""
 
 
-def about_note(note: NoteTerms) -> Iterator[tuple[str, str]]:
-    """Each doubt with its field."""
-    sizes = {"coupon": note.coupon, "call_coupon": note.call_coupon, "final_coupon": [note.final_coupon]}
-    for field, values in sizes.items():
-        if (size := max(map(abs, values))) >= SUSPECT_COUPON[field]:
+def about_note(note: NoteTerms | Autocallable) -> Iterator[tuple[str, str]]:
+    """Each doubt with its field. An Autocallable may be a batch."""
+    for field, suspect in SUSPECT_COUPON.items():
+        if (size := largest(np.asarray(getattr(note, field)))) >= suspect:
             yield field, f"it is read as {100 * size:g}% of the notional; for {size:g}% give {size / 100:g}"
-    if note.missed and not note.memory:
+    if np.any(np.logical_and(note.missed, np.logical_not(note.memory))):
         yield "missed", "without memory it is never paid"
-    if any(note.call_coupon) and min(note.call_level) == np.inf:
+    if np.any(np.any(note.call_coupon, axis=-1) & np.isinf(note.call_level).all(axis=-1)):
         yield "call_coupon", "with no call_level it is never paid"
 
 
@@ -150,12 +153,7 @@ def about_terms(option: Contract, market: Market) -> Iterator[str]:
         yield f"maturity is {longest:g}, which is read as years; for days give {longest:g} / 365"
     weights = None
     if isinstance(option, Autocallable):
-        found = dict(
-            doubt
-            for note in option.each(option.initial.shape[-1] if option.initial.ndim else 1).flat
-            for doubt in about_note(note)
-        )
-        yield from (f"{field}: {reason}" for field, reason in found.items())
+        yield from (f"{field}: {reason}" for field, reason in about_note(option))
         dates = len(option.times)
         if option.issuer_call.shape[-1:] == (dates,) and dates > 1:
             yield (

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import lru_cache
 from itertools import product
 from typing import Any
 
@@ -32,6 +32,7 @@ PER_CONTRACT = ("sign", "strike", "maturity", "rate", "weight", "spot", "vol", "
 PAYOFFS = {Basket: Payoff(SUM), Max: Payoff(MAX), Min: Payoff(MIN)}
 _IN_RULES = {SUM.name: BASKET, MAX.name: BEST, MIN.name: WORST}
 _QUOTABLE = ("rate", "vol", "dividend", "discrete_dividends")
+_note_script = lru_cache(256)(note_script)
 
 
 @dataclass(frozen=True)
@@ -120,7 +121,7 @@ class Batch:
         if self.product == PRODUCT:
             return own.script
         if self.product == NOTE:
-            return note_script(own)
+            return _note_script(own)
         life, underlying = self.maturity[row].item(), _IN_RULES[self.payoff.underlying.name]
         plain = underlying, self.weight[row] if underlying == BASKET else None, self.sign[row], self.strike[row], life
         if self.product == DIGITAL:
@@ -384,10 +385,9 @@ def _further_terms(option: Contract, assets: int) -> tuple[str, dict[str, Array]
     single = {"start": option.exercise.start} if isinstance(option.exercise, American) else {}
     if not (barrier := option.barrier):
         return OPTION, {"terms": terms.each_of(OptionTerms, single, {})} if single else {}
-    make = partial(Barrier, knocks_in=isinstance(barrier, KnockIn), times=terms.as_key(barrier.times))
     listed = {name: (levels, assets) for name, levels in _levels(option).items()}
-    return OPTION, {"terms": terms.each_of(partial(_with_barrier, make), single | {"rebate": barrier.rebate}, listed)}
-
-
-def _with_barrier(make: Callable[..., Barrier], start: float = 0.0, **fields: Any) -> OptionTerms:
-    return OptionTerms(make(**fields), start)
+    shape, columns = terms.columns_of(single | {"rebate": barrier.rebate}, listed)
+    barriers = terms.records_of(
+        Barrier, columns, knocks_in=isinstance(barrier, KnockIn), times=terms.as_key(barrier.times)
+    )
+    return OPTION, {"terms": terms.in_shape(terms.records_of(OptionTerms, {**columns, "barrier": barriers}), shape)}

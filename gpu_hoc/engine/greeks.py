@@ -10,6 +10,7 @@ import numpy as np
 from ..markets.model import LEAST_SPOT, MarketQuotes, Model
 from ..scheme.declarations import GREEK_ABSOLUTE, GREEK_RELATIVE
 from ..support.checks import Array
+from ..support.lanes import stacked
 
 Greeks = dict[str, Array]
 upper_entries = functools.cache(np.triu_indices)
@@ -31,10 +32,14 @@ def parameter_moves(assets: int) -> list[Move]:
     return [*(Move("vega", k) for k in range(assets)), *(Move("cega", k) for k in range(pairs)), Move("rho")]
 
 
-def tiny_step(model: Model, correlation: Array, life: float, move: Move) -> float:
-    """For a one-sided difference on one grid. A correlation moves towards zero, so that it stays one."""
+def tiny_step(model: Model, correlation: Array, life: float, move: Move) -> Any:
+    """For a one-sided difference on one grid. A correlation moves towards zero, so that it stays one.
+
+    With a matrix for each of many contracts, each has its own step in that.
+    """
     if move.name == "cega":
-        return -_TINY if correlation[upper_entries(len(correlation), 1)][move.number] > 0 else _TINY
+        i, j = (each[move.number] for each in upper_entries(len(model.assets), 1))
+        return np.where(correlation[..., i, j] > 0, -_TINY, _TINY)[()]
     vols = [math.sqrt(asset.local.reference.total(life or 1) / (life or 1)) for asset in model.assets]
     vol = vols[move.number] if move.name == "vega" else min(filter(None, vols), default=1)
     return min(max(_TINY * vol, _LEAST_STEP), _TINY) if vol else _TINY
@@ -47,8 +52,8 @@ def moved_model(quotes: MarketQuotes, move: Move, step: float) -> Model:
 
 
 def moved_correlation(correlation: Array, move: Move, step: float) -> Array:
-    moved, (i, j) = correlation.copy(), list(combinations(range(len(correlation)), 2))[move.number]
-    moved[i, j] = moved[j, i] = correlation[i, j] + step
+    moved, (i, j) = correlation.copy(), list(combinations(range(correlation.shape[-1]), 2))[move.number]
+    moved[..., i, j] = moved[..., j, i] = correlation[..., i, j] + step
     return moved
 
 
@@ -83,14 +88,18 @@ class InSpots:
     and theta, which the pricing equation gives.
     """
 
-    def __init__(self, model: Model, points: Array, correlation: Array) -> None:
+    def __init__(self, model: Model, points: Array, correlation: Array, spots: Array | None = None) -> None:
+        """For many contracts at one point each, `correlation` and `spots` have theirs."""
         self._assets = n = len(model.assets)
         self._first, self._second = first, second = upper_entries(n)
-        self._spots = np.array([asset.carry.spot for asset in model.assets]) * np.exp(points)
+        self._spots = (stacked([asset.carry.spot for asset in model.assets]) if spots is None else spots) * np.exp(
+            points
+        )
+        points = np.broadcast_to(points, self._spots.shape)
         vol = np.column_stack([asset.vol(0, y) for asset, y in zip(model.assets, points.T, strict=True)])
         carry = [asset.carry.rate.rate(0) - asset.carry.dividend.rate(0) for asset in model.assets]
         drift = carry - vol * [asset.fx_covariance for asset in model.assets]
-        covariance = vol[:, first] * vol[:, second] * np.where(first == second, 0.5, correlation[first, second])
+        covariance = vol[:, first] * vol[:, second] * np.where(first == second, 0.5, correlation[..., first, second])
         self._equation = np.column_stack([np.full(len(points), model.rate.rate(0)), -drift, -covariance])
 
     def entries(self, results: Array) -> Array:

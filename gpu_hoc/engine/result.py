@@ -75,20 +75,20 @@ def empty_chances(count: int, dates: int) -> dict[str, Array]:
     return {name: np.full((count, dates) if name == "call_chance" else count, np.nan) for name in CHANCES}
 
 
-def in_money(found: Columns, face: float, allowed: Array) -> Columns:
+def in_money(found: Columns, face: float | Array, allowed: Array) -> Columns:
     """From results for a notional, or a cash, of 1. Also says which have converged."""
     amounts = found.keys() & {"price", "error", *GREEKS, *(f"{greek}_error" for greek in GREEKS)}
-    found = found | {name: found[name] * (abs(face) if name.endswith("error") else face) for name in amounts}
+    found = found | {name: (found[name].T * (abs(face) if name.endswith("error") else face)).T for name in amounts}
     return found | {"converged": (found["error"] <= allowed) & np.isfinite(found["price"])}
 
 
-def put_row(columns: Columns, place: int, found: Columns) -> None:
-    """What one contract's results lack is NaN."""
+def put_rows(columns: Columns, places: Array | list[int], found: Columns) -> None:
+    """What those contracts' results lack is NaN."""
     for name in columns.keys() - {"route"}:
         if name == "call_chance" and name in found:
-            columns[name][place, : found[name].shape[1]] = found[name][0]
+            columns[name][places, : found[name].shape[1]] = found[name]
         else:
-            columns[name][place] = found[name][0] if name in found else np.nan
+            columns[name][places] = found.get(name, np.nan)
 
 
 def fields_of(result: Any) -> dict[str, Array]:

@@ -12,7 +12,7 @@ from ..backends.tasks import ASSET_AXES_COST, EUROPEANS, TRANSPOSED
 from ..scheme.declarations import Task
 from ..support.checks import Array
 from ..support.errors import BackendError, InputError
-from .adi.rows import price_rows
+from .adi import rows as adi
 from .ageing import add_what_is_due
 from .batch import NOTE, Batch
 from .choose_backend import choose_backend
@@ -45,7 +45,6 @@ from .solve import Engine
 from .threads import in_threads
 
 Advance = Callable[[int], object]
-_ADI_ROWS = (64, 32, 1)  # in a chunk, by the number of assets
 _LATTICE_ROWS = 128  # on a GPU
 # Rough costs on one CPU core, which only choose between back ends. They are by the number of assets.
 _EUROPEAN_SECONDS = (2e-6, 1e-5, 2e-4)
@@ -151,10 +150,7 @@ def _fill(batch: Batch, route: Route, settings: Settings, engine: Engine, column
             _cut(every, min(breadth, _LATTICE_ROWS)),
         )
     elif route is ADI:
-        work, chunks = (
-            price_rows,
-            _cut(every, max(min(_ADI_ROWS[batch.assets - 1] * breadth, len(batch) // threads), 1)),
-        )
+        work, chunks = adi.price_rows, list(adi.chunks(batch, engine, threads))
     elif route is VARIANCE_CLOCK:
         work, chunks = (
             flat.march_chain,

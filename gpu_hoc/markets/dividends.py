@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from ..support import checks
 from ..support.checks import Array
 from ..support.errors import InputError
+from ..support.lanes import exp, larger, log
 from .curves import Accrual
 from .quotes import Quotes, same_length
 
@@ -84,11 +85,11 @@ class Carry(NamedTuple):
         """What each drop adds to the log of the forward."""
         logs, so_far = [], 0.0
         for drop in self.drops:
-            share = drop.cash / self.spot * math.exp(-self.growth(drop.time) - so_far)
-            logs.append(math.log(max(drop.keep - share, _LEAST_FORWARD * drop.keep)))
+            share = drop.cash / self.spot * exp(-self.growth(drop.time) - so_far)
+            logs.append(log(larger(drop.keep - share, _LEAST_FORWARD * drop.keep)))
             so_far += logs[-1]
         return logs
 
     def forward(self, t: float) -> float:
-        dropped = sum(log for drop, log in zip(self.drops, self.log_drops(), strict=True) if drop.time <= t)
-        return self.spot * math.exp(self.growth(t) + dropped)
+        dropped = sum(own for drop, own in zip(self.drops, self.log_drops(), strict=True) if drop.time <= t)
+        return self.spot * exp(self.growth(t) + dropped)

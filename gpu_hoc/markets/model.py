@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from ..support.lanes import larger, log
 from .curves import Accrual, Curve, interest, variance
 from .dividends import Carry
 from .local_vol import LocalVol
@@ -29,7 +30,7 @@ class Asset(NamedTuple):
         reference = math.sqrt(self.local.reference.rate(t))
         if not self.local.slices:
             return reference + 0 * y
-        return reference * self.local.after(t).factor(y - math.log(self.about.forward(t) / self.carry.spot))
+        return reference * self.local.after(t).factor(y - log(self.about.forward(t) / self.carry.spot))
 
     def at_spot(self, spot: float) -> "Asset":
         """With the same volatility at each level of the spot."""
@@ -63,7 +64,7 @@ class AssetQuotes(NamedTuple):
     def carry(self, rate: Accrual) -> Carry:
         own_rate = rate if self.foreign_rate is None else Accrual.flat(self.foreign_rate)
         drops = self.discrete_dividends.drops if self.discrete_dividends else ()
-        return Carry(max(self.spot, LEAST_SPOT), own_rate, interest(self.dividend), drops)
+        return Carry(larger(self.spot, LEAST_SPOT), own_rate, interest(self.dividend), drops)
 
 
 class MarketQuotes(NamedTuple):

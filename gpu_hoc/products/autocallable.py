@@ -1,7 +1,6 @@
 """The worst-of note."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -135,7 +134,8 @@ class Autocallable(Written):
             shared["issuer_call_times"] = terms.as_key(self.issuer_call_times)
         listed = {name: (getattr(self, name), len(self.times)) for name in PER_DATE}
         single = {name: getattr(self, name) for name in (*SINGLE, *FLAGS)}
-        return terms.each_of(partial(NoteTerms, **shared), single, listed | {"initial": (self.initial, assets)})
+        shape, columns = terms.columns_of(single, listed | {"initial": (self.initial, assets)})
+        return terms.in_shape(terms.records_of(NoteTerms, columns, **shared), shape)
 
 
 def _flags(field: str, value: Any) -> Array:

@@ -2,7 +2,6 @@
 
 import ast
 import functools
-import math
 import operator
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -11,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..support.errors import InputError
+from ..support.lanes import as_float, isinf
 
 MAX_LENGTH = 1_000  # characters
 MAX_DEPTH = 40
@@ -52,13 +52,13 @@ class Node(NamedTuple):
 
 
 def number(value: float) -> Node:
-    return Node(NUMBER, (float(value),))
+    return Node(NUMBER, (as_float(value),))
 
 
 ZERO, ONE = number(0), number(1)
 
 
-@functools.lru_cache(4096)
+@functools.lru_cache(1024)
 def names_in(node: Node) -> frozenset[str]:
     return frozenset(each.parts[0] for each in node.walk() if each.kind == NAME)
 
@@ -181,7 +181,7 @@ def substituted(node: Node, values: Mapping[str, float]) -> Node:
         return Node(kind, tuple(part for part in parts if not part.is_number))
     if kind == "*" and 0 in known:
         return ZERO
-    if kind in COMPARISONS and known and math.isinf(known[0]):
+    if kind in COMPARISONS and known and isinf(known[0]):
         # A level of none is never reached.
         return number(evaluate(Node(kind, tuple(part if part.is_number else ZERO for part in parts)), {}))
     return Node(kind, parts)

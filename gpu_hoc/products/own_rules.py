@@ -6,13 +6,16 @@ from typing import Any
 import numpy as np
 
 from ..support.checks import Array
+from ..support.lanes import of_the_first
 from .product import ByDate, Product
 from .rules import Rule
-from .script import Script
+from .script import Script, script_of
 from .terms import AT_MATURITY, CONTINUOUS, DAILY, NoteTerms
 
 KNOCKED_IN = "knocked_in"  # a note's flag
 _FAR = 1e99
+_BY_DATE = "coupon", "coupon_level", "call_level", "call_coupon"
+_SINGLE = "knock_in", "final_coupon", "put_strike"
 _rule = functools.lru_cache(256)(Rule)
 
 
@@ -38,10 +41,7 @@ def note_product(note: Any, notional: Any = 1) -> Product:
         _rule("issuer may redeem", "issuer_call_times", "issuer_call", 1, "issuer_pays"),
         _rule("redeem", "times[-1]", None, at_maturity, "payment_times[-1]"),
     ]
-    by_date: dict[str, Any] = {
-        name: ByDate(getattr(note, name)) for name in ("coupon", "coupon_level", "call_level", "call_coupon")
-    }
-    single = ("knock_in", "knocked_in", "final_coupon", "put_strike", "issuer_call")
+    by_date: dict[str, Any] = {name: ByDate(getattr(note, name)) for name in _BY_DATE}
     return Product(
         rules,
         initial=note.initial,
@@ -51,15 +51,16 @@ def note_product(note: Any, notional: Any = 1) -> Product:
         issuer_call_times=times[may_call],
         issuer_pays=paid[may_call],
         **by_date,
-        **{name: getattr(note, name) for name in single},
+        **{name: getattr(note, name) for name in (*_SINGLE, "knocked_in", "issuer_call")},
         **watched,
     )
 
 
-@functools.lru_cache(256)
 def note_script(note: NoteTerms) -> Script:
-    script: Script = note_product(note).each(len(note.initial)).item().script
-    return script
+    """Its amounts and levels may be Lanes."""
+    terms = note_product(of_the_first(note)).each(len(note.initial)).item()
+    own = {name: getattr(note, name) for name in (*_BY_DATE, *_SINGLE)} | {"owed": note.missed}
+    return script_of(terms._replace(values=tuple((name, own.get(name, value)) for name, value in terms.values)))
 
 
 def digital_product(underlying: str, weights: Any, sign: Any, strike: Any, maturity: float, cash: Any = 1) -> Product:

@@ -1,13 +1,13 @@
 """One contract's rules with its terms filled in. This is all that a method of pricing needs to know of it."""
 
 import functools
-import math
 from collections.abc import Iterator, Mapping
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 from ..support import checks
 from ..support.errors import InputError
+from ..support.lanes import isfinite
 from .expressions import COMPARISONS, NAME, ZERO, Node, names_in, substituted
 from .rules import BASKET, BEST, CHOICES, PAY, SET, WORST, Rule, about, asset_of, is_observed
 from .terms import CONTINUOUS, DAILY, DAYS_WATCHED, Numbers
@@ -84,11 +84,10 @@ class ProductTerms(NamedTuple):
 
     @property
     def script(self) -> Script:
-        return self.remainder or _script(self)
+        return self.remainder or _kept_script(self)
 
 
-@functools.lru_cache(4096)
-def _script(terms: ProductTerms) -> Script:
+def script_of(terms: ProductTerms) -> Script:
     values, assets = dict(terms.values), len(terms.initial)
     dates = {time for rule in terms.rules for time in rule.dates.times(values)}
     if not dates:
@@ -106,6 +105,9 @@ def _script(terms: ProductTerms) -> Script:
         steps += [step] * bool(step.acts)
     first = tuple((name, values.get(name, 0.0)) for name in sorted(states))
     return Script(tuple(steps), terms.initial, terms.weights, first, calendar.last)
+
+
+_kept_script = functools.lru_cache(256)(script_of)
 
 
 class _Calendar:
@@ -152,7 +154,7 @@ def _step(rule: Rule, values: Mapping[str, Any], calendar: _Calendar) -> Step:
             filled[key] = substituted(rule.condition, known), substituted(rule.value, known)
         when, amount = filled[key]
         if when != ZERO and not (rule.verb == PAY and amount == ZERO):
-            if not all(math.isfinite(node.parts[0]) for node in [amount] if node.is_number):
+            if not all(isfinite(node.parts[0]) for node in [amount] if node.is_number):
                 raise InputError(f"its amount at time {time:g} is not a finite number")
             acts.append(Act(calendar.date(time), rule.verb, rule.state, when, amount, payment))
     return Step(watching, start, tuple(acts))

@@ -1,5 +1,9 @@
 """The terms of one contract beyond those of a plain call or put, checked, in a form that can be a dictionary's key."""
 
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from functools import partial
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -90,10 +94,37 @@ def as_key(times: str | Array) -> str | Numbers:
 
 def each_of(make: Any, single: dict[str, Array], listed: dict[str, tuple[Array, int]]) -> Array:
     """An array of objects, make(**fields), over the fields' common batch. A listed field has a tuple of its length."""
+    shape, columns = columns_of(single, listed)
+    return in_shape(
+        (make(**dict(zip(columns, row, strict=True))) for row in zip(*columns.values(), strict=True)), shape
+    )
+
+
+def columns_of(
+    single: dict[str, Array], listed: dict[str, tuple[Array, int]]
+) -> tuple[tuple[int, ...], dict[str, list[Any]]]:
+    """The fields' common batch, and each one's value for each contract in it."""
     shapes = {name: array.shape for name, array in single.items()}
     shape = checks.common_shape(shapes | {name: array.shape[:-1] for name, (array, _) in listed.items()})
-    columns = {name: np.broadcast_to(array, shape).ravel().tolist() for name, array in single.items()}
+    count, columns = math.prod(shape), {}
+    for name, array in single.items():
+        columns[name] = [array.item()] * count if array.size == 1 else np.broadcast_to(array, shape).ravel().tolist()
     for name, (array, length) in listed.items():
-        columns[name] = list(map(tuple, np.broadcast_to(array, (*shape, length)).reshape(-1, length).tolist()))
-    made = (make(**dict(zip(columns, row, strict=True))) for row in zip(*columns.values(), strict=True))
-    return np.fromiter(made, dtype=object).reshape(shape)
+        if math.prod(array.shape[:-1]) == 1:
+            columns[name] = [tuple(np.broadcast_to(array.ravel(), length).tolist())] * count
+            continue
+        rows = np.broadcast_to(array, (*shape, length)).reshape(-1, length)
+        is_one_value = (rows == rows[:, :1]).all()
+        columns[name] = list(zip(*([rows[:, 0].tolist()] * length if is_one_value else rows.T.tolist()), strict=True))
+    return shape, columns
+
+
+def records_of(record: Any, columns: Mapping[str, Iterable[Any]], **shared: Any) -> Iterator[Any]:
+    """NamedTuples. A field with no column is shared, or else has its default."""
+    shared = record._field_defaults | shared
+    each = (columns[name] if name in columns else repeat(shared[name]) for name in record._fields)
+    return map(partial(tuple.__new__, record), zip(*each, strict=False))
+
+
+def in_shape(objects: Iterable[Any], shape: tuple[int, ...]) -> Array:
+    return np.fromiter(objects, dtype=object, count=math.prod(shape)).reshape(shape)

@@ -26,8 +26,10 @@ def american(kind, strike, maturity=1):
 @pytest.fixture
 def by_adi(monkeypatch):
     """The rows that went to the ADI march."""
-    rows, price_rows = [], runner.price_rows
-    monkeypatch.setattr(runner, "price_rows", lambda *given, **how: rows.extend(given[1]) or price_rows(*given, **how))
+    rows, price_rows = [], runner.adi.price_rows
+    monkeypatch.setattr(
+        runner.adi, "price_rows", lambda *given, **how: rows.extend(given[1]) or price_rows(*given, **how)
+    )
     return rows
 
 

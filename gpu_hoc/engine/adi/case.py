@@ -1,14 +1,16 @@
-"""A contract in a market, apart from its correlations: its layout, and its program for each tiny move of its inputs."""
+"""Contracts in their markets, apart from the correlations: their layout, and their programs for each tiny move."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...markets.model import MarketQuotes, Model
+from ...scheme.adi.program import Programs
 from ...scheme.declarations import Run
 from ...support.checks import Array
 from ...support.errors import InputError
+from ...support.lanes import largest, stacked
 from ..greeks import Move, moved_model, tiny_step
 from .deal import Deal
 from .layout import Layout
@@ -31,57 +33,61 @@ class Grid(NamedTuple):
 
 
 class Case:
+    """Its numbers may be Lanes. `contracts` then choose some of them, and otherwise only say how many are wanted."""
+
     def __init__(self, deal: Deal, quotes: MarketQuotes, model: Model, points: Array, tol: float) -> None:
         self.deal, self.model, self.points, self._quotes = deal, model, points, quotes
         self.layout = Layout(deal, model, points, tol)
-        self._programs: dict[Move | None, Array] = {None: Program(deal, self.layout, model, bumped=False).table}
-        self._on_grid: dict[Grid, Request] = {}
+        self._programs: dict[Move | None, Programs] = {None: Program(deal, self.layout, model, bumped=False).written}
+        self._on_grid: dict[Grid, tuple[Run, float, Array]] = {}
 
-    def step_of(self, move: Move, pairs: tuple[float, ...] = ()) -> float:
+    def step_of(self, move: Move, correlations: Array) -> Any:
         """Every program of a case has one layout, so a difference this small is smooth."""
-        if move.name.endswith("chance"):
-            return _BONUS
-        a, b, c = pairs or (0, 0, 0)
-        n = len(self.model.assets)
-        return tiny_step(self.model, np.array([[1, a, b], [a, 1, c], [b, c, 1]])[:n, :n], self.deal.maturity, move)
+        return _BONUS if move.name.endswith("chance") else tiny_step(self.model, correlations, self.deal.maturity, move)
 
-    def request(self, grid: Grid, pairs: tuple[float, ...], move: Move | None = None) -> Request:
-        """`pairs` are the correlations 01, 02 and 12."""
-        if move and move.name == "cega":
-            moved = pairs[move.number] + self.step_of(move, pairs)
-            pairs, move = (*pairs[: move.number], moved, *pairs[move.number + 1 :]), None
+    def programs(self, move: Move | None = None) -> Programs:
+        """The correlations are not in them."""
         if move not in self._programs:
             assert move
-            self._programs[move] = self._moved(move)
-        return self.request_of(self._programs[move], grid, pairs)
+            self._programs[move] = self._programs[None] if move.name == "cega" else self._moved(move)
+        return self._programs[move]
 
-    def program_in(self, model: Model) -> Array:
+    def programs_in(self, model: Model) -> Programs:
         """A market near the case's own, at its spots."""
-        return (
-            self._programs[None] if model == self.model else Program(self.deal, self.layout, model, bumped=True).table
-        )
+        return self.programs() if model == self.model else Program(self.deal, self.layout, model, bumped=True).written
 
-    def request_of(self, program: Array, grid: Grid, pairs: tuple[float, ...]) -> Request:
+    def run_on(self, grid: Grid) -> tuple[Run, float]:
+        """With no program and no correlations yet; and its updates."""
         if grid not in self._on_grid:
-            self._on_grid[grid] = Request.of(self._programs[None], self.layout, *grid)
-        _, run, updates = self._on_grid[grid]
-        return Request(program, Run._make((*run[:-3], *pairs)), updates)
+            layout, points = self.layout, [*self.layout.points(grid.level), 1, 1][:3]
+            run = Run._make((0, 0, *grid, layout.slots, *points, 0, 1, 0, 0, 0))
+            updates = layout.steps * grid.steps * layout.slots * math.prod(points)
+            self._on_grid[grid] = run, updates, stacked((*run, updates))
+        return self._on_grid[grid][:2]
+
+    def request(self, programs: Programs, grid: Grid, contracts: Array, pairs: Array) -> Request:
+        """`pairs` has each contract's correlations 01, 02 and 12."""
+        self.run_on(grid)
+        rows = self._on_grid[grid][2].take(contracts, axis=0, mode="clip")
+        rows[:, -4:-1] = pairs
+        return Request(programs, contracts, rows[:, :-1], rows[:, -1])
 
     def fixed_grid(self, points: int | None, steps: int | None) -> Grid:
         """With about that many points on the longest axis, and steps in all."""
-        cells, factor = max(self.layout.points(FIRST_LEVEL)) - 1, (steps or 0) / self.layout.steps
+        cells = float(largest(self.layout.points(FIRST_LEVEL))) - 1
+        factor = steps / float(self.layout.steps) if steps else 0
         level = FIRST_LEVEL * (points - 1) / cells if points else max(FIRST_LEVEL * math.sqrt(factor), _LEAST_LEVEL)
         if level < _LEAST_LEVEL:
             least = math.ceil(cells * _LEAST_LEVEL / FIRST_LEVEL) + 1
             raise InputError(f"points is {points}: this contract's stretched grid needs at least {least}")
         return Grid(level, factor or (level / FIRST_LEVEL) ** 2)
 
-    def _moved(self, move: Move) -> Array:
+    def _moved(self, move: Move) -> Programs:
         """Besides the usual moves, "call_chance" and "knock_in_chance" add a tiny payment at those ends of a note."""
-        deal, model, step = self.deal, self.model, self.step_of(move)
+        deal, model, step = self.deal, self.model, self.step_of(move, np.empty(0))
         if move.name in ("vega", "rho"):
             model = moved_model(self._quotes, move, step)
         else:
             assert isinstance(deal, WorstOfDeal)
             deal = deal.with_bonus(Bonus(step, deal.call_dates[move.number] if move.name == "call_chance" else None))
-        return Program(deal, self.layout, model, bumped=model is not self.model).table
+        return Program(deal, self.layout, model, bumped=model is not self.model).written

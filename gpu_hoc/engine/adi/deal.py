@@ -7,6 +7,7 @@ from typing import Protocol
 
 from ...scheme.declarations import Numbers
 from ...support.checks import Array
+from ...support.lanes import isfinite
 from .watch import Watch
 
 TWIN, CLAIM = 0, 1  # slots
@@ -60,7 +61,7 @@ class Deal(ABC):
         """The axes and levels at which the value jumps on that date."""
         if t in self.watch.dates:
             for side in (self.watch.lower, self.watch.upper):
-                yield from ((axis, level) for axis, level in enumerate(side) if math.isfinite(level))
+                yield from ((axis, level) for axis, level in enumerate(side) if isfinite(level))
 
     def kink(self, axis: int) -> float:
         """The level at which the payoff has a kink across that axis, if it lies along the others."""

@@ -2,13 +2,13 @@
 
 import math
 from bisect import bisect_left
-from copy import deepcopy
 from itertools import pairwise
 from typing import NamedTuple
 
 from ...markets.model import Model
 from ...scheme.declarations import Mesh
 from ...support.checks import Array
+from ...support.lanes import exp, isfinite, larger, largest, log, smaller, smallest, sqrt
 from .deal import Deal
 from .meshes import LEAST_DEVIATION, Clusters, Path, Reach, points_of
 from .watch import rounded
@@ -58,7 +58,7 @@ class Stop(NamedTuple):
     time: float
     zooms: list[Mesh]  # before its events, going back
     regrids: list[Mesh]  # after them: for drops, and for walls that move
-    steps: int  # back to the stop before
+    steps: float  # back to the stop before
     damped: bool
 
 
@@ -120,12 +120,12 @@ class AxisLayout:
         for level in self._levels.get(end, ()) if end == len(self._times) - 1 else ():
             # A kink and a jump that share their smoothing leave an error of order two.
             y, apart = level - self.moving * self.path.after[end], abs(self._deal.kink(self._axis) - level)
-            cells[y] = min(cells.get(y, math.inf), max(apart / 2, cell / _BESIDE_A_KINK))
-        for needed, y in sorted((needed, y) for y, needed in cells.items()):
-            if clusters.reaches(y):
-                # A level that is seldom reached matters less.
-                far = max(abs(y - reach.centre) - reach.drift, 0) / reach.deviation
-                clusters.refine(y, max(needed * (1 + (far / _SELDOM_REACHED) ** 2), clusters.cell / _MOST_AT_A_LEVEL))
+            cells[y] = smaller(cells.get(y, math.inf), larger(apart / 2, cell / _BESIDE_A_KINK))
+        for needed, y in sorted((needed, y) for y, needed in cells.items() if isfinite(y)):
+            # A level that is seldom reached matters less.
+            far = larger(abs(y - reach.centre) - reach.drift, 0) / reach.deviation
+            needed *= 1 + (far / _SELDOM_REACHED) ** 2
+            clusters.refine(y, larger(needed, clusters.cell / _MOST_AT_A_LEVEL))
         return clusters
 
     def _cells_at_levels(self, end: int, next_zoom: int) -> dict[float, float]:
@@ -156,7 +156,7 @@ class AxisLayout:
 
         def mesh(walls: tuple[float, float]) -> tuple[Mesh, float]:
             if walls not in made:
-                clusters = shared if walls == _NO_WALLS else self._at_walls(deepcopy(shared), walls, end, next_zoom)
+                clusters = shared if walls == _NO_WALLS else self._at_walls(shared.copy(), walls, end, next_zoom)
                 made[walls] = clusters.mesh(self._axis, walls, self._deal.needs_twin), clusters.smallest_cell
             return made[walls]
 
@@ -170,20 +170,20 @@ class AxisLayout:
                 self.regrids[stop] = mesh(walls)[0]
             variance, cell = path.variance[stop] - path.variance[stop - 1], shared.cell
             stiff = variance / 2 * max(self._asset.local.highest, 1) / mesh(walls)[1] ** 2
-            self.steps[stop] = max(variance / 2 / cell**2, abs(self._drift(stop)) / (_COURANT * cell)), stiff
+            self.steps[stop] = larger(variance / 2 / cell**2, abs(self._drift(stop)) / (_COURANT * cell)), stiff
 
     def _at_walls(self, clusters: Clusters, walls: tuple[float, float], end: int, next_zoom: int) -> Clusters:
         """For the boundary layer that drift leaves, the singular corner of two walls, and a narrow corridor."""
         variance, stops = self.path.variance, range(next_zoom + 1, end + 1)
         layer = min((variance[n] - variance[n - 1]) / (2 * abs(self._drift(n)) + 1e-300) for n in stops)
         for wall in filter(clusters.reaches, walls):
-            cell = min(layer / 2, max(abs(self._deal.kink(self._axis) - wall) / 2, clusters.cell / 2))
+            cell = smaller(layer / 2, larger(abs(self._deal.kink(self._axis) - wall) / 2, clusters.cell / 2))
             if self._has_corners:
-                cell = min(cell, clusters.cell_at(wall) / _AT_CORNERS)
-            clusters.refine(wall, max(cell, clusters.cell / _MOST_AT_A_WALL), always=True)
+                cell = smaller(cell, clusters.cell_at(wall) / _AT_CORNERS)
+            clusters.refine(wall, larger(cell, clusters.cell / _MOST_AT_A_WALL), always=True)
         if (drop := max(self.path.drops, default=0)) > next_zoom and end == len(variance) - 1 and drop < end:
             # The last drop moves what is left of a jump on the lower wall, which must be resolved there and here.
-            cell = max(math.sqrt(variance[end] - variance[drop]), clusters.cell / _MOST_AT_A_DROP)
+            cell = larger(math.sqrt(variance[end] - variance[drop]), clusters.cell / _MOST_AT_A_DROP)
             for y in filter(
                 clusters.reaches, (walls[0], self._before_drop(walls[0], drop)) if walls[0] > -math.inf else ()
             ):
@@ -200,8 +200,8 @@ class AxisLayout:
     def _before_drop(self, level: float, stop: int) -> float:
         """Where on the grid a spot lies that drops to this level."""
         drop = self.path.drops[stop]
-        spot = (math.exp(level) + drop.cash / self._asset.carry.spot) / drop.keep
-        return math.log(spot) - self.moving * self.path.before[stop]
+        spot = (exp(level) + drop.cash / self._asset.carry.spot) / drop.keep
+        return log(spot) - self.moving * self.path.before[stop]
 
     def _drift(self, stop: int) -> float:
         """Through the grid, in the period that ends at a stop."""
@@ -229,15 +229,16 @@ class Layout:
             {mesh[3:6]: mesh for mesh in (*axis.zooms.values(), *axis.regrids.values())} for axis in self.axes
         ]
 
-    def points(self, level: float) -> list[int]:
+    def points(self, level: float) -> list[float]:
         """The most that any mesh of each axis has."""
-        return [max(points_of(mesh, level) for mesh in meshes.values()) for meshes in self._meshes]
+        return [largest(points_of(mesh, level) for mesh in meshes.values()) for meshes in self._meshes]
 
     def _stop(self, stop: int) -> Stop:
-        main, stiff = map(max, zip(*(axis.steps[stop] for axis in self.axes), strict=True))
+        main, stiff = map(largest, zip(*(axis.steps[stop] for axis in self.axes), strict=True))
         if self.times[stop] > self._american_from:
             main *= _AMERICAN_STEPS[self.times[stop] > rounded(_AMERICAN_LATE * self.times[-1])]
-        steps = max(math.ceil(max(main, min(stiff, _STIFF_STEPS * math.sqrt(stiff), _MOST_STIFF_STEPS)) - 0.05), 1)
+        for_stiffness = smallest((stiff, _STIFF_STEPS * sqrt(stiff), _MOST_STIFF_STEPS))
+        steps = larger(math.ceil(larger(main, for_stiffness) - 0.05), 1)
         zooms = [axis.zooms[stop] for axis in self.axes if stop in axis.zooms]
         regrids = [axis.regrids[stop] for axis in self.axes if stop in axis.regrids]
         return Stop(self.times[stop], zooms, regrids, steps, stiff > _DAMPED_FROM * steps)

@@ -1,78 +1,118 @@
 """Runs the ADI marches that contracts ask for."""
 
-import math
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Hashable, Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from ...backends.tasks import adi_workspace
-from ...scheme.adi.program import Launch
+from ...scheme.adi.program import Launch, Programs
 from ...scheme.declarations import Run
 from ...support.checks import Array
 from ...support.errors import BackendError
+from ...support.lanes import larger
 from ..solve import MEMORY_GATE, Engine
-from .layout import Layout
 
 # Refinement stops short of a march that needs more than this, in bytes and by the number of assets in updates
 # of a node.
 MOST_MEMORY, _MOST_UPDATES = 800_000_000, (3e8, 3e9, 3e9)
 # The "csr" solver needs this many times the memory, and is allowed less work by the second factor.
 _CSR_MEMORY, _CSR_WORK = 4, 8
+_MOST_IN_A_TABLE = 2_000_000  # numbers of one launch's programs
 Outcome = TypeVar("Outcome")
 
 
 class Request(NamedTuple):
-    program: Array
-    run: Run  # its place in a table is not known yet
-    updates: float
+    """One march of each of some contracts."""
 
-    @classmethod
-    def of(cls, program: Array, layout: Layout, level: float, steps: float) -> "Request":
-        """At correlations of zero."""
-        points = [*layout.points(level), 1, 1][:3]
-        run = Run._make((0, 0, level, steps, layout.slots, *points, 0, 1, 0, 0, 0))
-        return cls(program, run, layout.steps * steps * layout.slots * math.prod(points))
+    programs: Programs
+    contracts: Array  # their places among those programs
+    runs: Array  # a row for each Run, whose place in a table is not known yet
+    updates: Array
 
-    def bytes_needed(self, engine: Engine) -> int:
-        return 8 * adi_workspace(engine.dimensions, self.run) * (1 if engine.solver == "fused" else _CSR_MEMORY)
 
-    def affordable(self, engine: Engine) -> bool:
-        fits = self.bytes_needed(engine) <= min(MOST_MEMORY, engine.backend.memory)
-        return (
-            fits
-            and self.updates * (1 if engine.solver == "fused" else _CSR_WORK) <= _MOST_UPDATES[engine.dimensions - 1]
-        )
+class _Piece(NamedTuple):
+    """Programs that are written out together, and the rows of each request that march them."""
+
+    programs: Programs
+    contracts: Array
+    rows: list[tuple[int, slice]]
+
+    @property
+    def size(self) -> int:
+        return len(self.contracts) * self.programs.length
 
 
 Work = Generator[list[Request], list[Array], Outcome]
 
 
-def perform(requests: Sequence[Request], points: Array, engine: Engine) -> Array:
-    """For each request and point: the value, and its gradient and upper Hessian in the log spots."""
-    if not requests:
-        return np.empty(0)
-    tables, places, size, runs = [points.ravel()], dict[int, int](), points.size, []
-    for program, run, _ in requests:
-        if id(program) not in places:
-            tables.append(program)
-            places[id(program)], size = size, size + len(program)
-        runs.append(Run(places[id(program)], places[id(program)] + len(program), *run[2:]))
-    updates = np.array([each.updates for each in requests])
-    launch = Launch(engine.dimensions, np.array(runs, dtype=float), np.concatenate(tables), len(points), updates)
-    needed = max(request.bytes_needed(engine) for request in {each.run[4:8]: each for each in requests}.values())
+def bytes_needed(run: Run, engine: Engine) -> float:
+    return 8 * adi_workspace(engine.dimensions, run) * (1 if engine.solver == "fused" else _CSR_MEMORY)
+
+
+def fits_the_limits(run: Run, updates: float, engine: Engine, most_updates: float) -> bool:
+    usual = _MOST_UPDATES[engine.dimensions - 1] / (1 if engine.solver == "fused" else _CSR_WORK)
+    past_memory = bytes_needed(run, engine) - min(MOST_MEMORY, engine.backend.memory)
+    return larger(past_memory, updates - min(usual, most_updates)) <= 0
+
+
+def perform(requests: Sequence[Request], points: Array, engine: Engine) -> list[Array]:
+    """For each request, with a row for each contract or each point: the value, and its gradient and upper Hessian in
+    the log spots."""
+    each = (engine.dimensions + 1) * (engine.dimensions + 2) // 2
+    results = [np.empty((len(request.runs), len(points), each)) for request in requests]
+    for pieces in _in_launches(requests):
+        table, end = np.empty(points.size + sum(piece.size for piece in pieces)), points.size
+        table[:end], runs, updates = points.ravel(), [], []
+        for programs, contracts, rows in pieces:
+            starts = end + programs.length * np.arange(len(contracts) + 1)
+            programs.write(contracts, table[end : (end := starts[-1])])
+            for number, own in rows:
+                runs.append(run := requests[number].runs[own])
+                run[:, 0], run[:, 1] = starts[:-1], starts[1:]
+                updates.append(requests[number].updates[own])
+        launch = Launch(engine.dimensions, np.concatenate(runs), table, len(points), np.concatenate(updates))
+        found, end = _marched(launch, engine), 0
+        for (number, own), run in zip((each for piece in pieces for each in piece.rows), runs, strict=True):
+            results[number][own] = found[end : (end := end + len(run))]
+    return [own.reshape(-1, each) for own in results]
+
+
+def _in_launches(requests: Sequence[Request]) -> Iterator[list[_Piece]]:
+    pieces: dict[Hashable, _Piece] = {}
+    for number, (programs, contracts, *_) in enumerate(requests):
+        if not programs.differ:
+            pieces.setdefault(programs, _Piece(programs, contracts[:1], [])).rows.append((number, slice(None)))
+            continue
+        most = max(_MOST_IN_A_TABLE // programs.length, 1)
+        for rows in (slice(first, first + most) for first in range(0, len(contracts), most)):
+            piece = _Piece(programs, contracts[rows], [])
+            pieces.setdefault((programs, piece.contracts.tobytes()), piece).rows.append((number, rows))
+    launch, size = list[_Piece](), 0
+    for piece in pieces.values():
+        if launch and size + piece.size > _MOST_IN_A_TABLE:
+            yield launch
+            launch, size = [], 0
+        launch.append(piece)
+        size += piece.size
+    if launch:
+        yield launch
+
+
+def _marched(launch: Launch, engine: Engine) -> Array:
+    backend, needed = engine.backend, int(np.max(bytes_needed(launch.columns, engine)))
     try:
-        with MEMORY_GATE.holding(needed, engine.backend.memory):
+        with MEMORY_GATE.holding(needed, backend.memory):
             if engine.solver == "fused":
-                return engine.backend.adi(launch, engine.budget)
+                return backend.adi(launch, engine.budget)
             from ...scheme.adi.march import march  # SciPy takes longer to load than most prices take
 
-            return march(engine.backend, launch, engine.budget)
+            return march(backend, launch, engine.budget)
     except MemoryError:
-        if len(requests) == 1:
+        if len(launch.runs) == 1:
             raise BackendError(
-                f"the {engine.backend.name} back end ran out of memory on one contract that needs "
+                f"the {backend.name} back end ran out of memory on one contract that needs "
                 f"{needed / 1e6:,.0f} MB; free some memory, or raise tol"
             ) from None
-    half = len(requests) // 2
-    return np.concatenate([perform(part, points, engine) for part in (requests[:half], requests[half:])])
+    half = len(launch.runs) // 2
+    return np.concatenate([_marched(launch.part(rows), engine) for rows in (slice(half), slice(half, None))])

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from copy import copy
 from typing import NamedTuple
 
 from ...markets.dividends import Drop
 from ...markets.model import Asset
 from ...scheme.declarations import NO_LEVEL, Mesh
+from ...support.lanes import asinh, hypot, larger, largest, log, smallest
 from .watch import rounded
 
 FIRST_LEVEL = 5.0  # for which cells are sized
@@ -37,7 +39,7 @@ class Path(NamedTuple):
         path = cls(list(map(reference.total, times)), growth, quanto, growth, growth, {})
         if not carry.drops:
             return path
-        logs = {max(rounded(d.time), times[1]): (d, log) for d, log in zip(carry.drops, carry.log_drops(), strict=True)}
+        logs = {max(rounded(d.time), times[1]): (d, own) for d, own in zip(carry.drops, carry.log_drops(), strict=True)}
         path, dropped = path._replace(before=[], after=[]), 0.0
         for stop, t in enumerate(times):
             path.before.append(growth[stop] + dropped)
@@ -89,43 +91,48 @@ class Reach(NamedTuple):
                 uncut = path.growth[stop] + kept - frame
                 lows.append(uncut + _less(spots[0] - down, cash, tol / 20))
                 highs.append(uncut + _less(spots[1] + up, cash, tol / 20))
-        low, high = min(centres) + spots[0], max(centres) + spots[1]
+        low, high = smallest(centres) + spots[0], largest(centres) + spots[1]
         return cls(
-            min(lows),
-            max(highs),
+            smallest(lows),
+            largest(highs),
             (low + high) / 2,
             (high - low + variance) / 2,
             max(math.sqrt(variance), LEAST_DEVIATION),
         )
 
 
-def _less(log: float, cash: float, least: float) -> float:
-    return math.log(max(math.exp(log) - cash, min(least, math.exp(log)))) if cash else log
+def _less(y: float, cash: float, least: float) -> float:
+    return log(larger(math.exp(y) - cash, min(least, math.exp(y)))) if cash else y
 
 
 class Clusters:
     """The density of nodes along an axis."""
 
     def __init__(self, reach: Reach, cell: float) -> None:
-        self._reach, self.cell = reach, max(cell, 2 * reach.drift / _MOST_CELLS)
+        self._reach, self.cell = reach, larger(cell, 2 * reach.drift / _MOST_CELLS)
         # No cell of the upper wing may be so wide that a holding grows across it faster than the implicit side decays.
-        width = max(math.hypot(_CORE * reach.deviation, reach.drift), (reach.highest - reach.centre) * self.cell)
+        width = larger(hypot(_CORE * reach.deviation, reach.drift), (reach.highest - reach.centre) * self.cell)
         self._each = [(reach.centre, width, width / (FIRST_LEVEL * self.cell))]
 
+    def copy(self) -> "Clusters":
+        clusters = copy(self)
+        clusters._each = list(self._each)
+        return clusters
+
     def cell_at(self, y: float) -> float:
-        return 1 / (FIRST_LEVEL * sum(weight / math.hypot(width, y - centre) for centre, width, weight in self._each))
+        return 1 / (FIRST_LEVEL * sum(weight / hypot(width, y - centre) for centre, width, weight in self._each))
 
     @property
     def smallest_cell(self) -> float:
-        return min(self.cell_at(centre) for centre, _, _ in self._each)
+        return smallest(self.cell_at(centre) for centre, _, _ in self._each)
 
     def reaches(self, y: float) -> bool:
-        return self._reach.lowest < y < self._reach.highest
+        return (self._reach.lowest < y) & (y < self._reach.highest)
 
     def refine(self, y: float, cell: float, width: float = _CLUSTER, always: bool = False) -> None:
-        """Adds nodes about y, unless its cell is nearly that small already."""
+        """Adds nodes about y, unless it is out of reach, or its cell is nearly that small already."""
         now = self.cell_at(y)
-        if now > 1.25 * cell and (always or len(self._each) < _MOST_CLUSTERS):
+        if self.reaches(y) & (now > 1.25 * cell) and (always or len(self._each) < _MOST_CLUSTERS):
             self._each.append((y, width * cell, width * (1 - cell / now) / FIRST_LEVEL))
 
     def mesh(self, axis: int, walls: tuple[float, float], beyond: bool) -> Mesh:
@@ -134,18 +141,18 @@ class Clusters:
         lower, upper = walls[0] if walls[0] > lowest else -NO_LEVEL, walls[1] if walls[1] < highest else NO_LEVEL
         there = [wall for wall in (lower, upper) if abs(wall) < NO_LEVEL]
         first, last = (self._stretched(y) for y in ((there or [0.0])[0], (there or [0.0])[-1]))
-        between = max(math.ceil(last - first), _FEWEST_CELLS) if len(there) == 2 else 0
+        between = larger(math.ceil(last - first), _FEWEST_CELLS) if len(there) == 2 else 0
         counts = [first - self._stretched(lowest), self._stretched(highest) - last]
         for side, wall in enumerate((lower, upper)):
             if abs(wall) < NO_LEVEL:
-                counts[side] = max(counts[side], 0) * beyond * (between / (last - first) if between else 1)
+                counts[side] = larger(counts[side], 0) * beyond * (between / (last - first) if between else 1)
             else:
-                counts[side] = max(counts[side], _FEWEST_CELLS if there else 0)
+                counts[side] = larger(counts[side], _FEWEST_CELLS if there else 0)
         clusters = tuple(number for cluster in self._each for number in cluster)
         return Mesh(axis, lower, upper, counts[0], between, counts[1], 0, 0, 0, clusters)
 
     def _stretched(self, y: float) -> float:
-        return sum(weight * math.asinh((y - centre) / width) for centre, width, weight in self._each)
+        return sum(weight * asinh((y - centre) / width) for centre, width, weight in self._each)
 
 
 def points_of(mesh: Mesh, level: float) -> int:

@@ -14,6 +14,7 @@ from ...products.terms import AT_MATURITY, CONTINUOUS, DAILY, Barrier
 from ...scheme.declarations import Exercise, Keep, Numbers, Settle
 from ...scheme.payoff import MIN, SUM, Underlying
 from ...support.checks import Array
+from ...support.lanes import isinf, lanes_of, larger, largest, log, smaller, stacked
 from .deal import CLAIM, TWIN, Deal, Writer
 from .watch import Watch, rounded
 
@@ -36,16 +37,21 @@ class Vanilla(NamedTuple):
 
     def excess(self, points: Array) -> Array:
         """With its gradient and upper Hessian in the log spots, which are NaN on a ridge."""
-        holdings = np.array(self.holdings) * np.exp(points)
+        terms = stacked((*self.holdings, self.strike))
+        holdings, strikes = terms[:, :-1] * np.exp(points), terms[:, -1]
         gradient = self.sign * holdings * self.underlying.gradient(holdings)
         first, second = np.triu_indices(len(self.holdings))
         hessian = gradient[:, first] * (first == second) + 0 * gradient[:, second]
-        return np.column_stack([self.sign * (self.underlying.of(holdings) - self.strike), gradient, hessian])
+        return np.column_stack([self.sign * (self.underlying.of(holdings) - strikes), gradient, hessian])
 
 
 def log_levels(levels: Numbers, model: Model) -> Numbers:
     each = zip(levels, model.assets, strict=True)
-    return tuple(math.log(level / asset.carry.spot) if level else -math.inf for level, asset in each)
+    return tuple(_log_level(level, asset.carry.spot) for level, asset in each)
+
+
+def _log_level(level: float, spot: float) -> float:
+    return -math.inf if not level else math.inf if isinf(level) else log(level / spot)
 
 
 def knocked_today(barrier: Barrier, maturity: float, model: Model, points: Array) -> Array:
@@ -53,7 +59,8 @@ def knocked_today(barrier: Barrier, maturity: float, model: Model, points: Array
         watched = barrier.times == CONTINUOUS or (maturity == 0 and barrier.times in (DAILY, AT_MATURITY))
     else:
         watched = rounded(barrier.times[0]) == 0
-    past = (points <= log_levels(barrier.lower, model)) | (points >= log_levels(barrier.upper, model))
+    lower, upper = (stacked(log_levels(levels, model)) for levels in (barrier.lower, barrier.upper))
+    past = (points <= lower) | (points >= upper)
     return np.asarray(barrier.knocked | (past.any(axis=1) & watched))
 
 
@@ -121,7 +128,7 @@ class OptionDeal(Deal):
         option = self._option
         others = option.underlying == SUM and any(option.holdings[:axis] + option.holdings[axis + 1 :])
         holding = option.holdings[axis]
-        return math.log(option.strike / holding) if option.strike * holding > 0 and not others else math.inf
+        return log(option.strike / holding) if option.strike * holding > 0 and not others else math.inf
 
     def _terms(self, writer: Writer, more_strike: float = 0) -> None:
         option = self._option
@@ -152,7 +159,7 @@ class DigitalDeal(Deal):
     def __init__(self, option: Vanilla, model: Model) -> None:
         self._option, self.maturity = option, option.maturity
         self.watch = Watch.never(len(option.holdings))
-        self._levels = log_levels((max(option.strike, 0),) * len(option.holdings), model)
+        self._levels = log_levels((larger(option.strike, 0),) * len(option.holdings), model)
         self._most = model.discount(self.maturity)
 
     def at_maturity(self, writer: Writer) -> None:
@@ -185,18 +192,23 @@ def _hidden(option: Vanilla, model: Model) -> float:
         payout = interest - model.assets[0].carry.growth(life)
         # The boundary lies within reach of the spot, or else it does not matter.
         reach = math.exp(_REACH * math.sqrt(model.assets[0].local.reference.total(life)))
-        strike = min(strike, reach * abs(option.holdings[0]))
+        strike = smaller(strike, reach * abs(option.holdings[0]))
         return _OF_CARRY * (abs(interest) * strike + abs(payout * option.holdings[0]))
     if option.underlying == SUM:
         return 0.0
     deviation = math.sqrt(max(asset.local.reference.total(life) for asset in model.assets))
-    return _OF_CORNER * min(deviation, 1) * min(strike, 2 * float(option.underlying.scale(np.array(option.holdings))))
+    return _OF_CORNER * min(deviation, 1) * smaller(strike, 2 * _scale(option.underlying, option.holdings))
 
 
 def _jump_size(option: Vanilla, barrier: Barrier, model: Model) -> float:
     """Roughly the most that the option is worth beside a level."""
     spots = [asset.carry.spot for asset in model.assets]
-    highest = max([1, *(level / spot for level, spot in zip(barrier.upper, spots, strict=True) if level < math.inf)])
-    return (
-        max(abs(option.strike), highest * float(option.underlying.scale(np.abs(option.holdings)))) / 2 + barrier.rebate
+    highest = largest(
+        [1, *(level / spot for level, spot in zip(barrier.upper, spots, strict=True) if level < math.inf)]
     )
+    size = _scale(option.underlying, tuple(map(abs, option.holdings)))
+    return larger(abs(option.strike), highest * size) / 2 + barrier.rebate
+
+
+def _scale(underlying: Underlying, sizes: Numbers) -> float:
+    return lanes_of(underlying.scale(stacked(sizes)))

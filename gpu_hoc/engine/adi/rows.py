@@ -1,41 +1,72 @@
-"""From the rows of a batch to their results: which contract each is today, and which rows share a case."""
+"""From the rows of a batch to their results: which contract each is today, and which are planned together."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from ...markets.model import LEAST_SPOT, MarketQuotes, Model
+from ...markets.model import LEAST_SPOT
 from ...products.terms import OptionTerms
 from ...support.checks import Array
+from ...support.lanes import DisagreementError, Lanes, agreed, lanes_in, lanes_of, plain
 from ..batch import DIGITAL, NOTE, Batch, split_by
 from ..greeks import InSpots
-from ..result import GREEKS, Columns, in_money, put_row
+from ..result import GREEKS, Columns, in_money, put_rows
 from ..settings import Settings
 from ..solve import Engine
-from ..together import together
+from ..together import side_by_side, together
 from ..variants import Figures, Found
 from .case import Case
 from .deal import Deal
+from .families import families, most_stops
 from .marching import Work, perform
 from .options import DigitalDeal, OptionDeal, Vanilla, knocked_today
-from .valuation import Asked, Valuation
+from .valuation import Asked, Contracts, Valuation
 from .watch import rounded
-from .worst_of import WorstOfDeal, flagged_today
+from .worst_of import Note, WorstOfDeal
+
+# By the number of assets: the rows of a chunk on a CPU, and those of one family that are planned together.
+_ROWS = (64, 32, 1)
+_ROWS_OF_A_FAMILY = (10_000, 10_000, 64)
+_ROWS_TIMES_STOPS = 4e6  # which bounds the memory of a plan
+_ONLY = np.zeros(1, dtype=int)  # row
+
+
+def chunks(batch: Batch, engine: Engine, threads: int) -> Iterator[Array]:
+    """A family stays whole, as the kernel shares its marches among the threads that have no chunk."""
+    breadth, n = engine.backend.breadth, batch.assets - 1
+    size, rows = max(min(_ROWS[n] * breadth, len(batch) // threads), 1), list[int]()
+    for family in families(batch):
+        if len(family) > size:
+            most = min(max(_ROWS_OF_A_FAMILY[n], size), _ROWS_TIMES_STOPS / most_stops(batch, family[0]))
+            yield from np.array_split(family, math.ceil(len(family) / most))
+            continue
+        rows += family.tolist()
+        if len(rows) >= size:
+            yield np.array(rows)
+            rows = []
+    if rows:
+        yield np.array(rows)
 
 
 def price_rows(batch: Batch, index: Array, settings: Settings, tol: float, engine: Engine, columns: Columns) -> int:
     """Fills those rows of the columns, and returns how many they are."""
     part, today, asked = batch.take(index), np.zeros((1, batch.assets)), Asked.of(batch, settings, tol)
-    shared, allowed, scale = Shared.of(part), part.allowed(tol), part.scale
-    rows = [Row(part, n, asked, engine, shared) for n in range(len(part))]
-    works = [row.priced(today, allowed[n : n + 1], scale[n : n + 1]) for n, row in enumerate(rows)]
-    for place, found in zip(
-        index.tolist(), together(works, partial(perform, points=today, engine=engine)), strict=True
-    ):
-        put_row(columns, place, found)
+    allowed, scale = part.allowed(tol), part.scale
+
+    def work(rows: Array) -> Work[None]:
+        try:
+            found = yield from Rows(part, rows, asked, engine).priced(today, allowed[rows], scale[rows])
+        except DisagreementError as error:
+            parts = error.parts
+        else:
+            put_rows(columns, index[rows], found)
+            return
+        yield from side_by_side([work(rows[own]) for own in parts])
+
+    together(list(map(work, families(part))), partial(perform, points=today, engine=engine))
     return len(index)
 
 
@@ -44,7 +75,7 @@ def price_spots(one: Batch, batch: Batch, settings: Settings, tol: float, engine
 
     Those that have knocked share their marches, and so do the others. Any that this leaves short are priced singly.
     """
-    row = Row(one, 0, Asked.of(one, settings, tol), engine, Shared.of(one))
+    row = Rows(one, _ONLY, Asked.of(one, settings, tol), engine)
     allowed, scale = batch.allowed(tol), batch.scale
     points = np.log(np.maximum(batch.spot, LEAST_SPOT) / np.maximum(one.spot, LEAST_SPOT))
     knocked, columns = row.knocked(points), Columns()
@@ -66,77 +97,74 @@ def price_spots(one: Batch, batch: Batch, settings: Settings, tol: float, engine
 
 
 def march_figures(one: Batch, figures: Figures, settings: Settings, tol: float, engine: Engine) -> Found | None:
-    row = Row(one, 0, Asked.of(one, settings, tol)._replace(greeks=False, chances=False), engine, Shared.of(one))
+    row = Rows(one, _ONLY, Asked.of(one, settings, tol)._replace(greeks=False, chances=False), engine)
     work = row.figures(figures, one.allowed(tol), one.scale)
     return together([work], partial(perform, points=np.zeros((1, one.assets)), engine=engine))[0]
 
 
-class Shared(NamedTuple):
-    """What rows that differ in their correlations alone need not work out again."""
+class Rows:
+    """Some of one family, whose numbers are Lanes where they differ. Anything may raise DisagreementError.
 
-    markets: list[tuple[MarketQuotes, Model]]  # of each row
-    cases: dict[Hashable, Case]
+    Arrays have a first axis of entries: the contracts, or else the points at which the only one is read.
+    """
 
-    @classmethod
-    def of(cls, batch: Batch) -> "Shared":
-        markets = batch.markets()
-        models = {quotes: quotes.model() for quotes in set(markets)}
-        return cls([(quotes, models[quotes]) for quotes in markets], {})
-
-
-class Row:
-    def __init__(self, batch: Batch, row: int, asked: Asked, engine: Engine, shared: Shared) -> None:
-        self._batch, self._asked, self._engine, self._cases = batch, asked, engine, shared.cases
-        self._quotes, self._model = shared.markets[row]
-        self._correlation, self._face = batch.correlation[row], 1.0 if batch.face is None else batch.face[row].item()
-        self._terms: Any = OptionTerms() if batch.terms is None else batch.terms[row]
-        life = batch.maturity[row].item()
+    def __init__(self, batch: Batch, rows: Array, asked: Asked, engine: Engine) -> None:
+        self._batch, self._asked, self._engine, first = batch, asked, engine, rows[0]
+        self._correlations, self._face = batch.correlation[rows], np.ones(1) if batch.face is None else batch.face[rows]
+        spots, weights = (map(lanes_of, each[rows].T) for each in (batch.spot, batch.weight))
+        quotes = batch.market(first)
+        assets = tuple(own._replace(spot=spot) for own, spot in zip(quotes.assets, spots, strict=True))
+        self._quotes = quotes._replace(assets=assets)
+        self._model = self._quotes.model()
+        terms: Any = OptionTerms() if batch.terms is None else lanes_in(batch.terms[rows].tolist())
+        self._terms: Any = terms
+        self._note = Note(terms) if batch.product == NOTE else None
+        life = batch.maturity[first].item()
         dates = (min(event.time * (1 if batch.times_in_years else life), life) for event in batch.events)
         self._option = Vanilla(
             batch.payoff.on(batch.assets).underlying,
-            batch.sign[row].item(),
-            tuple(
-                w * asset.carry.spot for w, asset in zip(batch.weight[row].tolist(), self._model.assets, strict=True)
-            ),
-            batch.strike[row].item(),
+            batch.sign[first].item(),
+            tuple(weight * asset.carry.spot for weight, asset in zip(weights, self._model.assets, strict=True)),
+            lanes_of(batch.strike[rows]),
             rounded(life),
             rounded(min(self._terms.start, life)) if batch.american else math.inf,
             frozenset(map(rounded, [*dates, life] if batch.events else ())),
         )
 
     def knocked(self, points: Array) -> Array:
-        if self._batch.product == NOTE:
-            return flagged_today(self._terms, self._model, points)
+        if self._note:
+            return self._note.flagged_today(self._model, points)
         if not self._terms.barrier:
             return np.zeros(len(points), dtype=bool)
         return knocked_today(self._terms.barrier, self._option.maturity, self._model, points)
 
     def priced(self, points: Array, allowed: Array, scale: Array) -> Work[Columns]:
         """At points that have all knocked, or none of which has. `allowed` and `scale` are in money."""
-        knocked, unit = bool(self.knocked(points)[0]), abs(self._face) or 1.0
+        knocked = bool(agreed(self.knocked(points)))
         if (certain := self._certain(points, knocked)) is not None:
             columns = self._from_results(points, *certain)
         else:
-            columns = yield from self._valuation(points, knocked, allowed / unit, scale / unit).columns()
+            columns = yield from self._valuation(points, knocked, allowed, scale).columns()
         return in_money(columns, self._face, allowed)
 
     def figures(self, figures: Figures, allowed: Array, scale: Array) -> Work[Found | None]:
+        """Of one contract."""
         today = np.zeros((1, self._batch.assets))
-        knocked, unit = bool(self.knocked(today)[0]), abs(self._face)
+        knocked = bool(self.knocked(today)[0])
         if (certain := self._certain(today, knocked)) is not None:
             return figures.of_payoff(certain[0][0])
-        return (yield from self._valuation(today, knocked, allowed / unit, scale / unit).figures(figures))
+        return (yield from self._valuation(today, knocked, allowed, scale).figures(figures))
 
     def _valuation(self, points: Array, knocked: bool, allowed: Array, scale: Array) -> Valuation:
-        if (key := (self._quotes, self._terms, self._option, knocked, points.tobytes())) not in self._cases:
-            deal = self._deal(points, knocked, allowed.min())
-            self._cases[key] = Case(deal, self._quotes, self._model, points, self._asked.tol)
-        how = self._asked.leeway, self._asked, self._engine
-        return Valuation(self._cases[key], self._correlation, allowed, scale, *how)
+        unit, count = np.abs(self._face), len(self._correlations)
+        contracts = Contracts(np.arange(count), self._correlations, allowed / unit, scale / unit, {})
+        least = contracts.allowed.min().item() if count == 1 else Lanes(contracts.allowed)
+        case = Case(self._deal(points, knocked, least), self._quotes, self._model, points, self._asked.tol)
+        return Valuation(case, contracts, self._asked, self._engine)
 
-    def _deal(self, points: Array, knocked: bool, allowed: float) -> Deal:
-        if self._batch.product == NOTE:
-            return WorstOfDeal(self._terms, knocked, self._model, points, allowed)
+    def _deal(self, points: Array, knocked: bool, allowed: Any) -> Deal:
+        if self._note:
+            return WorstOfDeal(self._note, knocked, self._model, points, allowed)
         if self._batch.product == DIGITAL:
             return DigitalDeal(self._option, self._model)
         return OptionDeal(self._option, None if knocked else self._terms.barrier, self._model, points, allowed)
@@ -144,22 +172,23 @@ class Row:
     def _certain(self, points: Array, knocked: bool) -> tuple[Array, bool] | None:
         """The value and derivatives of a contract that needs no march, and whether it is at its maturity."""
         barrier, expired = getattr(self._terms, "barrier", None), self._option.maturity == 0
-        if self._face == 0 or (barrier and (expired or knocked) and knocked != barrier.knocks_in):
-            return _constant(self._option.excess(points), barrier.rebate if barrier else 0.0), False
-        if not expired:
+        is_void = agreed(self._face == 0) or (barrier and (expired or knocked) and knocked != barrier.knocks_in)
+        if not (is_void or expired):
             return None
-        payoff = self._option.excess(points)
+        payoff = self._option.excess(points.repeat(len(self._correlations), axis=0))
+        if is_void:
+            return _constant(payoff, plain(barrier.rebate) if barrier else 0.0), False
         above, on_kink = payoff[:, :1] > 0, payoff[:, 0] == 0
         payoff = np.where(above, _constant(payoff, 1.0) if self._batch.product == DIGITAL else payoff, 0)
         payoff[on_kink, 1:] = np.nan
         return payoff, True
 
     def _from_results(self, points: Array, results: Array, at_maturity: bool) -> Columns:
-        count, n = points.shape
+        count, n = len(results), points.shape[1]
         exact = np.full(count, np.nan if self._asked.points or self._asked.steps else 0.0)
         columns = {"price": results[:, 0], "error": exact, "exercised": np.zeros(count, dtype=bool)}
         if self._asked.greeks:
-            in_spots = InSpots(self._model, points, self._correlation)
+            in_spots = InSpots(self._model, points.repeat(len(self._correlations), axis=0), self._correlations)
             greeks = {name: np.zeros((count, *(n,) * axes)) for name, axes in GREEKS.items()}
             if at_maturity:
                 greeks |= in_spots.greeks(in_spots.entries(results))

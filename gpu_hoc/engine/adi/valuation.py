@@ -1,25 +1,29 @@
-"""Refines one contract until its price, its Greeks and its chances are as accurate as promised."""
+"""Refines contracts until their prices, their Greeks and their chances are as accurate as promised.
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from itertools import combinations
-from typing import NamedTuple
+Those of one case go through the same grids for as long as each would alone. Where they differ, each part starts
+again with the marches that it has.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...scheme.declarations import GREEK_TARGET, ROUGH_FLOOR, ROUNDING, TRUNCATION_SHARE
 from ...support.checks import Array
 from ...support.errors import InputError
+from ...support.lanes import DisagreementError, agreed, plain, stacked
 from ..batch import NOTE, Batch
-from ..greeks import InSpots, Move, allowance, by_name, parameter_moves
+from ..greeks import InSpots, Move, allowance, by_name, moved_correlation, parameter_moves
 from ..result import CHANCE_TOLERANCE, Columns
 from ..routes import ADI, greek_leeway
 from ..settings import Settings
 from ..solve import Engine
+from ..together import side_by_side
 from ..variants import Figures, Found
 from .case import Case, Grid
 from .extrapolation import erratic_error, extrapolated
-from .marching import Work
+from .marching import Request, Work, bytes_needed, fits_the_limits
 
 # The `promise` and `greeks` audits set these.
 # By American exercise and the number of assets: the refinements of the first grid. Coarser ones can agree by chance,
@@ -55,36 +59,60 @@ class Asked(NamedTuple):
         return cls(tol, greek_leeway(batch, ADI), settings.greeks, chances, *grid, settings.in_spots_only)
 
 
-@dataclass
-class Valuation:
-    """All is in the deal's own unit of money, with the points that are read on the first axis."""
+class Contracts(NamedTuple):
+    """Some of a case's. Entries are those contracts, or else the points at which the only one is read."""
 
-    case: Case
-    correlation: Array
-    allowed: Array
+    places: Array  # among the case's
+    correlations: Array
+    allowed: Array  # of each entry, like the next
     scale: Array
-    leeway: float
-    asked: Asked
-    engine: Engine
+    marched: dict[Hashable, Array]  # each entry's results, by the grid and the move
 
-    def __post_init__(self) -> None:
-        self._pairs = _pairs_of(self.correlation)
-        self._in_spots = InSpots(self.case.model, self.case.points, self.correlation) if self.asked.greeks else None
+    def take(self, part: Array) -> "Contracts":
+        marched = {key: results[part] for key, results in self.marched.items()}
+        return Contracts(self.places[part], self.correlations[part], self.allowed[part], self.scale[part], marched)
+
+
+class _PartingError(DisagreementError):
+    """On the grids to take. Unlike a disagreement on the plan, this leaves the case good for all."""
+
+
+class Valuation:
+    """All is in the deal's own unit of money, with the entries on the first axis."""
+
+    def __init__(self, case: Case, contracts: Contracts, asked: Asked, engine: Engine) -> None:
+        self.case, self.asked, self.engine, self._contracts = case, asked, engine, contracts
+        self.allowed, self._pairs = contracts.allowed, _pairs_of(contracts.correlations)
+        self._assets, self._in_spots = len(case.model.assets), None
+        if asked.greeks:
+            spots = self._rows(stacked([asset.carry.spot for asset in case.model.assets]))
+            points = case.points.repeat(len(contracts.places), axis=0)
+            self._in_spots = InSpots(case.model, points, contracts.correlations, spots)
         self._grids: list[Grid] = []
         self._history: list[Array] = []  # the entries on each
-        self._results: list[Array] = []  # and what they are made from
-        self._fixed = bool(self.asked.points or self.asked.steps)
+        self._fixed = bool(asked.points or asked.steps)
 
     def columns(self) -> Work[Columns]:
+        try:
+            return (yield from self._columns())
+        except _PartingError as error:
+            parts = error.parts
+        each = (Valuation(self.case, self._contracts.take(part), self.asked, self.engine) for part in parts)
+        found, columns = (yield from side_by_side([own.columns() for own in each])), Columns()
+        for part, own in zip(parts, found, strict=True):
+            for name, values in own.items():
+                if name not in columns:
+                    columns[name] = np.full((len(self.allowed), *values.shape[1:]), np.nan)
+                columns[name][part] = values
+        return columns
+
+    def _columns(self) -> Work[Columns]:
         yield from self._refine()
         if not self._history:
             return {"price": np.nan * self.allowed, "error": np.inf + self.allowed}
         values, errors, exercised = self._best
-        columns = {
-            "price": np.clip(values[:, 0], *self.case.deal.bounds()),
-            "error": errors[:, 0],
-            "exercised": exercised,
-        }
+        columns = {"price": np.clip(values[:, 0], *self.case.deal.bounds()), "error": errors[:, 0]}
+        columns["exercised"] = exercised
         if self._in_spots:
             errors = errors + self._floor(values)
             columns |= self._in_spots.greeks(values)
@@ -95,15 +123,27 @@ class Valuation:
             columns |= yield from self._chances()
         return columns
 
+    def _own(self, number: Any) -> Any:
+        """These contracts' values of one of the case's numbers."""
+        return number if (values := plain(number)) is number else values[self._contracts.places]
+
+    def _rows(self, array: Array) -> Array:
+        """The same for an array that has a row for each of the case's entries, or one for all."""
+        is_by_contract = len(array) > 1 and len(self.case.points) == 1
+        return array[self._contracts.places] if is_by_contract else array
+
+    def _count(self, holds: Array) -> Array:
+        """For each contract: how often it does, at all of its points."""
+        return np.asarray(holds.reshape(len(self._contracts.places), -1).sum(axis=1))
+
     def _refine(self) -> Work[None]:
         if self._fixed:
             yield from self._march([self._fixed_grid()])
             return
-        assets, deal = len(self.correlation), self.case.deal
-        least = np.linalg.eigvalsh(self.correlation)[0] if assets > 2 else 1 - abs(self._pairs[0])
-        first = _FIRST_GRID[deal.american_from < deal.maturity][assets - 1] + sum(
-            least < each for each in _NEARLY_SINGULAR
-        )
+        deal, correlations = self.case.deal, self._contracts.correlations
+        least = np.linalg.eigvalsh(correlations)[:, 0] if self._assets > 2 else 1 - np.abs(self._pairs[:, 0])
+        first = _FIRST_GRID[deal.american_from < deal.maturity][self._assets - 1]
+        first += int(_agreed((least[:, None] < _NEARLY_SINGULAR).sum(axis=1)))
         while first >= 0 and not self._affords(first + 2):
             first -= 1
         if first < 0:
@@ -112,13 +152,12 @@ class Valuation:
         extra = 0
         while True:
             (values, errors, _), refinements = self._best, first + len(self._grids)
-            if not np.isfinite(values[:, 0]).all():
+            if _agreed(self._count(~np.isfinite(values[:, 0])) > 0):
                 return
-            missed = np.count_nonzero(errors[:, 0] > self.allowed)
-            if missed <= _PRICED_SINGLY * len(self.allowed):
+            if _agreed(self._count(errors[:, 0] > self.allowed) <= _PRICED_SINGLY * len(self.case.points)):
                 if not self._in_spots:
                     return
-                settled = not (errors > GREEK_TARGET * allowance(values, self.scale, self.leeway))[:, 1:].any()
+                settled = _agreed(self._count((errors > GREEK_TARGET * self._allowance(values))[:, 1:]) == 0)
                 if settled or extra == _EXTRA_GRIDS or not self._affords(refinements, _MOST_FOR_GREEKS):
                     return
                 extra += 1
@@ -128,21 +167,31 @@ class Valuation:
 
     def _march(self, grids: list[Grid]) -> Work[None]:
         self._grids += grids
-        for results in (yield [self.case.request(grid, self._pairs) for grid in grids]):
-            results[:, 0] += self.case.deal.offset
-            self._results.append(results)
+        for results in (yield from self._results([(grid, None) for grid in grids])):
             self._history.append(self._in_spots.entries(results) if self._in_spots else results[:, :1])
         values, errors = self._extrapolated()
         self._best = values, errors, self._exercise_today(values, errors)
 
+    def _results(self, wanted: Sequence[tuple[Grid, Move | None]]) -> Work[list[Array]]:
+        case, (places, correlations, *_, marched), requests = self.case, self._contracts, {}
+        for grid, move in (each for each in wanted if each not in marched):
+            pairs = self._pairs
+            if move and move.name == "cega":
+                pairs = _pairs_of(moved_correlation(correlations, move, case.step_of(move, correlations)))
+            requests[grid, move] = case.request(case.programs(move), grid, places, pairs)
+        for key, results in zip(requests, (yield [*requests.values()]) if requests else (), strict=True):
+            results[:, 0] += self._own(case.deal.offset)
+            marched[key] = results
+        return [marched[key] for key in wanted]
+
     def _affords(self, refinements: int, most_updates: float = np.inf) -> bool:
-        request = self.case.request(Grid.after(refinements), self._pairs)
-        return request.affordable(self.engine) and request.updates <= most_updates
+        fits = self._own(fits_the_limits(*self.case.run_on(Grid.after(refinements)), self.engine, most_updates))
+        return bool(_agreed(fits) if np.ndim(fits) else fits)
 
     def _fixed_grid(self) -> Grid:
         grid = self.case.fixed_grid(self.asked.points, self.asked.steps)
-        needed, room = self.case.request(grid, self._pairs).bytes_needed(self.engine), self.engine.backend.memory
-        if needed > min(room, 8 * 2**31):
+        needed = np.max(plain(bytes_needed(self.case.run_on(grid)[0], self.engine)))
+        if needed > min(self.engine.backend.memory, 8 * 2**31):
             field = "points" if self.asked.points else "steps"
             raise InputError(
                 f"{field} is {getattr(self.asked, field)}: the grids need {needed / 1e9:,.1f} GB of memory, which is "
@@ -158,22 +207,26 @@ class Valuation:
         if self._in_spots:
             beside = self._beside_a_wall()
             errors[beside, 1:-1] = np.maximum(errors, erratic_error(self._history))[beside, 1:-1]
-        errors[:, 0] = np.maximum(errors[:, 0], deal.hidden / self._grids[-1].level ** 3)
-        errors[:, 0] += TRUNCATION_SHARE * self.allowed + deal.watch.residual + ROUNDING * np.abs(values[:, 0])
+        errors[:, 0] = np.maximum(errors[:, 0], self._own(deal.hidden) / self._grids[-1].level ** 3)
+        errors[:, 0] += (
+            TRUNCATION_SHARE * self.allowed + self._own(deal.watch.residual) + ROUNDING * np.abs(values[:, 0])
+        )
         return values, errors
 
     def _beside_a_wall(self) -> Array:
         """The points whose derivatives are read from nodes that lie mostly on one side of them."""
         watch, points = self.case.deal.watch, self.case.points
         deviations = np.sqrt([axis.path.variance[-1] for axis in self.case.layout.axes])
-        clearance = np.minimum(points - watch.lower, watch.upper - points)
-        return np.asarray((clearance < _BESIDE_A_WALL * deviations).any(axis=1) & (watch.walls_from == 0))
+        clearance = self._rows(np.minimum(points - stacked(watch.lower), stacked(watch.upper) - points))
+        beside = (clearance < _BESIDE_A_WALL * deviations).any(axis=1) & (watch.walls_from == 0)
+        return np.broadcast_to(beside, len(self.allowed))
 
     def _exercise_today(self, values: Array, errors: Array) -> Array:
         """Puts in the payoff and its Greeks where that is best. Any gap from an American's grids joins the errors."""
         deal = self.case.deal
         if (payoff := deal.exercise_today(self.case.points)) is None:
             return np.zeros(len(values), dtype=bool)
+        payoff = np.broadcast_to(self._rows(payoff), (len(values), payoff.shape[1]))
         american = deal.american_from == 0
         exercised = (payoff[:, 0] > 0) & (values[:, 0] <= payoff[:, 0] + american * _NO_TIME_VALUE * self.allowed)
         exact = self._in_spots.entries(payoff) if self._in_spots else payoff[:, :1]
@@ -186,11 +239,14 @@ class Valuation:
     def _floor(self, values: Array) -> Array:
         deal = self.case.deal
         rough = deal.choice_dates or deal.american_from < deal.maturity or deal.watch.residual
-        return (ROUGH_FLOOR if rough else _FLOOR) * allowance(values, self.scale, self.leeway)
+        return (ROUGH_FLOOR if rough else _FLOOR) * self._allowance(values)
+
+    def _allowance(self, values: Array) -> Array:
+        return allowance(values, self._contracts.scale, self.asked.leeway)
 
     def _parameter_greeks(self, exercised: Array) -> Work[Columns]:
-        n, moves = len(self.correlation), parameter_moves(len(self.correlation))
-        slopes, errors = np.zeros((2, 1, len(moves))) if exercised.all() else (yield from self._slopes(moves))
+        n, moves, is_over = self._assets, parameter_moves(self._assets), _agreed(self._count(~exercised) == 0)
+        slopes, errors = np.zeros((2, len(exercised), len(moves))) if is_over else (yield from self._slopes(moves))
         named = by_name(errors + self._floor(slopes), n)
         return by_name(slopes, n) | {f"{name}_error": each for name, each in named.items()}
 
@@ -208,29 +264,27 @@ class Valuation:
         }
 
     def figures(self, figures: Figures) -> Work[Found | None]:
-        """None if the contract has no grid."""
+        """Of one contract. None if it has no grid."""
         columns = yield from self.columns()
         if not np.isfinite(columns["error"]).all():
             return None
         if columns["exercised"].any() and (payoff := self.case.deal.exercise_today(self.case.points)) is not None:
             return figures.of_payoff(payoff[0])._replace(error=columns["error"].item())
-        markets = [(self.case.program_in(each.model), _pairs_of(each.correlation)) for each in figures.variants]
+        markets = [(self.case.programs_in(each.model), _pairs_of(each.correlation[None])) for each in figures.variants]
         changes: dict[tuple[int, int], float] = {}  # of each variant, on each grid
+
+        def request(variant: int, place: int) -> Request:
+            programs, pairs = markets[variant]
+            return self.case.request(programs, self._grids[place], self._contracts.places, pairs)
 
         def on(numbers: list[int], places: range) -> Work[Array]:
             needed = np.flatnonzero(figures.weights[numbers, 1:].any(axis=0)).tolist()
             asked = [(variant, place) for variant in needed for place in places if (variant, place) not in changes]
-            found = yield [self.case.request_of(markets[n][0], self._grids[place], markets[n][1]) for n, place in asked]
-            for (n, place), (results,) in zip(asked, found, strict=True):
-                change = results[0] + self.case.deal.offset - self._results[place][0, 0]
+            for (n, place), (results,) in zip(asked, (yield [request(*each) for each in asked]), strict=True):
+                change = results[0] + self.case.deal.offset - self._history[place][0, 0]
                 changes[n, place] = change + figures.variants[n].change_in(results)
-            every = range(len(markets))
-            return np.array(
-                [
-                    figures.of(self._results[p][0, 0], [changes.get((n, p), 0) for n in every])[:, numbers]
-                    for p in places
-                ]
-            )
+            each = ((self._history[p][0, 0], [changes.get((n, p), 0) for n in range(len(markets))]) for p in places)
+            return np.array([figures.of(*own)[:, numbers] for own in each])
 
         values, errors = yield from self._settled(len(figures.weights), on)
         return Found(columns["price"].item(), columns["error"].item(), values[0], (errors + self._floor(values))[0])
@@ -239,17 +293,18 @@ class Valuation:
         """Of the price, in each move."""
 
         def on(numbers: list[int], places: range) -> Work[Array]:
-            found = yield [self.case.request(self._grids[p], self._pairs, moves[n]) for p in places for n in numbers]
+            found = yield from self._results([(self._grids[p], moves[n]) for p in places for n in numbers])
             values = np.array(found)[:, :, 0].reshape(len(places), len(numbers), -1).swapaxes(1, 2)
-            changes = values + self.case.deal.offset - np.array([self._history[place][:, :1] for place in places])
-            return changes / [self.case.step_of(moves[number], self._pairs) for number in numbers]
+            changes = values - np.array([self._history[place][:, :1] for place in places])
+            steps = (self.case.step_of(moves[number], self._contracts.correlations) for number in numbers)
+            return changes / np.column_stack(np.broadcast_arrays(*steps))
 
         return self._settled(len(moves), on, allowed)
 
     def _settled(
         self, count: int, on: Callable[[list[int], range], Work[Array]], allowed: float | None = None
     ) -> Work[tuple[Array, Array]]:
-        """So many figures and their errors. `on` gives some of them on some grids, as (grids, points, figures).
+        """So many figures and their errors. `on` gives some of them on some grids, as (grids, entries, figures).
 
         They start on the two grids before the price's last, which mostly suffice. An American's start on its last
         three, as they jump from grid to grid with the boundary's place among the nodes.
@@ -268,8 +323,9 @@ class Valuation:
                 )
                 if erratic and not self._fixed:
                     errors[:, number] = np.maximum(errors[:, number], erratic_error(history))
-            limit = GREEK_TARGET * (allowed or allowance(values, self.scale, self.leeway))
-            unsettled = np.flatnonzero((errors > limit).any(axis=0)).tolist()
+            limit = GREEK_TARGET * (allowed or self._allowance(values))
+            is_over = (errors > limit).reshape(len(self._contracts.places), -1, count).any(axis=1)
+            unsettled = np.flatnonzero(_agreed(np.asarray(is_over))).tolist()
             wanted = range(wanted.stop, wanted.stop + 1)
             if unsettled and wanted.start == len(self._grids):
                 refinements = round(np.log2(self._grids[-1].steps)) + 1
@@ -281,6 +337,12 @@ class Valuation:
         return values, errors
 
 
-def _pairs_of(correlation: Array) -> tuple[float, ...]:
-    """Those of 01, 02 and 12."""
-    return tuple(correlation[i, j].item() if j < len(correlation) else 0.0 for i, j in combinations(range(3), 2))
+def _agreed(answers: Array) -> Any:
+    return agreed(answers, _PartingError)
+
+
+def _pairs_of(correlations: Array) -> Array:
+    """For each matrix, those of 01, 02 and 12."""
+    whole, n = np.zeros((len(correlations), 3, 3)), correlations.shape[-1]
+    whole[:, :n, :n] = correlations
+    return whole.reshape(-1, 9).take((1, 2, 5), axis=1)

@@ -13,6 +13,7 @@ from ...markets.dividends import Drop
 from ...markets.model import Asset, Model
 from ...products.terms import AT_MATURITY, CONTINUOUS, DAYS_WATCHED, Numbers
 from ...support.checks import Array
+from ...support.lanes import as_float, exp, isfinite, larger, largest, log, smaller, smallest
 
 SHIFT = 0.5825971579390107  # −ζ(½) / √(2π)
 # Within this many daily deviations of a level, the first days are events. The walls take over half a day after the
@@ -73,7 +74,7 @@ class Watch(NamedTuple):
         return walls._replace(residual=jump_size * residual)
 
     def watches(self, axis: int) -> bool:
-        return math.isfinite(self.lower[axis]) or math.isfinite(self.upper[axis])
+        return isfinite(self.lower[axis]) or isfinite(self.upper[axis])
 
     def walls(self, asset: Asset, axis: int, t: float) -> tuple[float, float]:
         """In the period around t."""
@@ -86,9 +87,9 @@ class Watch(NamedTuple):
         """Over one day, at the lower level and at the upper. Under a smile, halfway from there to the wall."""
         deviations = [0.0, 0.0]
         for side, level in enumerate((self.lower[axis], self.upper[axis]) if self.day else ()):
-            for _ in range((1 + bool(asset.local.slices)) * math.isfinite(level)):
+            for _ in range((1 + bool(asset.local.slices)) * isfinite(level)):
                 halfway = level + (side - 0.5) * SHIFT * deviations[side]
-                deviations[side] = float(asset.vol(t, halfway)) * math.sqrt(self.day)
+                deviations[side] = as_float(asset.vol(t, halfway)) * math.sqrt(self.day)
         return deviations
 
     def layers(self, asset: Asset, axis: int, drop: Drop) -> tuple[float, float]:
@@ -105,31 +106,30 @@ class Watch(NamedTuple):
             (until_watched, 1 - until_watched),
             strict=True,
         )
-        lower, upper = (s * s * (share / 2 - 1 / 8 - math.exp(-1.1 * size) / 8) for s, size, share in sides)
+        lower, upper = (s * s * (share / 2 - 1 / 8 - exp(-1.1 * size) / 8) for s, size, share in sides)
         return lower, upper
 
     def _clearance(self, model: Model, points: Array, t: float) -> float:
         """From the nearest spot to its level, in deviations to time t. It is negative for a spot past its level."""
         least = math.inf
         for axis, asset in enumerate(model.assets):
-            moved = math.log(asset.carry.forward(t) / asset.carry.spot)
+            moved = log(asset.carry.forward(t) / asset.carry.spot)
             deviation = math.sqrt(asset.local.reference.total(t)) * max(asset.local.highest, 1) + 1e-300
-            below = points[:, axis].min() + min(moved, 0) - self.lower[axis]
-            least = min(
-                least, below / deviation, (self.upper[axis] - points[:, axis].max() - max(moved, 0)) / deviation
-            )
+            below = points[:, axis].min() + smaller(moved, 0) - self.lower[axis]
+            above = self.upper[axis] - points[:, axis].max() - larger(moved, 0)
+            least = smaller(least, smaller(below, above) / deviation)
         return least
 
     def _residual(self, model: Model, maturity: float) -> float:
         """Over what is at stake. Only the first asset to knock takes that, so the assets' own do not add up."""
         watched = [axis for axis in range(len(model.assets)) if self.watches(axis)]
-        worst = max((self._own_residual(model.assets[axis], axis, maturity) for axis in watched), default=0)
+        worst = largest([0, *(self._own_residual(model.assets[axis], axis, maturity) for axis in watched)])
         return worst * (3 + len(watched)) / 4
 
     def _own_residual(self, asset: Asset, axis: int, maturity: float) -> float:
         days, starts = maturity / self.day, [t for t in asset.local.reference.starts if t < maturity]
-        daily = [max(self.deviations(asset, axis, t)) for t in starts]
-        if not min(daily) > 0:
+        daily = [largest(self.deviations(asset, axis, t)) for t in starts]
+        if not smallest(daily) > 0:
             return math.inf
 
         def steepness(t: float) -> float:
@@ -138,14 +138,14 @@ class Watch(NamedTuple):
 
         total = _OF_SHIFT * (_UNDER_A_SMILE if asset.local.slices else 1)
         total += _OF_CHANGE * sum(
-            abs(math.log(b / a)) * steepness(t) for t, (a, b) in zip(starts[1:], pairwise(daily), strict=True)
+            abs(log(b / a)) * steepness(t) for t, (a, b) in zip(starts[1:], pairwise(daily), strict=True)
         )
         for drop in (drop for drop in asset.carry.drops if drop.time < maturity):
-            total += _OF_DROP * max(self._drop_sizes(asset, axis, drop)) * steepness(drop.time)
+            total += _OF_DROP * largest(self._drop_sizes(asset, axis, drop)) * steepness(drop.time)
         # A drift that is not small beside a day's deviation spoils the shift.
-        return total * days**-1.5 + (abs(asset.carry.growth(maturity)) / days / min(daily)) ** 3
+        return total * days**-1.5 + (abs(asset.carry.growth(maturity)) / days / smallest(daily)) ** 3
 
     def _drop_sizes(self, asset: Asset, axis: int, drop: Drop) -> list[float]:
         """At the lower level and at the upper, in daily deviations."""
         each = zip((self.lower[axis], self.upper[axis]), self.deviations(asset, axis, drop.time), strict=True)
-        return [s and math.log((1 + drop.cash / asset.carry.spot * math.exp(-y)) / drop.keep) / s for y, s in each]
+        return [s and log((1 + drop.cash / asset.carry.spot * exp(-y)) / drop.keep) / s for y, s in each]

@@ -16,8 +16,9 @@ from ...products.terms import DAYS_WATCHED, NoteTerms
 from ...scheme.declarations import Numbers, Redeem, Settle
 from ...scheme.payoff import MIN
 from ...support.checks import Array
+from ...support.lanes import as_float, have_lanes, plain, smallest, stacked
 from ..rules.contract import Contract, Date
-from ..rules.opening import Opening
+from ..rules.opening import acts_of_today
 from .deal import Deal, Writer
 from .options import log_levels
 from .payments import Call, Cash, Payment, Payments, Puts
@@ -25,7 +26,7 @@ from .watch import Watch, rounded
 
 # Within this many daily deviations of the barrier, an ending's jump spoils the wall that stands for daily watching.
 _CLEAR_OF_ENDINGS = 6
-_payments = functools.lru_cache(256)(Payments)
+_payments = functools.lru_cache(64)(Payments)
 
 
 class Bonus(NamedTuple):
@@ -35,19 +36,30 @@ class Bonus(NamedTuple):
     call_date: float | None  # it is paid on a call then; or with none, on any ending after a knock-in
 
 
-def flagged_today(note: NoteTerms, model: Model, points: Array) -> Array:
-    today = np.array([asset.carry.spot for asset in model.assets]) / note.initial
-    worst = (np.exp(points) * today).min(axis=1)
-    opening = Opening.of(_contract(note).script, model, np.column_stack([worst, worst]))
-    return np.asarray(opening.states[KNOCKED_IN] > 0)
+class Note:
+    """A note's terms, and its compiled rules. They read the worst alone, so those of any two assets serve."""
+
+    def __init__(self, terms: NoteTerms) -> None:
+        self.terms, rules = terms, terms._replace(initial=(1.0, 1.0))
+        # Rules with lanes are large, and do not come again.
+        self._are_kept = not have_lanes(rules)
+        self.contract = (_compiled if self._are_kept else _compiled.__wrapped__)(rules)
+
+    def flagged_today(self, model: Model, points: Array) -> Array:
+        script = self.contract.script
+        today = stacked([asset.carry.spot / own for asset, own in zip(model.assets, self.terms.initial, strict=True)])
+        worst = (np.exp(points) * today).min(axis=1)
+        flagged = np.full(len(worst), bool(dict(script.states)[KNOCKED_IN]))
+        for act in acts_of_today(script):
+            if act.state == KNOCKED_IN:
+                flagged = flagged | (plain(evaluate(act.when, {WORST: worst})) != 0)
+        return flagged
+
+    def payments(self, knocked: bool, watch: Watch) -> Payments:
+        return (_payments if self._are_kept else Payments)(self.contract, knocked, watch.dates, watch.walls_from)
 
 
-def _contract(note: NoteTerms) -> Contract:
-    """The rules read the worst alone, so those of any two assets serve."""
-    return _compiled(note._replace(initial=(1.0, 1.0)))
-
-
-@functools.lru_cache(256)
+@functools.lru_cache(64)
 def _compiled(note: NoteTerms) -> Contract:
     return Contract(note_script(note), KNOCKED_IN, math.inf)
 
@@ -55,17 +67,17 @@ def _compiled(note: NoteTerms) -> Contract:
 class WorstOfDeal(Deal):
     """For a notional of 1."""
 
-    def __init__(self, note: NoteTerms, knocked: bool, model: Model, points: Array, allowed: float) -> None:
-        self._contract = contract = _contract(note)
-        self._initial, self._model, self._bonus = note.initial, model, Bonus(0.0, None)
-        self.maturity, self.call_dates = contract.script.maturity, tuple(map(rounded, note.times))
-        self.dates = frozenset(contract.dated)
+    def __init__(self, note: Note, knocked: bool, model: Model, points: Array, allowed: float) -> None:
+        self._contract = contract = note.contract
+        self._initial, self._model, self._bonus = note.terms.initial, model, Bonus(0.0, None)
+        self.maturity, self.call_dates = contract.script.maturity, tuple(map(rounded, note.terms.times))
+        self.dates, self._logs = frozenset(contract.dated), dict[float, Numbers]()
         self.choice_dates = frozenset(t for t, own in contract.dated.items() for _, act in own if act.verb in CHOICES)
-        self.watch = Watch.never(len(note.initial))
+        self.watch = Watch.never(len(self._initial))
         for own in () if knocked else contract.watches:
             times, watch = contract.script.steps[own.step].watching, self.watch._replace(lower=self._at(own.lows[0]))
             self.watch = watch.at(times, self.maturity, model, points, self._at_stake(own.lows[0]), allowed)
-        self._payments = _payments(contract, knocked, self.watch.dates, self.watch.walls_from)
+        self._payments = note.payments(knocked, self.watch)
         self.slots = self._payments.slots
 
     def with_bonus(self, bonus: Bonus) -> "WorstOfDeal":
@@ -113,11 +125,13 @@ class WorstOfDeal(Deal):
         script, assets = self._contract.script, self._model.assets
         daily = max(math.sqrt(max(asset.local.reference.rates) / DAYS_WATCHED) for asset in assets)
         endings = script._replace(steps=tuple(step for step in script.steps if step.acts[0].verb == REDEEM))
-        if min(endings.levels(0), default=math.inf) <= level * math.exp(_CLEAR_OF_ENDINGS * daily):
+        if smallest([math.inf, *endings.levels(0)]) <= level * math.exp(_CLEAR_OF_ENDINGS * daily):
             return math.inf
         last = script.steps[-1].acts[-1].amount
         clear, knocked = (evaluate(last, {WORST: level, KNOCKED_IN: flag}) for flag in (0.0, 1.0))
-        return abs(float(clear - knocked))
+        return abs(as_float(clear - knocked))
 
     def _at(self, level: float) -> Numbers:
-        return log_levels(tuple(level * initial for initial in self._initial), self._model)
+        if level not in self._logs:
+            self._logs[level] = log_levels(tuple(level * initial for initial in self._initial), self._model)
+        return self._logs[level]

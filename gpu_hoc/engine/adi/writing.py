@@ -8,9 +8,9 @@ import math
 import numpy as np
 
 from ...markets.model import Model
-from ...scheme.adi.program import encoded
+from ...scheme.adi.program import Programs, encoded
 from ...scheme.declarations import NO_LEVEL, Knock, Mesh, Motion, Numbers, Pay, Period, Terms
-from ...support.checks import Array
+from ...support.lanes import exp, larger, smaller
 from .deal import Deal
 from .layout import Layout
 from .meshes import Path
@@ -35,10 +35,11 @@ class Program:
             for asset, path in zip(model.assets, self._paths, strict=True)
         ]
         self._numbers: list[float] = []
+        self._levels: dict[Numbers, list[float]] = {}  # in their frames, as many dates have the same
         self._assets, self._walled = len(model.assets), [False] * len(model.assets)
         for self._stop in range(len(layout.stops), 0, -1):
             self._write_stop()
-        self.table: Array = np.array(self._numbers, dtype=np.float64)
+        self.written = Programs(self._numbers)
 
     def emit(self, *instructions: tuple) -> None:
         for instruction in instructions:
@@ -65,14 +66,14 @@ class Program:
         for holding, frame, axis, path in zip(holdings, self._frames, self._layout.axes, self._paths, strict=True):
             rise = interest - axis.moving * _change(axis.path.growth, stop)
             forgone = interest - _change(path.growth, stop) + _change(path.quanto, stop)
-            amounts += holding * math.exp(frame) * discount, rise, forgone
+            amounts += holding * exp(frame) * discount, rise, forgone
         self.emit(Terms(underlying, sign, rebate * discount, (*amounts, -strike * discount, interest, interest)))
 
     def _write_stop(self) -> None:
         deal, layout, n = self._deal, self._layout, self._stop
         stop, last = layout.stops[n - 1], n == len(layout.stops)
         self.time, self._start = stop.time, layout.times[n - 1]
-        self._frames = [axis.moving * axis.path.after[n] for axis in layout.axes]
+        self._frames = [axis.path.after[n] if axis.moving else 0.0 for axis in layout.axes]
         for mesh in stop.zooms:
             self._mesh(mesh, n - last)
         if last:
@@ -80,7 +81,7 @@ class Program:
         else:
             deal.on_date(self)
 
-        self._frames = [axis.moving * axis.path.before[n] for axis in layout.axes]
+        self._frames = [axis.path.before[n] if axis.moving else 0.0 for axis in layout.axes]
         for mesh in stop.regrids:
             self._mesh(self._across_drop(mesh), n - 1)
         if any(n in path.drops for path in self._paths):
@@ -108,7 +109,7 @@ class Program:
             return mesh
         before, after = (axis.moving * logs[self._stop] for logs in (axis.path.before, axis.path.after))
         layer = watch.layers(asset, mesh.axis, drop)[0] if watch.day and self.time > watch.walls_from else 0.0
-        cash = drop.cash / asset.carry.spot * math.exp(-after)
+        cash = drop.cash / asset.carry.spot * exp(-after)
         return mesh._replace(shift=before - after + math.log(drop.keep), cash=cash, layer=layer)
 
     def _motion(self, k: int) -> Motion:
@@ -135,7 +136,10 @@ class Program:
     def _framed(self, levels: Numbers | None, none: float) -> list[float]:
         if levels is None:
             return [none] * self._assets
-        return [max(-NO_LEVEL, min(NO_LEVEL, level - frame)) for level, frame in zip(levels, self._frames, strict=True)]
+        if (key := (*levels, *self._frames)) not in self._levels:
+            each = zip(levels, self._frames, strict=True)
+            self._levels[key] = [larger(-NO_LEVEL, smaller(NO_LEVEL, level - frame)) for level, frame in each]
+        return self._levels[key]
 
 
 def _change(totals: list[float], stop: int) -> float:

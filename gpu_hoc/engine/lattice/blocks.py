@@ -14,7 +14,7 @@ from .operations import NONE, Operation, Operations
 from .strips import AFTER_A_MOVE, NEXT_STEPS, OWN
 
 Grids = tuple[int, ...]
-BLOCKS_KEPT = 4096
+BLOCKS_KEPT = 512
 # The index of a load that waits for all before it to end, as its tape came from another box.
 ACROSS_BOXES = 1
 

@@ -13,7 +13,7 @@ from ...scheme.lattice import Program
 from ...support.checks import Array
 from ..batch import NOTE, Batch
 from ..greeks import InSpots
-from ..result import Columns, in_money, put_row
+from ..result import Columns, in_money, put_rows
 from ..rules.cases import NotOnAGridError
 from ..rules.contract import Contract
 from ..settings import Settings
@@ -23,7 +23,7 @@ from ..variants import Figures, Found
 from .marches import Marches, Work, perform
 from .valuation import Valuation
 
-_contract = functools.lru_cache(256)(Contract)
+_contract = functools.lru_cache(64)(Contract)
 
 
 def march_rows(
@@ -34,7 +34,7 @@ def march_rows(
     rows = (part.take(slice(row, row + 1)) for row in range(len(index)))
     works = [_priced(one, one, settings, tol, engine, leeway) for one in rows]
     for place, found in zip(index.tolist(), together(works, functools.partial(perform, engine=engine)), strict=True):
-        put_row(columns, place, found)
+        put_rows(columns, [place], found)
     return int(np.count_nonzero(columns["converged"][index]))
 
 
@@ -87,7 +87,7 @@ def _priced(one: Batch, batch: Batch, settings: Settings, tol: float, engine: En
     return in_money(found, face, allowed)
 
 
-@functools.lru_cache(4096)
+@functools.lru_cache(256)
 def obstacle(script: Script) -> str:
     """What the lattice cannot price in these rules; "" if there is nothing."""
     try:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from ...products.expressions import COMPARISONS, NAME, NUMBER, Node
 from ...products.rules import BASKET, BEST, PAY, SET, WORST, asset_of, is_observed
+from ...support.lanes import isfinite, isinf
 
 Form = dict[str, float]  # the number is under CONSTANT
 CONSTANT = ""
@@ -92,7 +93,7 @@ class _Reader:
             if not self._holds(action.when):
                 continue
             amount = self._value(action.amount)
-            if not all(map(math.isfinite, amount.values())):
+            if not all(map(isfinite, amount.values())):
                 raise NotOnAGridError("an amount that is not finite")
             if action.verb == SET:
                 self._states[action.state] = amount
@@ -151,7 +152,7 @@ class _Reader:
     def _compares(self, gap: Form, kind: str) -> bool:
         """Whether `gap` is so to zero. Two quantities that vary are never equal."""
         constant, factors = gap.get(CONSTANT, 0.0), {name: each for name, each in gap.items() if name and each}
-        if not factors or math.isinf(constant):
+        if not factors or isinf(constant):
             tests = constant < 0, constant <= 0, constant > 0, constant >= 0, constant == 0, constant != 0
             return tests[COMPARISONS.index(kind)]
         if kind in ("==", "!="):

@@ -7,6 +7,7 @@ time. That keeps the order where two levels lie close together, as a product of 
 
 import functools
 import math
+import operator
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
@@ -197,7 +198,7 @@ class Compiler:
 
 def _tidied(terms: Sum) -> Sum:
     """Without those that cancel, or whose box is empty."""
-    return {term: f for term, f in terms.items() if abs(f) > 1e-14 and all(map(float.__lt__, term.lows, term.highs))}
+    return {term: f for term, f in terms.items() if abs(f) > 1e-14 and all(map(operator.lt, term.lows, term.highs))}
 
 
 def _linear_states(script: Script) -> Sequence[str]:

@@ -28,13 +28,7 @@ class Opening(NamedTuple):
     @classmethod
     def of(cls, script: Script, model: Model, performances: Array) -> "Opening":
         count, n = performances.shape
-        acts = [
-            act
-            for step in script.steps
-            for act in step.acts[:1]
-            if act.time == 0 or (step.watching == "continuous" and step.start == 0)
-        ]
-        if not acts:
+        if not (acts := acts_of_today(script)):
             states = {name: np.full(count, value) for name, value in script.states}
             return cls(np.ones(count, dtype=bool), states, np.zeros((count, (n + 1) * (n + 2) // 2)), [], [])
         nudged = (performances * np.exp(np.vstack([np.zeros(n), _NUDGE * np.eye(n)]))[:, None]).reshape(-1, n)
@@ -65,6 +59,11 @@ class Opening(NamedTuple):
             taken.insert(0, (act, allowed & ((ending[:, 0] > results[:, 0]) == (act.verb == HOLDER_MAY))))
             results = np.where(taken[0][1][:, None], ending, results)
         return results, taken
+
+
+def acts_of_today(script: Script) -> list[Act]:
+    firsts = ((step, step.acts[0]) for step in script.steps)
+    return [act for step, act in firsts if act.time == 0 or (step.watching == "continuous" and step.start == 0)]
 
 
 def _amount(act: Act, seen: Seen) -> Array:

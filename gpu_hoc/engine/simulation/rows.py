@@ -4,7 +4,7 @@ import numpy as np
 
 from ...support.checks import Array
 from ..batch import NOTE, Batch
-from ..result import Columns, in_money, put_row
+from ..result import Columns, in_money, put_rows
 from ..settings import Settings
 from ..solve import Engine
 from ..variants import Figures, Found
@@ -22,7 +22,7 @@ def simulate_rows(batch: Batch, index: Array, settings: Settings, tol: float, en
         found = valuation.columns(
             tol, allowed / unit if face else np.inf, part.scale[row] / unit, settings.greeks, call_dates
         )
-        put_row(columns, place, in_money(found, face, allowed))
+        put_rows(columns, [place], in_money(found, face, allowed))
     return len(index)
 
 

@@ -3,7 +3,10 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ...support.checks import Array
+from ...support.lanes import Lanes
 from .. import declarations
 from ..declarations import Instruction, Numbers, Run
 
@@ -43,6 +46,27 @@ class Launch(NamedTuple):
         runs = self.runs.copy()
         runs[:, Run._fields.index("turn")], runs[:, Run._fields.index("turns")] = turn, turns
         return runs
+
+
+class Programs:
+    """Those of some contracts, which differ at most where their numbers are Lanes."""
+
+    def __init__(self, numbers: list[Any]) -> None:
+        self.length, self.differ = len(numbers), Lanes in map(type, numbers)
+        self._places = [place for place, each in enumerate(numbers) if type(each) is Lanes] if self.differ else []
+        distinct = {id(numbers[place]): numbers[place].values for place in self._places}
+        columns = {key: column for column, key in enumerate(distinct)}
+        self._columns = [columns[id(numbers[place])] for place in self._places]
+        self._own = np.column_stack([*distinct.values()]) if self.differ else np.empty(0)
+        self._shared = np.array(
+            [0 if type(each) is Lanes else each for each in numbers] if self.differ else numbers, float
+        )
+
+    def write(self, contracts: Array, table: Array) -> None:
+        rows = table.reshape(len(contracts), self.length)
+        rows[:] = self._shared
+        if self.differ:
+            rows[:, self._places] = self._own[contracts].take(self._columns, axis=1)
 
 
 def encoded(instruction: Any) -> tuple[float, ...]:
