@@ -39,7 +39,13 @@ def spot_step(route: Route) -> float:
 
 
 def differences(
-    variants: Sequence[Batch], tiny: Sequence[bool], weights: Array, route: Route, settings: Settings, engine: Engine
+    variants: Sequence[Batch],
+    tiny: Sequence[bool],
+    weights: Array,
+    route: Route,
+    settings: Settings,
+    engine: Engine,
+    leaves_to: Route | None = None,
 ) -> tuple[Array, Array]:
     """The first variant's price, and then the sums with each row of weights; and their errors. All are in money.
 
@@ -62,7 +68,7 @@ def differences(
     elif route is LATTICE:
         found = lattice.march_figures(base, figures, tol, engine, greek_leeway(base, route))
     else:
-        found = adi.march_figures(base, figures, settings, tol, engine)
+        found = adi.march_figures(base, figures, settings, tol, engine, leaves_to)
     if found and abs(face) * found.error <= base.allowed(tol).item():
         due, places = np.array(list(map(_due, variants))), np.append(0, 1 + rows)
         values[places] = face * np.append(found.price, found.figures) + np.append(due[0], weights[rows] @ due)

@@ -91,7 +91,7 @@ def _on_route(
     engine, columns = engine_for_route(batch, route, settings), _room_for(batch, settings)
     columns["route"][:] = ROUTES.index(route)
     if len(batch):
-        _fill(batch, route, settings, engine, columns, advance)
+        _fill(batch, route, leaves_to, settings, engine, columns, advance)
     if settings.greeks and settings.sticky != "local":
         _let_smiles_follow(batch, route, settings, engine, columns)
     if leaves_to and not columns["converged"].all():
@@ -106,12 +106,12 @@ def _on_route(
 
 def sums_of_values(variants: Sequence[Batch], tiny: Sequence[bool], weights: Array, settings: Settings) -> Columns:
     """See `differences`."""
-    ((_, _, route, remark, _),) = choose_routes(variants[0], settings)
+    ((_, _, route, remark, leaves_to),) = choose_routes(variants[0], settings)
     if route is None:
         raise InputError(remark)
     engine = engine_for_route(variants[0], route, settings)
     work = partial(differences, tiny=tiny, weights=weights, route=route, settings=settings, engine=engine)
-    (found,) = in_threads(work, [variants], engine, settings.thread_count())
+    (found,) = in_threads(partial(work, leaves_to=leaves_to), [variants], engine, settings.thread_count())
     return dict(zip(("price", "error"), found, strict=True))
 
 
@@ -126,7 +126,15 @@ def _let_smiles_follow(batch: Batch, route: Route, settings: Settings, engine: E
     list(in_threads(work, rows, engine, settings.thread_count() if engine.backend.on_host else 1))
 
 
-def _fill(batch: Batch, route: Route, settings: Settings, engine: Engine, columns: Columns, advance: Advance) -> None:
+def _fill(
+    batch: Batch,
+    route: Route,
+    leaves_to: Route | None,
+    settings: Settings,
+    engine: Engine,
+    columns: Columns,
+    advance: Advance,
+) -> None:
     tol, threads = settings.tol or default_tol(batch, route), settings.thread_count() if engine.backend.on_host else 1
     every, breadth = np.arange(0 if route is COMPILED_EUROPEAN else len(batch)), engine.backend.breadth
     if route is SETTLED:
@@ -150,7 +158,7 @@ def _fill(batch: Batch, route: Route, settings: Settings, engine: Engine, column
             _cut(every, min(breadth, _LATTICE_ROWS)),
         )
     elif route is ADI:
-        work, chunks = adi.price_rows, list(adi.chunks(batch, engine, threads))
+        work, chunks = partial(adi.price_rows, leaves_to=leaves_to), list(adi.chunks(batch, engine, threads))
     elif route is VARIANCE_CLOCK:
         work, chunks = (
             flat.march_chain,

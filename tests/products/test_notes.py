@@ -173,3 +173,11 @@ def test_a_payment_after_maturity_takes_the_curve_there():
     note = hoc.Autocallable([1], payment_times=[1.5], initial=100, knock_in=0, knock_in_times="maturity")
     market = hoc.Market(spot=[100], vol=0.2, rate=hoc.Curve([1, 1.5], [0.02, 0.05]))
     assert hoc.price(note, market).price == pytest.approx(np.exp(-0.075), abs=1e-4)
+
+
+def test_a_two_asset_note_with_no_wall_for_its_days_is_left_to_the_lattice():
+    """A dividend at maturity would make every day an event of the ADI march, on a very fine grid."""
+    note = hoc.Autocallable([1, 2, 3], initial=100, coupon=0.05, call_level=1, knock_in=0.7, knock_in_times="daily")
+    market = {"spot": [90, 95], "vol": [0.2, 0.3], "correlation": 0.5}
+    assert hoc.price(note, hoc.Market(**market)).route == "ADI"
+    assert hoc.price(note, hoc.Market(**market, discrete_dividends=hoc.Dividends([3], 4))).route == "lattice"

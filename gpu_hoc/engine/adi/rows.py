@@ -14,6 +14,7 @@ from ...support.lanes import DisagreementError, Lanes, agreed, lanes_in, lanes_o
 from ..batch import DIGITAL, NOTE, Batch, split_by
 from ..greeks import InSpots
 from ..result import GREEKS, Columns, in_money, put_rows
+from ..routes import Route
 from ..settings import Settings
 from ..solve import Engine
 from ..together import side_by_side, together
@@ -51,9 +52,17 @@ def chunks(batch: Batch, engine: Engine, threads: int) -> Iterator[Array]:
         yield np.array(rows)
 
 
-def price_rows(batch: Batch, index: Array, settings: Settings, tol: float, engine: Engine, columns: Columns) -> int:
+def price_rows(
+    batch: Batch,
+    index: Array,
+    settings: Settings,
+    tol: float,
+    engine: Engine,
+    columns: Columns,
+    leaves_to: Route | None = None,
+) -> int:
     """Fills those rows of the columns, and returns how many they are."""
-    part, today, asked = batch.take(index), np.zeros((1, batch.assets)), Asked.of(batch, settings, tol)
+    part, today, asked = batch.take(index), np.zeros((1, batch.assets)), Asked.of(batch, settings, tol, leaves_to)
     allowed, scale = part.allowed(tol), part.scale
 
     def work(rows: Array) -> Work[None]:
@@ -96,8 +105,10 @@ def price_spots(one: Batch, batch: Batch, settings: Settings, tol: float, engine
     return columns
 
 
-def march_figures(one: Batch, figures: Figures, settings: Settings, tol: float, engine: Engine) -> Found | None:
-    row = Rows(one, _ONLY, Asked.of(one, settings, tol)._replace(greeks=False, chances=False), engine)
+def march_figures(
+    one: Batch, figures: Figures, settings: Settings, tol: float, engine: Engine, leaves_to: Route | None
+) -> Found | None:
+    row = Rows(one, _ONLY, Asked.of(one, settings, tol, leaves_to)._replace(greeks=False, chances=False), engine)
     work = row.figures(figures, one.allowed(tol), one.scale)
     return together([work], partial(perform, points=np.zeros((1, one.assets)), engine=engine))[0]
 

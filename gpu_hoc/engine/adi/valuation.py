@@ -16,7 +16,7 @@ from ...support.lanes import DisagreementError, agreed, plain, stacked
 from ..batch import NOTE, Batch
 from ..greeks import InSpots, Move, allowance, by_name, moved_correlation, parameter_moves
 from ..result import CHANCE_TOLERANCE, Columns
-from ..routes import ADI, greek_leeway
+from ..routes import ADI, LATTICE, Route, greek_leeway
 from ..settings import Settings
 from ..solve import Engine
 from ..together import side_by_side
@@ -34,6 +34,9 @@ _NEARLY_SINGULAR = (0.08, 0.02)
 # A grid that only the Greeks ask for may take this many updates of a node.
 _MOST_FOR_GREEKS = 4e8
 _EXTRA_GRIDS = 4
+# A two-asset note whose grid needs more updates than this over tol is sooner priced on the lattice. That is so where
+# no wall can stand for daily watching.
+_BEFORE_THE_LATTICE = 2e3
 # Every Greek's error includes this share of its allowance, unless someone has a choice.
 _FLOOR = 0.03
 # This share of a surface's spots may be left to marches of their own.
@@ -52,11 +55,15 @@ class Asked(NamedTuple):
     points: int | None
     steps: int | None
     in_spots_only: bool
+    most_updates: float  # of a grid that the price needs
 
     @classmethod
-    def of(cls, batch: Batch, settings: Settings, tol: float) -> "Asked":
+    def of(cls, batch: Batch, settings: Settings, tol: float, leaves_to: Route | None = None) -> "Asked":
+        """`leaves_to` is the route that prices what this one does not."""
         chances, grid = settings.chances and batch.product == NOTE, (settings.points, settings.steps)
-        return cls(tol, greek_leeway(batch, ADI), settings.greeks, chances, *grid, settings.in_spots_only)
+        has_a_quicker_way = leaves_to is LATTICE and batch.product == NOTE and batch.assets == 2
+        most = _BEFORE_THE_LATTICE / min(tol, 1e-4) if has_a_quicker_way else np.inf
+        return cls(tol, greek_leeway(batch, ADI), settings.greeks, chances, *grid, settings.in_spots_only, most)
 
 
 class Contracts(NamedTuple):
@@ -144,7 +151,7 @@ class Valuation:
         least = np.linalg.eigvalsh(correlations)[:, 0] if self._assets > 2 else 1 - np.abs(self._pairs[:, 0])
         first = _FIRST_GRID[deal.american_from < deal.maturity][self._assets - 1]
         first += int(_agreed((least[:, None] < _NEARLY_SINGULAR).sum(axis=1)))
-        while first >= 0 and not self._affords(first + 2):
+        while first >= 0 and not self._affords(first + 2, self.asked.most_updates):
             first -= 1
         if first < 0:
             return
@@ -161,7 +168,7 @@ class Valuation:
                 if settled or extra == _EXTRA_GRIDS or not self._affords(refinements, _MOST_FOR_GREEKS):
                     return
                 extra += 1
-            if not self._affords(refinements):
+            elif not self._affords(refinements, self.asked.most_updates):
                 return
             yield from self._march([Grid.after(refinements)])
 
@@ -184,7 +191,7 @@ class Valuation:
             marched[key] = results
         return [marched[key] for key in wanted]
 
-    def _affords(self, refinements: int, most_updates: float = np.inf) -> bool:
+    def _affords(self, refinements: int, most_updates: float) -> bool:
         fits = self._own(fits_the_limits(*self.case.run_on(Grid.after(refinements)), self.engine, most_updates))
         return bool(_agreed(fits) if np.ndim(fits) else fits)
 
@@ -264,9 +271,9 @@ class Valuation:
         }
 
     def figures(self, figures: Figures) -> Work[Found | None]:
-        """Of one contract. None if it has no grid."""
+        """Of one contract. None if its price misses the tolerance."""
         columns = yield from self.columns()
-        if not np.isfinite(columns["error"]).all():
+        if not (columns["error"] <= self.allowed).all():
             return None
         if columns["exercised"].any() and (payoff := self.case.deal.exercise_today(self.case.points)) is not None:
             return figures.of_payoff(payoff[0])._replace(error=columns["error"].item())
