@@ -21,7 +21,7 @@ WORKLOADS = (
 )
 CALLS = [(workload.name, workload.call(), workload.call(threads=2), *counts) for workload, *counts in WORKLOADS]
 LARGE = partial(index_note("step-down", smiles=True), tol=1e-5)
-CALLS.append(("One step-down note under smiles, to 1e-5", LARGE, partial(LARGE, threads=2), 5, 1))
+CALLS.append(("One step-down note under smiles, to 1e-5", LARGE, partial(LARGE, threads=2), 9, 1))
 
 
 def alone(number):

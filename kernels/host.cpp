@@ -119,6 +119,10 @@ extern "C" int hoc_march_lattice(const double* code, const double* table, double
   return sweep_lattice(Lattice{code, table, work, out}, *(Threads*)shared, most_helpers);
 }
 
+// For threads that Python starts in the place of idle ones.
+extern "C" int hoc_borrow_thread(void* shared) { return borrow(*(Threads*)shared); }
+extern "C" void hoc_give_thread_back(void* shared) { give_back(*(Threads*)shared); }
+
 extern "C" void hoc_frames(int assets, const void* call, long long count) {
   const auto choose = assets == 1 ? choose_frames<1> : assets == 2 ? choose_frames<2> : choose_frames<3>;
   choose(*(const FrameCall*)call, count);

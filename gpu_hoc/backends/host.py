@@ -4,7 +4,9 @@ import ctypes
 import functools
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from ctypes import c_char_p, c_double, c_int, c_longlong, c_void_p
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +27,8 @@ _SIGNATURES = {
     "hoc_vector_width": (c_int,),
     "hoc_perform": (None, *[c_int] * 2, *[c_void_p] * 5, *[c_int] * 4, c_longlong),
     "hoc_march_lattice": (c_int, *[c_void_p] * 5, c_int),
+    "hoc_borrow_thread": (c_int, c_void_p),
+    "hoc_give_thread_back": (None, c_void_p),
     "hoc_frames": (None, c_int, c_void_p, c_longlong),
     "hoc_kinks": (None, c_void_p, c_longlong),
     "hoc_price_one_european": (None, c_char_p, c_char_p, c_void_p),
@@ -85,6 +89,32 @@ def run_adi(library: ctypes.CDLL, work: Launch, budget: ThreadBudget) -> Array:
     return _perform(library, Task.ADI, work.dimensions, runs, work.table, out, 0, work.points, grain, size, budget)
 
 
+def run_lattices(library: ctypes.CDLL, programs: Sequence[Program], budget: ThreadBudget) -> list[Array]:
+    """The longest first. An idle thread takes whole marches while there are any, as sharing one gains less."""
+    updates = [program.nodes.sum() for program in programs]
+    left, results = iter(np.argsort(updates)[::-1].tolist()), dict[int, Array]()
+
+    is_worth_it = sum(updates) > _WORTH_SHARING_A_MARCH and _has_room(max(each.bytes_needed for each in programs))
+    borrowed = sum(library.hoc_borrow_thread(ctypes.byref(budget)) for _ in range(1, len(programs) * is_worth_it))
+    ended = count()
+
+    def work() -> None:
+        try:
+            for number in left:
+                results[number] = run_lattice(library, programs[number], budget)
+        finally:
+            # Whichever ends last stands for the calling thread. The others' places go to the marches that are left.
+            if next(ended) < borrowed:
+                library.hoc_give_thread_back(ctypes.byref(budget))
+
+    with ThreadPoolExecutor(borrowed or 1, thread_name_prefix="gpu-hoc") as pool:
+        helpers = [pool.submit(work) for _ in range(borrowed)]
+        work()
+    for helper in helpers:
+        helper.result()
+    return [results[number] for number in range(len(programs))]
+
+
 def run_lattice(library: ctypes.CDLL, program: Program, budget: ThreadBudget) -> Array:
     work, out = np.zeros(program.shape.grids + 8), np.zeros(program.outputs)
     helpers = _MOST_FOR_A_MARCH * int(program.nodes.sum() > _WORTH_SHARING_A_MARCH)
@@ -93,6 +123,11 @@ def run_lattice(library: ctypes.CDLL, program: Program, budget: ThreadBudget) ->
         raise MemoryError
     budget.check()
     return out
+
+
+def _has_room(needed: int) -> bool:
+    """For helpers, which each take a workspace of so many bytes, beyond what the caller has counted on."""
+    return needed <= machine.memory() // (4 * machine.cores())
 
 
 def _aligned(work: Array) -> int:
@@ -115,8 +150,7 @@ def _perform(
 ) -> Array:
     work = np.empty(size + 8)
     pointers = contracts.ctypes.data, table.ctypes.data, _aligned(work), ctypes.byref(budget), out.ctypes.data
-    # Helpers would each take a workspace of their own, beyond what the caller has counted on.
-    if 8 * size > machine.memory() // (4 * machine.cores()):
+    if not _has_room(8 * size):
         grain = len(contracts)
     library.hoc_perform(dimensions, task, *pointers, len(contracts), stage_count, keep, grain, size)
     budget.check()

@@ -96,7 +96,7 @@ class NumpyBackend:
         return host.run_adi(_library(), work, budget)
 
     def lattice(self, programs: Sequence[Program], budget: ThreadBudget) -> list[Array]:
-        return [host.run_lattice(_library(), program, budget) for program in programs]
+        return host.run_lattices(_library(), programs, budget)
 
     def europeans(self, work: Europeans, threads: int, advance: Callable[[int], object]) -> None:
         host.price_europeans(_library(), work, threads, advance)

@@ -1,5 +1,6 @@
 """From the rows of a batch to their results by the paper's march, a chunk at a time."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -44,7 +45,7 @@ def _is_cheap(batch: Batch, engine: Engine) -> bool:
 def chunks(batch: Batch, engine: Engine, threads: int) -> Iterator[Array]:
     """The rows that can share a Problem, in chunks that take a fraction of a second.
 
-    Towards the end the chunks shrink, so that the threads finish together even if their cores differ in speed.
+    The last rows are dealt out in turn, so that the threads finish together even if a sweep's cost rises along it.
     """
     if batch.american and batch.assets == 1 and engine.solver == "fused":
         most = ONE_ASSET_ROWS
@@ -52,20 +53,20 @@ def chunks(batch: Batch, engine: Engine, threads: int) -> Iterator[Array]:
         most = 1 if batch.assets == 3 else 100 if engine.solver == "fused" and not engine.asset_axes else 4
     else:
         most = 64 if batch.assets == 3 else 4096
-    most, left = min(most * engine.backend.breadth, _LARGEST_CHUNK), len(batch)
+    most = min(most * engine.backend.breadth, _LARGEST_CHUNK)
     # A chunk costs a millisecond or two of Python, during which the other threads may have to wait.
-    least = min(max(left // threads, 1 + most // 16), 1 + most // 4)
-    groups = [np.arange(left)]
+    least = min(1 + most // 16, most)
+    groups = [np.arange(len(batch))]
     if batch.events and batch.times_in_years:
         groups = split_by(batch.maturity)
     elif batch.american and batch.payoff.underlying.has_ridge(np.array([1, -1])).any():
         groups = split_by(batch.sign)
     for rows in groups:
-        while len(rows):
-            size = min(max(left // threads, least), most)
-            chunk, rows = rows[:size], rows[size:]
-            left -= len(chunk)
-            yield chunk
+        while len(rows) > most * threads:
+            yield rows[:most]
+            rows = rows[most:]
+        count = min(threads, math.ceil(len(rows) / least))
+        yield from (rows[first::count] for first in range(count))
 
 
 def _first_plan(problem: Problem, settings: Settings, engine: Engine, tol: float) -> Plan:

@@ -10,6 +10,7 @@ from ...scheme.declarations import ROUGH_FLOOR
 from ...support.checks import Array
 from ..greeks import InSpots, allowance, by_name, moved_correlation, moved_model, parameter_moves, tiny_step
 from ..result import CHANCE_TOLERANCE, Columns
+from ..together import side_by_side
 from ..variants import Figures
 from .figures import ByAdjoint, ByMarches
 from .marches import MOST_UPDATES, Marches, Work
@@ -63,10 +64,9 @@ class Valuation:
         marches, extra, self._in_spots = self._marches, 0, in_spots
         if not marches.affords(_FIRST_GRIDS - 1):
             return {"price": np.nan * self._allowed, "error": np.inf + self._allowed}
-        for level in range(_FIRST_GRIDS - 1) if slopes_follow else ():
-            yield from marches.results_with_slopes(level)
-        if for_figures and marches.affords(_FIRST_GRIDS - 1, _FOR_FIGURES / _ADJOINT_COST):
-            yield from marches.results_with_slopes(_FIRST_GRIDS - 1)
+        with_slopes = (_FIRST_GRIDS - 1) * slopes_follow
+        with_slopes += for_figures and marches.affords(_FIRST_GRIDS - 1, _FOR_FIGURES / _ADJOINT_COST)
+        yield from side_by_side([self._first(level, level < with_slopes) for level in range(_FIRST_GRIDS)])
         while len(self._history) < _FIRST_GRIDS or self._is_worth_a_look():
             yield from self._refine()
         while True:
@@ -176,6 +176,12 @@ class Valuation:
         if not most and marches.narrowest < _NARROW:
             most, updates = _GRIDS_IF_NARROW, _FOR_A_GLANCE
         return level < most and marches.next_updates(level - 1) <= updates and marches.affords(level, updates)
+
+    def _first(self, level: int, with_slopes: bool) -> Work[None]:
+        """The marches keep what this gives."""
+        if with_slopes:
+            yield from self._marches.results_with_slopes(level)
+        yield from self._marches.results(level, [self._marches.base])
 
     def _refine(self) -> Work[None]:
         (results,) = yield from self._marches.results(len(self._history), [self._marches.base])
