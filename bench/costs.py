@@ -14,6 +14,7 @@ from unittest import mock
 import numpy as np
 
 import gpu_hoc as hoc
+import gpu_notes
 import notes
 from gpu_hoc.backends import host
 from gpu_hoc.engine.batch import flatten
@@ -223,6 +224,11 @@ def on_gpu():
                 times = best_time(gpu, cpu, repeats=1 if solver == "csr" else 3) / len(many.contracts)
                 figures = f"{gap:.0e}", *map(duration, times), f"{times[1] / times[0]:.1f}"
                 yield workload.name, f"{len(many.contracts):,}", solver, *figures
+        for name, (make, count) in gpu_notes.BATCHES.items():
+            gpu, cpu = (partial(make(count), backend=each) for each in ("cupy", "numpy"))
+            found, expected = (each.value if name == gpu_notes.RISK else each.price for each in (gpu(), cpu()))
+            gap, times = np.abs(found - expected).max() / np.abs(expected).max(), best_time(gpu, cpu, repeats=1) / count
+            yield name, f"{count:,}", "fused", f"{gap:.0e}", *map(duration, times), f"{times[1] / times[0]:.1f}"
 
     header = ("Workload", "Contracts", "Solver", "Gap over the scale", "GPU, a price", "All CPU cores", "Ratio")
     table(backend.describe(), header, rows())

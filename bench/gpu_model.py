@@ -1,30 +1,32 @@
-"""What can be known of the GPU path without a GPU: the compiled code, the host's time, and the bounds they imply.
+"""What can be known of the GPU path without a GPU: the compiled code, the host's time, and the speeds they imply.
 
-This is a model, not a measurement. It counts the hot loop alone, at full use of the card, so a card will be slower.
+This is a model, not a measurement. It counts whole kernels on a few contracts, and takes a card that a large batch
+keeps full, and whose caches hold all that is read. So a card will be slower.
 """
 
 import contextlib
+import functools
 import math
 import sys
-from collections import Counter
+import time
+import warnings
 from typing import NamedTuple
 from unittest import mock
 
 import numpy as np
 
 import gpu_hoc as hoc
-import gpu_notes
 import nvrtc
 from emulation import standin
 from emulation.arrays import DeviceArray
+from gpu_counts import counting
 from gpu_hoc.backends import launch
 from gpu_hoc.backends.cupy_backend import CupyBackend
+from gpu_hoc.backends.lattice_launch import Group, in_groups
 from gpu_hoc.backends.numpy_backend import NumpyBackend
-from gpu_hoc.backends.tasks import Marches, node_updates
 from gpu_hoc.engine import choose_backend as choose
-from gpu_hoc.engine import runner
-from gpu_hoc.engine.solve import Engine
-from gpu_hoc.scheme.declarations import MARGIN, Task
+from gpu_hoc.engine.simulation.noise import Block, Noise
+from gpu_notes import BATCHES, RISK, SIMULATED
 from references import Terms
 from workloads import best_time, duration, table
 
@@ -45,10 +47,14 @@ CARDS = (
     Card("H100 SXM", 90, 132, 1.98, 64, 64, 227 << 10),
     Card("RTX 4090", 89, 128, 2.52, 2, 48, 99 << 10),
 )
-# In threads a cycle on one processor: any instruction, and a load or store of eight bytes that hits its cache.
-ISSUED, MOVED = 128, 16
-DOUBLE, MEMORY = {"DFMA", "DADD", "DMUL", "DSETP", "DMNMX"}, {"LD", "LDG", "LDS", "LDL", "ST", "STG", "STS", "STL"}
-EUROPEANS, AMERICANS = 100_000, 10_000
+# In warps a cycle on one processor: any instruction, and a load or store of eight bytes that hits its cache.
+ISSUED, MOVED = 4, 0.5
+# In cycles: what a warp that runs alone waits for each instruction, and for each load or store besides.
+WAIT, WAIT_FOR_MEMORY = 4, 10
+REGISTERS, MOST_BLOCKS = 65_536, 24  # of one processor
+AN_ARRAY_OPERATION = 10e-6  # in seconds: what we take CuPy to need on the host, to launch one
+SWEEPS = {"Europeans": ("european", 100_000), "Americans": ("american", 10_000)}
+COUNTED = 4  # contracts of a batch
 
 
 def sweep(count, exercise="european", **settings):
@@ -58,8 +64,42 @@ def sweep(count, exercise="european", **settings):
 
 
 @contextlib.contextmanager
-def instant_gpu():
-    """The CuPy back end on the stand-in, with kernels that take no time. Marches replay what the CPU gave."""
+def on_the_standin(processors):
+    with contextlib.ExitStack() as stack:
+
+        class Patch:
+            setattr = staticmethod(lambda *arguments: stack.enter_context(mock.patch.object(*arguments)))
+            setitem = staticmethod(lambda where, key, value: stack.enter_context(mock.patch.dict(where, {key: value})))
+
+        machine = standin.install(Patch)
+        machine.properties |= {"multiProcessorCount": processors, "totalGlobalMem": 40 << 30}
+        machine.properties["sharedMemPerBlockOptin"] = min(card.shared_bytes for card in CARDS)
+        # The stand-in fills new memory with NaN, which a device does not.
+        Patch.setattr(sys.modules["cupy"], "empty", lambda size, dtype: DeviceArray(np.empty(size, dtype)))
+        Patch.setattr(choose, "disagreement", lambda *arguments: 0)
+        stack.callback(choose.forget)
+        yield machine
+
+
+@contextlib.contextmanager
+def timing(owner, *names):
+    """Yields a list, which the seconds and the arguments of each call of those methods join."""
+    calls = []
+
+    def timed(method):
+        def call(*arguments):
+            began, found = time.perf_counter(), method(*arguments)
+            calls.append((time.perf_counter() - began, method.__name__, arguments[1:]))
+            return found
+
+        return call
+
+    with mock.patch.multiple(owner, **{name: timed(getattr(owner, name)) for name in names}):
+        yield calls
+
+
+def host_time_of_a_sweep(exercise, count):
+    """In the CuPy back end, with kernels that take no time. Marches replay what the CPU gave."""
     real, replies = CupyBackend.fused_together, {}
 
     def finish(arrays, numbers):
@@ -74,104 +114,126 @@ def instant_gpu():
             replies[key] = NumpyBackend().fused_together(task, groups, *rest)
         return replies[key]
 
-    with contextlib.ExitStack() as stack:
-
-        class Patch:
-            setattr = staticmethod(lambda *arguments: stack.enter_context(mock.patch.object(*arguments)))
-            setitem = staticmethod(lambda where, key, value: stack.enter_context(mock.patch.dict(where, {key: value})))
-
-        machine = standin.install(Patch)
+    with on_the_standin(CARDS[0].processors) as machine, mock.patch.object(CupyBackend, "fused_together", replayed):
         machine.instead = finish
-        machine.properties |= {"multiProcessorCount": CARDS[0].processors, "totalGlobalMem": 40 << 30}
-        # The stand-in fills new memory with NaN, which a device does not.
-        Patch.setattr(sys.modules["cupy"], "empty", lambda size, dtype: DeviceArray(np.empty(size, dtype)))
-        Patch.setattr(choose, "disagreement", lambda *arguments: 0)
-        Patch.setattr(CupyBackend, "fused_together", replayed)
-        stack.callback(choose.forget)
-        yield machine
+        (call := sweep(count, exercise, backend="cupy"))()
+        return best_time(call, repeats=10)[0] / count
 
 
-def host_times():
-    """Seconds a contract, and the launches."""
-    with instant_gpu() as machine:
-        for count, exercise in ((EUROPEANS, "european"), (AMERICANS, "american")):
-            (call := sweep(count, exercise, backend="cupy"))()
-            machine.launches.clear()
-            yield best_time(call, repeats=10)[0] / count, len(machine.launches) // 10
+def on_one_core(call):
+    """Its seconds, and its calls of the ADI march and of the lattice."""
+    with timing(NumpyBackend, "adi", "lattice") as kernels:
+        return best_time(lambda: call(backend="numpy", threads=1), repeats=1)[0], kernels
 
 
-def marches_of(exercise):
-    """Those that the sweep asks for, at 100 correlations."""
-    seen, real = [], Engine.at_spots
+def warp_slots(kernels):
+    """The share of the first card's that the lattice's launches take, with each contract's first three grids."""
+    programs, card = [each for *_, (work, _) in kernels if len(work) == 3 for each in work], CARDS[0]
+    limits = launch.Limits(card.processors, card.shared_bytes, 2 << 30)
+    blocks = min(sum(Group(some, limits).blocks) for some in in_groups(programs, limits))
+    return blocks * limits.threads / 32 / (card.processors * card.warps)
+
+
+@functools.cache
+def registers(kernel, card):
+    return nvrtc.registers(nvrtc.build(kernel, card.architecture)[0])
+
+
+def resident_blocks(counted, card):
+    by_registers = REGISTERS // (-(-registers(counted.kernel, card) // 8) * 8 * counted.threads)
+    by_memory = card.shared_bytes // max(counted.shared_bytes, 1)
+    return min(by_registers, by_memory, 32 * card.warps // counted.threads, MOST_BLOCKS)
+
+
+def seconds_on(card, launches, is_full=True):
+    """A processor is held by what it can issue, or else by its blocks' busiest warps.
+
+    A card that is not full takes as long as the longest block of each launch.
+    """
+    cycles = 0
+    for counted in launches:
+        every, double, memory = counted.instructions.sum(axis=1).T
+        issuing = np.max([every / ISSUED, double * 32 / card.doubles, memory / MOVED], axis=0)
+        waiting = (counted.instructions @ [WAIT, 0, WAIT_FOR_MEMORY]).max(axis=1)
+        if is_full:
+            cycles += max(issuing.sum(), waiting.sum() / resident_blocks(counted, card)) / card.processors
+        else:
+            cycles += np.maximum(issuing, waiting).max()
+    return cycles / (card.gigahertz * 1e9)
+
+
+def launches_of(call):
+    with on_the_standin(processors=1), counting() as launches:
+        call(backend="cupy")
+    return launches
+
+
+def simulation_on_a_card(call):
+    """The host draws the random numbers, and launches each array operation. Those are too short to count besides."""
+    steps = Block.steps
     with (
-        mock.patch.object(
-            Engine, "at_spots", lambda self, groups, *rest: seen.extend(groups) or real(self, groups, *rest)
-        ),
-        mock.patch.object(runner, "price_compiled", lambda *arguments: 0),
+        on_the_standin(processors=1),
+        mock.patch.object(Block, "steps", lambda *given: iter(list(steps(*given)))),
+        timing(Noise, "__init__", "next_block") as points,
+        timing(Block, "steps") as between,
+        timing(DeviceArray, "__init__") as made,
     ):
-        sweep(100, exercise, backend="numpy")()
-    return seen
+        call(backend="cupy")
+    return sum(seconds for seconds, *_ in points + between) + len(made) * AN_ARRAY_OPERATION
 
 
-def lines_of(group):
-    stage = group.stages[0]
-    return (np.ceil(stage.h / group.contracts["spacing"][:, 0, 0]) * (stage.points + 2 * MARGIN - 1)).sum()
-
-
-def hot_loop(binary, function):
-    """The counts of all, of double-precision and of memory instructions in the least loop that does the work."""
-    lines = next(lines for name, lines in nvrtc.functions(binary).items() if function in name)
-    loops = [loop for loop in nvrtc.loops(lines) if sum(map(DOUBLE.__contains__, loop)) >= 20]
-    # A line has no loop of its own, as its function is called for each.
-    loop = Counter(min(loops, key=len) if "filter" in function else nvrtc.operations(lines))
-    return loop.total(), sum(loop[name] for name in DOUBLE), sum(loop[name] for name in MEMORY)
+def modelled():
+    """Each batch's name, seconds a contract on one core and on the host, counted launches, and warp slots."""
+    for name, (exercise, count) in SWEEPS.items():
+        core = best_time(sweep(count // 10, exercise, backend="numpy", threads=1), repeats=3)[0] / (count // 10)
+        launches = launches_of(lambda exercise=exercise, **how: sweep(COUNTED, exercise, **how)())
+        yield f"{count:,} {name}", core, host_time_of_a_sweep(exercise, count), launches, COUNTED, None
+    for name, (make, count) in BATCHES.items():
+        on_one_core(make(1))
+        (whole, kernels), few = on_one_core(make(count)), min(count, COUNTED)
+        if name == SIMULATED:
+            yield name, whole / count, simulation_on_a_card(make(count)) / count, [], few, None
+            continue
+        host = whole - sum(seconds for seconds, *_ in kernels)
+        slots = warp_slots(kernels) if kernels[0][1] == "lattice" and name != RISK else None
+        yield f"{name}, {count:,}".removesuffix(", 1"), whole / count, host / count, launches_of(make(few)), few, slots
 
 
 def run():
-    hosts = list(host_times())
-    names = f"{EUROPEANS:,} Europeans", f"{AMERICANS:,} Americans"
-    rows = ((name, duration(seconds), launches) for name, (seconds, launches) in zip(names, hosts, strict=True))
-    table("The host's own time, on a sweep of the paper's put", ("Batch", "A contract", "Launches"), rows)
-
-    gpu_notes.run(CARDS[0])
-
-    american = marches_of("american")
-    kernels = (
-        ("European", Task.EUROPEANS, "monotone_lines", sum(map(lines_of, marches_of("european"))) / 100),
-        (
-            "American",
-            Task.MARCH_PRINCIPAL_AXES,
-            "filter_stepsILi2ELi0",
-            sum(len(c) * node_updates(2, s) for c, s in american) / 100,
-        ),
-    )
-
-    def models():
-        for (name, task, function, items), (host, _) in zip(kernels, hosts, strict=True):
-            for card in CARDS:
-                log, binary = nvrtc.build(launch.kernel_name(2, task), card.architecture)
-                limits = launch.Limits(card.processors, card.shared_bytes, 2 << 30)
-                if task == Task.EUROPEANS:
-                    shape = launch.europeans_shape(2, False, EUROPEANS, limits)[0]
-                else:
-                    shape = launch.launch_shape(
-                        task, 2, [Marches(range(AMERICANS), g.stages) for g in american], limits
-                    )
-                per_block = -(-nvrtc.registers(log) // 8) * 8 * shape.threads
-                blocks = min(
-                    65_536 // per_block, card.shared_bytes // max(shape.shared_bytes, 1), shape.teams // card.processors
-                )
-                every, double, memory = hot_loop(binary, function)
-                cycles = max(every / ISSUED, double / card.doubles, memory / MOVED)
-                rate = card.processors * card.gigahertz * 1e9 / (cycles * items)
-                yield (
-                    name, card.name, nvrtc.registers(log), nvrtc.spilled(log), f"{shape.shared_bytes / 1024:.0f} KiB",
-                    f"{blocks * shape.threads / 32 / card.warps:.0%}", f"{every}, {double}, {memory}", f"{items:,.0f}",
-                    f"{rate:.1e}", f"{1 / (1 / rate + host):.1e}",
-                )  # fmt: skip
-
+    warnings.simplefilter("ignore")
+    speeds, kernels = [], []
+    for name, core, host, launches, count, slots in modelled():
+        on_cards = [seconds_on(card, launches, is_full=name != RISK) / count for card in CARDS]
+        gains = (
+            f"{core / (host + own):.2g}" if core < 10 * (host + own) else f"{core / (host + own):.0f}"
+            for own in on_cards
+        )
+        speeds.append((name, duration(core), duration(host), duration(on_cards[0]) if launches else "", *gains))
+        if launches and name != RISK:
+            busiest, card = max(launches, key=lambda each: each.instructions.sum()), CARDS[0]
+            totals = sum(each.instructions.sum(axis=(0, 1)) for each in launches) / count
+            occupancy = resident_blocks(busiest, card) * busiest.threads / 32 / card.warps
+            shape = (
+                registers(busiest.kernel, card),
+                f"{busiest.shared_bytes / 1024:.0f} KiB",
+                f"{slots or occupancy:.0%}",
+            )
+            kernels.append((name, *shape, *(f"{each:.2g}" for each in totals)))
     header = (
-        "Kernel", "Card", "Registers", "Spilled", "Shared", "Occupancy", "Instructions: all, double, memory",
-        "Lines or nodes a price", "Bound, prices a second", "With the host's time",
-    )  # fmt: skip
-    table("A model of the two-asset kernels, not a measurement", header, models())
+        "Batch",
+        "One core, a contract",
+        "The host's own time",
+        "Kernels on an A100",
+        *(f"Gain, {c.name}" for c in CARDS),
+    )
+    table("A model of a card beside one core, not a measurement", header, speeds)
+    header = (
+        "Batch",
+        "Registers",
+        "Shared memory",
+        "Warp slots",
+        "Warp instructions a contract",
+        "In double",
+        "Loads and stores",
+    )
+    table("Its kernels on an A100", header, kernels)

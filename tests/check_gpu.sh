@@ -16,7 +16,7 @@ cuda=$((driver >= 580 && 10 * major + minor >= 75 ? 13 : 12))
 failed=0
 section() {  # a title, and the command whose last lines go under it
   printf '\n## %s\n\n```text\n' "$1"
-  "${@:2}" 2>&1 | tail -n 60 || failed=1
+  "${@:2}" 2>&1 | tail -n 80 || failed=1
   printf '```\n'
 }
 report() {

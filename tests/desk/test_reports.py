@@ -173,3 +173,15 @@ def test_a_workbook_has_a_sheet_for_each_view_and_keeps_names_as_text(tmp_path):
     assert sheets["by group"].group.tolist() == ["total", "=1+1", "b"]
     vegas, by_asset = (sheets[title].set_index(["group", "asset"]) for title in ("vega by expiry", "by asset"))
     assert vegas.loc["total", "INDEX"].iloc[1:].sum() == pytest.approx(by_asset.vega["total", "INDEX"], rel=1e-4)
+
+
+def test_every_back_end_gives_the_same_risk(backend):
+    """The note takes the lattice's adjoint and its marches in moved markets, and the put the ADI march."""
+    book = {"kind": ["autocallable", "put"], "asset1": ["INDEX"] * 2, "asset2": ["SHARE", ""], "strike": ["", 3000]}
+    book |= {"times": ["0.1|0.2", ""], "maturity": ["", 0.2], "initial1": [3300, ""], "initial2": [60, ""]}
+    book |= {"knock_in": ["85%", ""], "knock_in_times": ["maturity", ""], "notional": [1000, ""]}
+    found, expected = (
+        hoc.risk(book, market=FIRST, tol=1e-2, backend=name, solver=solver, **TODAY)
+        for name, solver in ((backend, "csr" if backend == "numpy" else "fused"), ("numpy", "fused"))
+    )
+    assert (found.status == "ok").all() and (np.abs(found.value - expected.value) <= 0.05 * expected.error).all()

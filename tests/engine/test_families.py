@@ -82,6 +82,14 @@ def test_notes_that_differ_in_spots_correlations_and_levels_share_one_plan(monke
     assert len(set(hoc.price(contract, market, threads=2, tol=1e-3).price)) == 80 and len(plans) == 1
 
 
+def test_every_back_end_marches_a_family(backend):
+    levels = np.linspace(70, 80, 6)[:, None]
+    call = hoc.Option(hoc.Min(), "call", strike=100, maturity=0.3, barrier=hoc.KnockOut(levels, times="continuous"))
+    market = hoc.Market(spot=levels + 25, vol=0.25)
+    found = hoc.price(call, market, backend=backend, solver="csr" if backend == "numpy" else "fused", steps=4)
+    np.testing.assert_allclose(found.price, hoc.price(call, market, backend="numpy", steps=4).price, rtol=0, atol=1e-9)
+
+
 def test_lanes_answer_together_or_part():
     numbers = lanes.lanes_of(np.array([1.0, 4, 2, 1, 4, 9]))
     assert numbers > 0 and lanes.plain(lanes.larger(3 - numbers, 0)).tolist() == [2, 0, 1, 2, 0, 0]

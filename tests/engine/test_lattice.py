@@ -1,5 +1,6 @@
 """The lattice march beside quadrature, the ADI march and its own twin."""
 
+import threading
 from dataclasses import replace
 
 import numpy as np
@@ -111,6 +112,18 @@ def test_threads_share_one_march_and_change_no_digit(monkeypatch):
     for program in programs_of(replace(NOTES["daily"], initial=100), THREE):
         alone, shared = (NumpyBackend().lattice([program], ThreadBudget(idle=idle))[0] for idle in (0, 3))
         assert program.has_singles and np.array_equal(alone, shared)
+
+
+def test_idle_threads_take_whole_marches_and_are_all_given_back(monkeypatch):
+    monkeypatch.setattr(host, "_WORTH_SHARING_A_MARCH", 0)
+    programs, budget, run = (
+        programs_of(replace(NOTES["daily"], initial=100), THREE),
+        ThreadBudget(idle=1),
+        host.run_lattice,
+    )
+    alone, both_at_work = NumpyBackend().lattice(programs, ThreadBudget()), threading.Barrier(2, timeout=30)
+    monkeypatch.setattr(host, "run_lattice", lambda *given: (both_at_work.wait(), run(*given))[1])
+    assert all(map(np.array_equal, alone, NumpyBackend().lattice(programs, budget))) and budget.lent == 0
 
 
 def test_single_precision_costs_a_hundredth_of_the_tolerance(monkeypatch):

@@ -3,8 +3,6 @@
 import ctypes
 import functools
 import re
-import subprocess
-import tempfile
 from pathlib import Path
 
 from gpu_hoc.backends import launch
@@ -48,27 +46,3 @@ def registers(log):
 
 def spilled(log):
     return sum(map(int, re.findall(r"(\d+) bytes spill stores", log)))
-
-
-def functions(binary):
-    """The lines of machine code of each function, by its mangled name."""
-    with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
-        file.write(binary)
-        file.flush()
-        text = subprocess.check_output([_installed("*/bin/nvdisasm"), "-c", file.name], text=True)
-    parts = re.split(r"^\s*\.type\s+(\S+),@function\s*$", text, flags=re.MULTILINE)
-    return {name: body.splitlines() for name, body in zip(parts[1::2], parts[2::2], strict=True)}
-
-
-def loops(lines):
-    """The operations of each loop: from a label to the last branch back to it."""
-    labels = {match[1]: n for n, line in enumerate(lines) if (match := re.match(r"(\.L_x_\d+):", line))}
-    ends = {}
-    for number, line in enumerate(lines):
-        if (match := re.search(r"BRA.*`\((\.L_x_\d+)\)", line)) and labels.get(match[1], number) < number:
-            ends[labels[match[1]]] = number
-    return [operations(lines[start : end + 1]) for start, end in ends.items()]
-
-
-def operations(lines):
-    return [match[1] for line in lines if (match := re.search(r"\*/\s+(?:@!?U?P\w+\s+)?([A-Z][A-Z0-9_]*)", line))]
