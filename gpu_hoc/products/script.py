@@ -119,9 +119,10 @@ class _Calendar:
 
     def date(self, time: float) -> float:
         slot = round(time / _SAME_DATE)
-        near = (self._known.get(slot + shift) for shift in (0, -1, 1))
-        found = next((each for each in near if each is not None), None)
-        return self._known.setdefault(slot, round(time, 12)) if found is None else found
+        for near in (slot, slot - 1, slot + 1):
+            if near in self._known:
+                return self._known[near]
+        return self._known.setdefault(slot, round(time, 12))
 
 
 def equally_spaced_days(start: float, end: float) -> Numbers:
@@ -147,17 +148,24 @@ def _step(rule: Rule, values: Mapping[str, Any], calendar: _Calendar) -> Step:
         if any(payment < time - _SAME_DATE for payment, time in zip(paid, times, strict=True)):
             raise InputError("a time in paid comes before its date")
     by_date = {name: _for_rule(rule, name, values, len(times)) for name in rule.names & values.keys()}
-    acts, filled = [], dict[Numbers, tuple[Node, Node]]()
-    for time, payment, *own in zip(times, paid, *by_date.values(), strict=True):
-        if (key := tuple(own)) not in filled:
-            known = dict(zip(by_date, own, strict=True))
-            filled[key] = substituted(rule.condition, known), substituted(rule.value, known)
-        when, amount = filled[key]
-        if when != ZERO and not (rule.verb == PAY and amount == ZERO):
-            if not all(isfinite(node.parts[0]) for node in [amount] if node.is_number):
-                raise InputError(f"its amount at time {time:g} is not a finite number")
-            acts.append(Act(calendar.date(time), rule.verb, rule.state, when, amount, payment))
+    acts, filled = [], dict[Numbers, tuple[Node, Node] | None]()
+    by_row = zip(*by_date.values(), strict=True) if by_date else [()] * len(times)
+    for time, payment, own in zip(times, paid, by_row, strict=True):
+        if own not in filled:
+            filled[own] = _filled(rule, dict(zip(by_date, own, strict=True)), time)
+        if found := filled[own]:
+            acts.append(Act(calendar.date(time), rule.verb, rule.state, *found, payment))
     return Step(watching, start, tuple(acts))
+
+
+def _filled(rule: Rule, known: Mapping[str, float], time: float) -> tuple[Node, Node] | None:
+    """Its condition and its amount; None if it would do nothing."""
+    when, amount = substituted(rule.condition, known), substituted(rule.value, known)
+    if when == ZERO or (rule.verb == PAY and amount == ZERO):
+        return None
+    if amount.is_number and not isfinite(amount.parts[0]):
+        raise InputError(f"its amount at time {time:g} is not a finite number")
+    return when, amount
 
 
 def _for_rule(rule: Rule, name: str, values: Mapping[str, Any], count: int) -> Numbers:

@@ -70,6 +70,7 @@ def worst_gap(name, market, assets, rows_alone, **how):
 def test_each_gets_what_it_would_alone(name, market, assets, monkeypatch):
     monkeypatch.setattr(lanes, "_FEWEST", 2)
     monkeypatch.setattr(marching, "_MOST_IN_A_TABLE", 3000)
+    monkeypatch.setattr(rows, "_ROWS_TIMES_DATES", 300)
     more = {"greeks": True, "chances": name == "phoenix"} if market == "cash" else {}
     assert worst_gap(name, market, assets, range(0, COUNT, 4), tol=2e-3, **more) < 1e-9
 

@@ -7,7 +7,7 @@ from operator import attrgetter
 
 import numpy as np
 
-from ...products.terms import DAILY, DAYS_WATCHED, OptionTerms
+from ...products.terms import OptionTerms
 from ...support.checks import Array
 from ..batch import NOTE, Batch, split_by
 
@@ -24,17 +24,6 @@ def families(batch: Batch) -> list[Array]:
     keys = np.column_stack([batch.sign, batch.maturity, markets, _kinds_of_terms(batch)])
     differing = keys[:, (keys != keys[0]).any(axis=0)]
     return split_by(*differing.T) if differing.size else [np.arange(len(batch))]
-
-
-def most_stops(batch: Batch, row: int) -> float:
-    """Roughly, of that row's family."""
-    terms = None if batch.terms is None else batch.terms[row]
-    if terms and batch.product == NOTE:
-        dates, watching = len(terms.times), terms.knock_in_times
-    else:
-        dates, watching = len(batch.events), terms.barrier.times if terms and terms.barrier else ()
-    days = DAYS_WATCHED * batch.maturity[row].item() * (watching == DAILY)
-    return 1 + dates + (days if isinstance(watching, str) else len(watching))
 
 
 def _kinds_of_terms(batch: Batch) -> Array:

@@ -21,7 +21,7 @@ from ..together import side_by_side, together
 from ..variants import Figures, Found
 from .case import Case
 from .deal import Deal
-from .families import families, most_stops
+from .families import families
 from .marching import Work, perform
 from .options import DigitalDeal, OptionDeal, Vanilla, knocked_today
 from .valuation import Asked, Contracts, Valuation
@@ -31,8 +31,12 @@ from .worst_of import Note, WorstOfDeal
 # By the number of assets: the rows of a chunk on a CPU, and those of one family that are planned together.
 _ROWS = (64, 32, 1)
 _ROWS_OF_A_FAMILY = (10_000, 10_000, 64)
-_ROWS_TIMES_STOPS = 4e6  # which bounds the memory of a plan
+_ROWS_TIMES_DATES = 3_000_000  # which bounds the memory of a plan
 _ONLY = np.zeros(1, dtype=int)  # row
+
+
+class _TooManyError(DisagreementError):
+    """For one plan. The parts are then priced in turn."""
 
 
 def chunks(batch: Batch, engine: Engine, threads: int) -> Iterator[Array]:
@@ -41,8 +45,7 @@ def chunks(batch: Batch, engine: Engine, threads: int) -> Iterator[Array]:
     size, rows = max(min(_ROWS[n] * breadth, len(batch) // threads), 1), list[int]()
     for family in families(batch):
         if len(family) > size:
-            most = min(max(_ROWS_OF_A_FAMILY[n], size), _ROWS_TIMES_STOPS / most_stops(batch, family[0]))
-            yield from np.array_split(family, math.ceil(len(family) / most))
+            yield from np.array_split(family, math.ceil(len(family) / max(_ROWS_OF_A_FAMILY[n], size)))
             continue
         rows += family.tolist()
         if len(rows) >= size:
@@ -69,11 +72,12 @@ def price_rows(
         try:
             found = yield from Rows(part, rows, asked, engine).priced(today, allowed[rows], scale[rows])
         except DisagreementError as error:
-            parts = error.parts
+            parts, in_turn = error.parts, isinstance(error, _TooManyError)
         else:
             put_rows(columns, index[rows], found)
             return
-        yield from side_by_side([work(rows[own]) for own in parts])
+        for some in ([own] for own in parts) if in_turn else [parts]:
+            yield from side_by_side([work(rows[own]) for own in some])
 
     together(list(map(work, families(part))), partial(perform, points=today, engine=engine))
     return len(index)
@@ -170,7 +174,10 @@ class Rows:
         unit, count = np.abs(self._face), len(self._correlations)
         contracts = Contracts(np.arange(count), self._correlations, allowed / unit, scale / unit, {})
         least = contracts.allowed.min().item() if count == 1 else Lanes(contracts.allowed)
-        case = Case(self._deal(points, knocked, least), self._quotes, self._model, points, self._asked.tol)
+        deal = self._deal(points, knocked, least)
+        if count > (most := 1 + _ROWS_TIMES_DATES // (1 + len(deal.dates) + len(deal.watch.dates))):
+            raise _TooManyError(contracts.places // most)
+        case = Case(deal, self._quotes, self._model, points, self._asked.tol)
         return Valuation(case, contracts, self._asked, self._engine)
 
     def _deal(self, points: Array, knocked: bool, allowed: Any) -> Deal:
