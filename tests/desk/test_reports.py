@@ -1,5 +1,8 @@
 """Risk, stress and explained profit, against Black's formula and markets that are edited by hand."""
 
+import gc
+import itertools
+
 import numpy as np
 import pandas
 import pytest
@@ -8,6 +11,7 @@ from scipy.stats import norm
 
 import gpu_hoc as hoc
 from commands import gpu_hoc
+from gpu_hoc.desk.totals import Totals
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpu_hoc.InputWarning")
 DESK = ROOT / "examples/desk"
@@ -185,3 +189,18 @@ def test_every_back_end_gives_the_same_risk(backend):
         for name, solver in ((backend, "csr" if backend == "numpy" else "fused"), ("numpy", "fused"))
     )
     assert (found.status == "ok").all() and (np.abs(found.value - expected.value) <= 0.05 * expected.error).all()
+
+
+def test_a_report_keeps_nothing_of_the_trades_that_it_has_summed(monkeypatch):
+    living, add, added = [], Totals.add, itertools.count()
+
+    def counted(*given):
+        if next(added) in (40, 200):
+            gc.collect()
+            living.append(len(gc.get_objects()))
+        add(*given)
+
+    monkeypatch.setattr(Totals, "add", counted)
+    book = {"kind": ["forward"] * 101, "asset1": ["A"] * 101, "strike": np.arange(101) + 50, "maturity": [1] * 101}
+    hoc.stress(book, market={"field": ["spot", "rate", "vol"], "asset": ["A", "", "A"], "value": [100, 0, 0.2]})
+    assert living[1] - living[0] < 40
