@@ -49,7 +49,7 @@ _LATTICE_ROWS = 128  # on a GPU
 # Rough costs on one CPU core, which only choose between back ends. They are by the number of assets.
 _EUROPEAN_SECONDS = (2e-6, 1e-5, 2e-4)
 _EARLY_SECONDS = (3e-4, 7e-4, 1e-2)
-_ADI_SECONDS = (1e-3, 1e-2, 0.3)
+_ADI_SECONDS = (1e-3, 2e-3, 0.3)
 _ADI_ROWS_FOR_A_GPU = 32
 _UPDATES_A_SECOND = 1e9
 _CSR_COST = 30
@@ -230,7 +230,7 @@ def _tasks(batch: Batch, route: Route, settings: Settings) -> list[Task]:
 def _seconds(batch: Batch, route: Route, settings: Settings) -> float:
     if route is LATTICE:
         return math.inf
-    # A few of the ADI march's contracts leave a GPU mostly idle, and on one asset Python takes most of the time.
+    # A few of the ADI march's contracts leave a GPU mostly idle, and on one asset it is modelled as a few cores.
     if route is ADI and (batch.assets == 1 or len(batch) < _ADI_ROWS_FOR_A_GPU):
         return 0.0
     if settings.fixed:
