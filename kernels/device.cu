@@ -49,7 +49,10 @@ __global__ void __launch_bounds__(256, RESIDENT_BLOCKS<D, Which>)
   } else {
     extern __shared__ double shared[];
     const int index = blockIdx.x / blocks, size = blocks * blockDim.x;
-    const int lanes = D == 1 ? size : blockDim.x < 32 ? blockDim.x : 32;
+    // The ADI march's rows are short, and each costs its threads some work before their first node. Four neighbours
+    // still fill what memory gives at a time.
+    const int most_lanes = Which == Task::ADI ? 4 : 32;
+    const int lanes = D == 1 ? size : blockDim.x < most_lanes ? blockDim.x : most_lanes;
     Team team{(int)(blockIdx.x % blocks * blockDim.x + threadIdx.x), size, lanes, blocks, signals + 2 * index, 0, 0};
     const Arena arena = work_size > 0 ? Arena(work + index * work_size, work_size) : Arena(shared, -work_size);
     if constexpr (Which == Task::EUROPEANS || Which == Task::EUROPEANS_WITH_GREEKS) {

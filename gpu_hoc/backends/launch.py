@@ -27,6 +27,7 @@ OPTIONS = ("--std=c++17",)
 # Fewer nodes than this for each thread do not pay for a barrier between blocks.
 _NODES_PER_THREAD = 4
 _UPDATES_A_LINE = 30
+_RESIDENT_IN_ADI = 384  # threads, for which a processor has the registers
 # A launch of Europeans takes no further contract after a turn of this many clock cycles, about a tenth of a second.
 # No grid there has more lines or points than these, which keeps the last contract brief.
 EUROPEAN_LIMITS = {"turn": 200_000_000, "most_lines": 100_000, "most_points": 769}
@@ -113,12 +114,14 @@ def europeans_shape(dimensions: int, greeks: bool, count: int, limits: Limits) -
 def adi_shape(work: Launch, limits: Limits, lasting: bool = False) -> Shape:
     """A thread solves whole lines, so a run can use as many threads as its grid has lines.
 
-    A workspace that is `lasting`, from one launch to the next, cannot be in shared memory.
+    Its workspace is in shared memory only if that keeps no other run off its processor, and if it need not be
+    `lasting` from one launch to the next.
     """
     runs = work.columns
     size, lines = int(adi_workspace(work.dimensions, runs).max()), int((runs.points1 * runs.points2).max())
     threads = min(limits.threads, -(-lines // 32) * 32)
-    in_shared = 8 * size <= limits.shared_bytes and not lasting
+    side_by_side = min(-(-len(work.runs) // limits.processors), max(_RESIDENT_IN_ADI // threads, 1))
+    in_shared = 8 * size * side_by_side <= limits.shared_bytes and not lasting
     room = len(work.runs) if in_shared else max(limits.work_bytes // (8 * size), 1)
     teams = min(len(work.runs), room, 16 * limits.processors)
     if (blocks := min(limits.processors // teams, lines // threads)) > 1:

@@ -82,7 +82,8 @@ HOC void solve_line(const double* table, Range range, const double* from, double
   for (int i = range.last; i >= range.first; --i) to[i] = swept = to[i] - table[5 * i + 4] * swept;
 }
 
-// Along axis 0. A CPU turns some rows into the columns of `tile`, so that it can solve them abreast.
+// Along axis 0. Rows are turned into the columns of `tile`, so that they can be solved abreast: a few at a time on a
+// CPU, and all of them on a GPU, whose tile is a whole grid.
 template <int D>
 HOC_APART void solve_rows(Team& team, const Box<D>& box, const double* table, const double* from, double* to,
                           double* tile) {
@@ -91,8 +92,26 @@ HOC_APART void solve_rows(Team& team, const Box<D>& box, const double* table, co
     if (D < 3) return box.offset(box.range[1].first + row, 0);
     return box.offset(box.range[1].first + row % across, box.range[2].first + row / across);
   };
-  if constexpr (D == 1 || PACK == 1) {
-    team.each(rows, [&](int row) { solve_line(table, box.range[0], from + place(row), to + place(row)); });
+  if constexpr (D == 1) {
+    team.each(1, [&](int) { solve_line(table, box.range[0], from, to); });
+  } else if constexpr (PACK == 1) {
+    // A warp moves a few neighbours of each of a few rows, which lie together on both sides.
+    const auto turn = [&](auto move) HOC_LAMBDA {
+      team.rows(rows, 1, [&](int row, int) HOC_LAMBDA {
+        const int start = place(row);
+        team.along(box.range[0].first, box.range[0].last + 1,
+                   [&](int i) HOC_LAMBDA { move(start + i, i * rows + row); });
+      });
+    };
+    turn([&](int in_grid, int in_tile) HOC_LAMBDA { store(tile + in_tile, load(from + in_grid)); });
+    team.sync();
+    team.each(rows, [&](int row) HOC_LAMBDA {
+      double* const line = tile + row;
+      solve_abreast<1>(table, box.range[0], line, rows, line, rows,
+                       [=](long i, int, Pack x) HOC_LAMBDA { store(line + i * rows, x); });
+    });
+    team.sync();
+    turn([&](int in_grid, int in_tile) HOC_LAMBDA { store(to + in_grid, load(tile + in_tile)); });
   } else {
     for (int first = 0; first < rows; first += ABREAST) {
       int places[ABREAST];

@@ -11,6 +11,9 @@ struct AdiMarch : AdiGrids<D> {
 
   HOC AdiMarch(Team& own, const Run& of, Arena arena) : Grids(own, of, arena), run(of) {}
 
+  // For the solves along an axis.
+  HOC double* scratch() const { return PACK > 1 ? tile : spare[2]; }
+
   // With `at_once`, which is for one asset, the first solver gives the whole change of a step.
   HOC_APART void prepare(double share, double passed, bool all, bool at_once) {
     const auto stale = [&](int k) { return all || (list_length(*axes[k].motion) && axes[k].motion->slide != 0); };
@@ -33,11 +36,11 @@ struct AdiMarch : AdiGrids<D> {
   // Leaves in spare[0] what an explicit step would add.
   HOC void explicit_change(int claim, const double* u) {
     const Box<D> nodes = box(claim);
-    solve_rows(team, nodes, axes[0].solver(claim, 0), u, spare[0], tile);
+    solve_rows(team, nodes, axes[0].solver(claim, 0), u, spare[0], scratch());
     if constexpr (D > 1) {
       HOC_ROLLED
       for (int k = 1; k < D; ++k)
-        solve_columns<D, true>(team, nodes, k, axes[k].solver(claim, 0), u, spare[0], 1, PACK > 1 ? tile : spare[2]);
+        solve_columns<D, true>(team, nodes, k, axes[k].solver(claim, 0), u, spare[0], 1, scratch());
       add_mixed(team, nodes, axes, claim, &run.correlation01, 1, u, spare[0], spare[2], spare[3]);
     }
   }
@@ -45,16 +48,16 @@ struct AdiMarch : AdiGrids<D> {
   // From that change: Craig and Sneyd's step, or with `damped` half a step of implicit Euler.
   HOC void finish_step(int claim, double* u, bool damped, bool at_once) {
     const Box<D> nodes = box(claim);
-    double *change = spare[0], *solved = spare[1], *middle = PACK > 1 ? tile : spare[2];
+    double *change = spare[0], *solved = spare[1], *middle = scratch();
     const double factor = damped ? 0.5 : 1;
     if constexpr (D == 1) {
-      if (!at_once) solve_rows(team, nodes, axes[0].solver(claim, 1), change, change, tile);
+      if (!at_once) solve_rows(team, nodes, axes[0].solver(claim, 1), change, change, middle);
       nodes.each_node(team, [&](int place, const int*) HOC_LAMBDA { u[place] += factor * change[place]; });
       team.sync();
     } else {
       HOC_ROLLED
       for (int corrector = damped; corrector < 2; ++corrector) {
-        solve_rows(team, nodes, axes[0].solver(claim, 1), change, solved, tile);
+        solve_rows(team, nodes, axes[0].solver(claim, 1), change, solved, middle);
         HOC_ROLLED
         for (int k = 1; k < D - corrector; ++k)
           solve_columns<D, false>(team, nodes, k, axes[k].solver(claim, 1), solved, solved, 1, middle);

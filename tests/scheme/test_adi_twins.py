@@ -90,6 +90,12 @@ def test_a_long_run_goes_on_from_launch_to_launch(standin, sanitizer, monkeypatc
         assert len(standin.launches) > 2 and not any(each.shared for each in standin.launches)
 
 
+def test_shared_memory_is_for_runs_that_it_keeps_no_others_from():
+    limits, run = launch.Limits(108, 160 << 10, 2 << 30), Run(0, 0, 5, 1, 2, 48, 48, 1, 0, 1, 0, 0, 0)
+    few, many = (launch.adi_shape(Launch(2, np.tile(run, (n, 1)), None, 1, None), limits) for n in (100, 1000))
+    assert few.shared_bytes > 100 << 10 and not many.shared_bytes and many.teams == 1000
+
+
 def test_no_turn_of_a_gpu_is_longer_than_its_bound():
     limits, rng = launch.Limits(108, 160 << 10, 2 << 30), np.random.default_rng(0)
     points = rng.integers(20, 600, 5000)
