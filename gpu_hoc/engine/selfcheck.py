@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
 
+from ..backends.cupy_backend import CupyBackend
 from ..backends.interface import Backend
 from ..backends.launch import INSTANCES
 from ..backends.numpy_backend import NumpyBackend
@@ -40,6 +42,7 @@ _SINGLE_AGREEMENT = 1e-5  # of what passes through single precision
 _SHARED = (2049, 49, 15)
 # For the ADI march: lines enough for several warps on two assets, and for several blocks on three.
 _SHARED_BY_ADI = {2: 49, 3: 27}
+_A_SHORT_TURN = (200, 4_000, 50_000)  # in updates, by the number of assets, so that a march must resume
 _LOOSE = 1e-2
 
 
@@ -130,14 +133,18 @@ def _by_adi(backend: Backend, kernel: Kernel) -> Iterator[tuple[Array, Array]]:
         Option(Max(), "put", strike=1, maturity=0.7, exercise=American(0.55), barrier=KnockOut(upper=2, rebate=0.01)),
         Digital(Basket(np.full(n, 1 / n)), "call", strike=1, maturity=0.5),
     ]
-    cases = [(contract, Settings(steps=1)) for contract in contracts]
+    cases = [(contract, Settings(steps=1), backend) for contract in contracts]
     if n in _SHARED_BY_ADI:
-        cases.append((contracts[-1], Settings(steps=1, points=_SHARED_BY_ADI[n])))
-    for contract, grid in cases:
+        cases.append((contracts[-1], Settings(steps=1, points=_SHARED_BY_ADI[n]), backend))
+    if isinstance(backend, CupyBackend):
+        in_turns = copy(backend)
+        in_turns.limits = backend.limits._replace(updates=_A_SHORT_TURN[n - 1])
+        cases.append((contracts[0], Settings(steps=1), in_turns))
+    for contract, grid, own in cases:
         found, expected = (empty_columns(1, n, False) for _ in range(2))
         arguments = flatten(contract, market)[0], np.zeros(1, dtype=int), grid, 0.1
         with backend.activate():
-            price_rows(*arguments, Engine(backend, "fused", n, False), found)
+            price_rows(*arguments, Engine(own, "fused", n, False), found)
         price_rows(*arguments, Engine(NumpyBackend(), "csr", n, False), expected)
         yield found["price"], expected["price"]
 

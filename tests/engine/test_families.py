@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import gpu_hoc as hoc
-from gpu_hoc.engine.adi import marching, rows
+from gpu_hoc.engine.adi import marching, rows, valuation
 from gpu_hoc.engine.result import fields_of
 from gpu_hoc.support import lanes
 
@@ -46,11 +46,14 @@ CONTRACTS = {
 
 
 def priced(name, market, assets, which, seed=0, **how):
-    """Draws lie on a few values, so that levels meet each other and the spots, and some amounts are zero."""
+    """Half of the draws lie on a few values, so that levels meet each other and the spots, and some amounts are zero.
+    The others lie close together, so that they stay one family."""
     rng = np.random.default_rng([seed, *name.encode()])
 
     def draw(low, high, *last):
-        return rng.choice(np.linspace(low, high, 5), (COUNT, *last))[which]
+        shares = rng.choice(np.linspace(0, 1, 5), (COUNT, *last))
+        shares[COUNT // 2 :] = rng.uniform(0.1, 0.8, last) + rng.uniform(0, 0.1, (COUNT // 2, *last))
+        return (low + shares * (high - low))[which]
 
     contract = CONTRACTS[name](draw, assets)
     fields = {"spot": draw(88.75, 113.75, assets), "vol": [0.25, 0.3][:assets], "correlation": draw(-0.3, 0.7)}
@@ -72,7 +75,22 @@ def test_each_gets_what_it_would_alone(name, market, assets, monkeypatch):
     monkeypatch.setattr(marching, "_MOST_IN_A_TABLE", 3000)
     monkeypatch.setattr(rows, "_ROWS_TIMES_DATES", 300)
     more = {"greeks": True, "chances": name == "phoenix"} if market == "cash" else {}
-    assert worst_gap(name, market, assets, range(0, COUNT, 4), tol=2e-3, **more) < 1e-9
+    assert worst_gap(name, market, assets, (0, 4, 10, 15), tol=2e-3, **more) < 1e-9
+
+
+def test_contracts_that_need_different_grids_keep_their_own_numbers(monkeypatch):
+    parts, take = [], valuation.Contracts.take
+    monkeypatch.setattr(valuation.Contracts, "take", lambda *given: parts.append(given) or take(*given))
+    spots, rebates = np.linspace(125, 81, 12)[:, None], np.linspace(1, 6, 12)
+
+    def knock_outs(which):
+        barrier = hoc.KnockOut(lower=80, times="continuous", rebate=rebates[which])
+        put = hoc.Option(hoc.Min(), "put", strike=100, maturity=1, exercise="american", barrier=barrier)
+        found = hoc.price(put, hoc.Market(spot=spots[which], vol=0.25, rate=0.05), greeks=True, threads=1)
+        return np.column_stack([found.price, found.error, found.delta, found.vega / 1000])
+
+    np.testing.assert_allclose(knock_outs(slice(None)), np.vstack([*map(knock_outs, range(12))]), rtol=0, atol=1e-8)
+    assert parts
 
 
 def test_notes_that_differ_in_spots_correlations_and_levels_share_one_plan(monkeypatch):

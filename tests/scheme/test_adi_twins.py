@@ -96,9 +96,10 @@ def test_shared_memory_is_for_runs_that_it_keeps_no_others_from():
     assert few.shared_bytes > 100 << 10 and not many.shared_bytes and many.teams == 1000
 
 
-def test_no_turn_of_a_gpu_is_longer_than_its_bound():
+@pytest.mark.parametrize("count", [5, 5000])
+def test_no_turn_of_a_gpu_is_longer_than_its_bound(count):
     limits, rng = launch.Limits(108, 160 << 10, 2 << 30), np.random.default_rng(0)
-    points = rng.integers(20, 600, 5000)
+    points = rng.integers(20, 600, count)
     runs = np.array([Run(0, 0, 5, 1, 2, own, own, 1, 0, 1, 0, 0, 0) for own in points], dtype=float)
     work = Launch(2, runs, None, 1, points**4 / 50)
     launches = list(launch.adi_launches(work, limits))
@@ -110,8 +111,17 @@ def test_no_turn_of_a_gpu_is_longer_than_its_bound():
 
 
 @pytest.mark.kernels
-def test_the_first_use_check_takes_several_warps_and_several_blocks(standin):
+def test_the_first_use_check_takes_several_warps_several_blocks_and_several_turns(standin, monkeypatch):
+    turns, in_turn = {1: 0, 2: 0, 3: 0}, Launch.in_turn
+
+    def counted(work, turn, count):
+        turns[work.dimensions] = max(turns[work.dimensions], count)
+        return in_turn(work, turn, count)
+
+    monkeypatch.setattr(Launch, "in_turn", counted)
+    choose.choose_backend("cupy", [Kernel(1, Task.ADI)])
     device = choose.choose_backend("cupy", [Kernel(2, Task.ADI)])
     assert max(each.threads for each in standin.launches) > 32
     choose.choose_backend("cupy", [Kernel(3, Task.ADI)])
     assert any(each.team > 1 and each.threads == device.limits.threads for each in standin.launches)
+    assert all(1 < count < 10 for count in turns.values()), turns
