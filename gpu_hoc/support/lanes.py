@@ -101,7 +101,9 @@ class Lanes:
 
 
 def lanes_of(values: Array) -> Any:
-    """From a value for each contract. It is a float if all are the same."""
+    """From a value for each contract, or a tuple of them from a row for each. It is a float if all are the same."""
+    if values.ndim > 1:
+        return tuple(values[0].tolist() if len(values) == 1 else map(lanes_of, values.T))
     if len(values) == 1 or (values == values[0]).all():
         return values[0].item()
     if len(values) < _FEWEST:

@@ -62,20 +62,27 @@ def perform(requests: Sequence[Request], points: Array, engine: Engine) -> list[
     each = (engine.dimensions + 1) * (engine.dimensions + 2) // 2
     results = [np.empty((len(request.runs), len(points), each)) for request in requests]
     for pieces in _in_launches(requests):
-        table, end = np.empty(points.size + sum(piece.size for piece in pieces)), points.size
-        table[:end], runs, updates = points.ravel(), [], []
-        for programs, contracts, rows in pieces:
-            starts = end + programs.length * np.arange(len(contracts) + 1)
-            programs.write(contracts, table[end : (end := starts[-1])])
-            for number, own in rows:
-                runs.append(run := requests[number].runs[own])
-                run[:, 0], run[:, 1] = starts[:-1], starts[1:]
-                updates.append(requests[number].updates[own])
-        launch = Launch(engine.dimensions, np.concatenate(runs), table, len(points), np.concatenate(updates))
-        found, end = _marched(launch, engine), 0
-        for (number, own), run in zip((each for piece in pieces for each in piece.rows), runs, strict=True):
-            results[number][own] = found[end : (end := end + len(run))]
+        found, first = _marched(_launch_of(pieces, requests, points, engine.dimensions), engine), 0
+        for number, rows in (own for piece in pieces for own in piece.rows):
+            room = results[number][rows]
+            room[:] = found[first : first + len(room)]
+            first += len(room)
     return [own.reshape(-1, each) for own in results]
+
+
+def _launch_of(pieces: list[_Piece], requests: Sequence[Request], points: Array, dimensions: int) -> Launch:
+    table, end = np.empty(points.size + sum(piece.size for piece in pieces)), points.size
+    table[:end], runs, updates = points.ravel(), [], []
+    for piece in pieces:
+        starts = end + piece.programs.length * np.arange(len(piece.contracts) + 1)
+        piece.programs.write(piece.contracts, table[end : end + piece.size])
+        end += piece.size
+        for number, rows in piece.rows:
+            own = requests[number].runs[rows]
+            own[:, 0], own[:, 1] = starts[:-1], starts[1:]
+            runs.append(own)
+            updates.append(requests[number].updates[rows])
+    return Launch(dimensions, np.concatenate(runs), table, len(points), np.concatenate(updates))
 
 
 def _in_launches(requests: Sequence[Request]) -> Iterator[list[_Piece]]:

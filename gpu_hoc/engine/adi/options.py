@@ -59,9 +59,11 @@ def knocked_today(barrier: Barrier, maturity: float, model: Model, points: Array
         watched = barrier.times == CONTINUOUS or (maturity == 0 and barrier.times in (DAILY, AT_MATURITY))
     else:
         watched = rounded(barrier.times[0]) == 0
+    if not watched:
+        return np.full(len(points), barrier.knocked)
     lower, upper = (stacked(log_levels(levels, model)) for levels in (barrier.lower, barrier.upper))
     past = (points <= lower) | (points >= upper)
-    return np.asarray(barrier.knocked | (past.any(axis=1) & watched))
+    return np.asarray(barrier.knocked | past.any(axis=1))
 
 
 class OptionDeal(Deal):

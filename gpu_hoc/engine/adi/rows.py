@@ -1,13 +1,13 @@
 """From the rows of a batch to their results: which contract each is today, and which are planned together."""
 
 import math
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Callable, Iterator
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
-from ...markets.model import LEAST_SPOT
+from ...markets.model import LEAST_SPOT, MarketQuotes, Model
 from ...products.terms import OptionTerms
 from ...support.checks import Array
 from ...support.lanes import DisagreementError, Lanes, agreed, lanes_in, lanes_of, plain
@@ -66,11 +66,11 @@ def price_rows(
 ) -> int:
     """Fills those rows of the columns, and returns how many they are."""
     part, today, asked = batch.take(index), np.zeros((1, batch.assets)), Asked.of(batch, settings, tol, leaves_to)
-    allowed, scale = part.allowed(tol), part.scale
+    allowed, scale, model_of = part.allowed(tol), part.scale, cache(MarketQuotes.model)
 
     def work(rows: Array) -> Work[None]:
         try:
-            found = yield from Rows(part, rows, asked, engine).priced(today, allowed[rows], scale[rows])
+            found = yield from Rows(part, rows, asked, engine, model_of).priced(today, allowed[rows], scale[rows])
         except DisagreementError as error:
             parts, in_turn = error.parts, isinstance(error, _TooManyError)
         else:
@@ -123,14 +123,20 @@ class Rows:
     Arrays have a first axis of entries: the contracts, or else the points at which the only one is read.
     """
 
-    def __init__(self, batch: Batch, rows: Array, asked: Asked, engine: Engine) -> None:
+    def __init__(
+        self,
+        batch: Batch,
+        rows: Array,
+        asked: Asked,
+        engine: Engine,
+        model_of: Callable[[MarketQuotes], Model] = MarketQuotes.model,
+    ) -> None:
         self._batch, self._asked, self._engine, first = batch, asked, engine, rows[0]
         self._correlations, self._face = batch.correlation[rows], np.ones(1) if batch.face is None else batch.face[rows]
-        spots, weights = (map(lanes_of, each[rows].T) for each in (batch.spot, batch.weight))
-        quotes = batch.market(first)
+        spots, weights, quotes = lanes_of(batch.spot[rows]), lanes_of(batch.weight[rows]), batch.market(first)
         assets = tuple(own._replace(spot=spot) for own, spot in zip(quotes.assets, spots, strict=True))
         self._quotes = quotes._replace(assets=assets)
-        self._model = self._quotes.model()
+        self._model = model_of(self._quotes)
         terms: Any = OptionTerms() if batch.terms is None else lanes_in(batch.terms[rows].tolist())
         self._terms: Any = terms
         self._note = Note(terms) if batch.product == NOTE else None

@@ -141,7 +141,8 @@ class Valuation:
 
     def _count(self, holds: Array) -> Array:
         """For each contract: how often it does, at all of its points."""
-        return np.asarray(holds.reshape(len(self._contracts.places), -1).sum(axis=1))
+        count = len(self._contracts.places)
+        return np.array([np.count_nonzero(holds)]) if count == 1 else holds.reshape(count, -1).sum(axis=1)
 
     def _refine(self) -> Work[None]:
         if self._fixed:
