@@ -22,7 +22,7 @@ def test_the_promise(family):
 
 @pytest.mark.parametrize("family", audits.NOTES, ids=lambda family: family.name)
 def test_notes_as_they_are_issued_and_as_they_age(family):
-    true, stated = sliced(family, min(family.count // 100 or 1, 10))
+    true, stated = sliced(family, min(family.count // 100 or 1, 5))
     assert (true <= stated).all() and (stated <= 1).all()
 
 
@@ -32,7 +32,7 @@ QUICK_GREEKS = [each for each in audits.GREEKS if not any(word in each.name for 
 
 @pytest.mark.parametrize("family", QUICK_GREEKS, ids=lambda family: family.name)
 def test_the_greeks(family):
-    true, stated = sliced(family, max(family.count // 40, 1))
+    true, stated = sliced(family, max(family.count // 80, 1))
     assert np.mean(true <= 1) >= 0.99 and np.mean(true <= stated) >= 0.99
 
 
