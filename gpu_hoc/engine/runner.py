@@ -109,10 +109,15 @@ def sums_of_values(variants: Sequence[Batch], tiny: Sequence[bool], weights: Arr
     ((_, _, route, remark, leaves_to),) = choose_routes(variants[0], settings)
     if route is None:
         raise InputError(remark)
-    engine = engine_for_route(variants[0], route, settings)
-    work = partial(differences, tiny=tiny, weights=weights, route=route, settings=settings, engine=engine)
-    (found,) = in_threads(partial(work, leaves_to=leaves_to), [variants], engine, settings.thread_count())
-    return dict(zip(("price", "error"), found, strict=True))
+
+    def on(route: Route, leaves_to: Route | None) -> Columns:
+        engine = engine_for_route(variants[0], route, settings)
+        work = partial(differences, tiny=tiny, weights=weights, route=route, settings=settings, engine=engine)
+        (found,) = in_threads(partial(work, leaves_to=leaves_to), [variants], engine, settings.thread_count())
+        return dict(zip(("price", "error"), found, strict=True))
+
+    columns = on(route, leaves_to)
+    return on(LATTICE, None) if leaves_to is LATTICE and np.isnan(columns["price"][0]) else columns
 
 
 def _let_smiles_follow(batch: Batch, route: Route, settings: Settings, engine: Engine, columns: Columns) -> None:

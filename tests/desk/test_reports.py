@@ -204,3 +204,13 @@ def test_a_report_keeps_nothing_of_the_trades_that_it_has_summed(monkeypatch):
     book = {"kind": ["forward"] * 101, "asset1": ["A"] * 101, "strike": np.arange(101) + 50, "maturity": [1] * 101}
     hoc.stress(book, market={"field": ["spot", "rate", "vol"], "asset": ["A", "", "A"], "value": [100, 0, 0.2]})
     assert living[1] - living[0] < 40
+
+
+def test_a_note_that_the_adi_march_leaves_has_the_lattices_figures():
+    """Repricing would state a gamma's error as most of its size."""
+    book = {"kind": "autocallable", "asset1": "A", "asset2": "B", "initial1": 100, "initial2": 100, "times": "1|2|3"}
+    book |= {"coupon": 0.05, "call_level": 1, "knock_in": 0.7, "knock_in_times": "daily", "notional": 1000}
+    market = {"field": ["spot", "spot", "vol", "vol", "rate", "correlation", "cash_dividend"], "time": [*[""] * 6, 3]}
+    market |= {"asset": [*"ABAB", "", *"AA"], "other": [*[""] * 5, "B", ""], "value": [90, 95, 0.2, 0.3, 0.03, 0.5, 4]}
+    found = hoc.risk({name: [cell] for name, cell in book.items()}, market=market)
+    assert figure(found, "gamma", "A", other="A", column="error") < -0.02 * figure(found, "gamma", "A", other="A")
