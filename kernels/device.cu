@@ -27,8 +27,15 @@ HOC void march_lattices(const double* shares, const double* inputs, double* work
   const LatticeShare& own = ((const LatticeShare*)(shares + gridDim.x))[number];
   const int rank = (blockIdx.x - (int)own.first_block) * blockDim.x + threadIdx.x, blocks = (int)own.blocks;
   Team team{rank, blocks * (int)blockDim.x, STRIP, blocks, signals + 2 * number, 0, 0};
-  const Lattice march{inputs + (long long)own.code, inputs + (long long)own.table, work + (long long)own.work,
-                      out + (long long)own.out};
+  const double* table = inputs + (long long)own.table;
+  if (own.marches > 1) {
+    double* const own_table = work + (long long)own.own_table;
+    if (own.first_pass == 0)
+      write_own_table(team, own_table, table, inputs + (long long)own.variation, (int)own.table_size, (int)own.march,
+                      (int)own.marches);
+    table = own_table;
+  }
+  const Lattice march{inputs + (long long)own.code, table, work + (long long)own.work, out + (long long)own.out};
   march_lattice(team, march, (int)own.first_pass, (int)own.end_pass);
 }
 

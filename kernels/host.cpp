@@ -114,9 +114,26 @@ extern "C" void hoc_perform(int dimensions, int task, const double* contracts, c
   });
 }
 
-extern "C" int hoc_march_lattice(const double* code, const double* table, double* work, double* out, void* shared,
-                                 int most_helpers) {
-  return sweep_lattice(Lattice{code, table, work, out}, *(Threads*)shared, most_helpers);
+// `count` marches that share their code. `work` is all zeros, and has room for one march's grids and its table.
+// Threads take `grain` marches at a time. False if there is no memory.
+extern "C" int hoc_march_lattices(const double* code, const double* table, const double* variation, double* work,
+                                  double* out, void* shared, int count, int table_size, int outputs, int grain,
+                                  int most_helpers, long long work_size) {
+  Threads& budget = *(Threads*)shared;
+  if (count == 1) return sweep_lattice(Lattice{code, table, work, out}, budget, most_helpers);
+  std::atomic<bool> has_memory{true};
+  share_out(budget, count, grain, Arena(work, work_size), [&](int first, int end, Arena arena) {
+    Team team{&budget.cancelled};
+    const long long size = (long long)((const LatticeShape*)code)->grids;
+    double *const grids = arena.take(size), *const own_table = arena.take(table_size);
+    for (long long march = first; march < end && !read_shared(budget.cancelled); ++march) {
+      write_own_table(team, own_table, table, variation, table_size, (int)march, count);
+      std::fill_n(grids, size, 0.0);
+      if (!sweep_lattice(Lattice{code, own_table, grids, out + march * outputs}, budget, most_helpers))
+        has_memory = false;
+    }
+  });
+  return has_memory;
 }
 
 // For threads that Python starts in the place of idle ones.

@@ -18,6 +18,7 @@ import numpy as np
 import gpu_hoc as hoc
 from cross import DIST, PLATFORMS, ZIG, run
 from gpu_hoc.backends import host
+from gpu_hoc.backends.tasks import lattice_workspace
 
 PERFORM, LATTICE, ONE_EUROPEAN = range(3)
 # Of the largest result of a call. Grids in single precision round differently with other vectors, as does the tape.
@@ -40,6 +41,8 @@ def price_some_of_everything():
         hoc.price(
             note.as_product(), hoc.Market(spot=[100] * assets, vol=smile, correlation=0.85), greeks=True, tol=1e-3
         )
+    family = hoc.Market(spot=[[100, 95], [104, 99], [97, 108]], vol=0.25, correlation=0.85)
+    hoc.price(note, family, tol=1e-3)
 
 
 def stored_calls():
@@ -55,9 +58,9 @@ def stored_calls():
 
     def on_lattice(library, program, budget):
         out = lattice(library, program, budget)
-        calls.append(
-            (LATTICE, program.code.tobytes(), program.table.tobytes(), 8 * program.shape.grids, (), out.copy())
-        )
+        inputs = program.code.tobytes(), program.table.tobytes() + program.variation.tobytes()
+        numbers = program.marches, len(program.table), program.outputs
+        calls.append((LATTICE, *inputs, 8 * lattice_workspace(program), numbers, out.copy()))
         return out
 
     def on_european(shared, terms, out):

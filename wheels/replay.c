@@ -31,7 +31,8 @@ int main(int count, char** arguments) {
   int (*width)(void) = dlsym(library, "hoc_vector_width");
   void (*perform)(int, int, void*, void*, void*, void*, void*, int, int, int, int, long long) =
       dlsym(library, "hoc_perform");
-  int (*lattice)(void*, void*, void*, void*, void*, int) = dlsym(library, "hoc_march_lattice");
+  int (*lattices)(void*, void*, void*, void*, void*, void*, int, int, int, int, int, long long) =
+      dlsym(library, "hoc_march_lattices");
   void (*european)(void*, void*, void*) = dlsym(library, "hoc_price_one_european");
   printf("%d\n", width());
   for (struct Call call; fread(&call, sizeof call, 1, calls) == 1;) {
@@ -42,7 +43,9 @@ int main(int count, char** arguments) {
     int one_idle_thread[3] = {0, 1, 0};
     if (call.kind == PERFORM)
       perform(n[0], n[1], first, second, work, one_idle_thread, out, n[2], n[3], n[4], 1, call.work_size / 8);
-    if (call.kind == LATTICE) lattice(first, second, work, out, one_idle_thread, 1);
+    if (call.kind == LATTICE)
+      lattices(first, second, (double*)second + n[1], work, out, one_idle_thread, n[0], n[1], n[2], 1, 1,
+               call.work_size / 8);
     if (call.kind == ONE_EUROPEAN) european(first, second, out);
     fwrite(out, call.out_size, 1, results);
     free(first), free(second), free(room), free(out);

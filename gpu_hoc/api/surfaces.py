@@ -174,7 +174,7 @@ def _at_all_spots(
     def march(all_spots: Batch) -> dict[str, Array]:
         if route is ADI:
             return adi.price_spots(one, all_spots, settings, tol, engine)
-        return lattice.price_spots(one, all_spots, settings, tol, engine, greek_leeway(one, route))
+        return lattice.price_spots(one, all_spots, lattice.Asked(settings, tol, engine, greek_leeway(one, route)))
 
     (columns,) = in_threads(march, [batch], engine, 1)
     return columns

@@ -199,19 +199,20 @@ class CupyBackend:
         return results
 
     def lattice(self, programs: Sequence[Program], budget: ThreadBudget) -> list[Array]:
-        results = list[Array]()
+        pieces = list[Array]()
         for some in lattice_launch.in_groups(programs, self.limits):
             group = lattice_launch.Group(some, self.limits)
             inputs, kernel = self.to_device(np.concatenate(group.inputs)), self._kernel(2, Task.LATTICE, True)
-            work, out = (self.xp.zeros(size, dtype=np.float64) for size in (group.work_size, group.outs[-1]))
-            numbers = *map(np.int32, (len(some), 0, 0, max(group.blocks))), np.int64(0)
+            work, out = (self.xp.zeros(size, dtype=np.float64) for size in (group.work_size, group.out_size))
+            count, blocks = len(group.blocks), int(group.blocks.sum())
+            numbers = *map(np.int32, (count, 0, 0, group.blocks.max())), np.int64(0)
             for shares in group.launches():
                 budget.check()
-                arrays = self.to_device(shares), inputs, work, self.xp.zeros(2 * len(some), dtype=np.uint32), out
-                kernel((sum(group.blocks),), (self.limits.threads,), (*arrays, *numbers), shared_mem=0)
+                arrays = self.to_device(shares), inputs, work, self.xp.zeros(2 * count, dtype=np.uint32), out
+                kernel((blocks,), (self.limits.threads,), (*arrays, *numbers), shared_mem=0)
                 self.xp.cuda.Device(self._device).synchronize()
-            results += np.split(self.to_host(out), group.outs[1:-1])
-        return results
+            pieces += group.results(self.to_host(out))
+        return list(lattice_launch.joined(programs, iter(pieces)))
 
     def europeans(self, work: Europeans, threads: int, advance: Callable[[int], object]) -> None:
         count = len(work.columns["converged"])

@@ -21,12 +21,21 @@ from ..support.checks import Array
 from ..support.compiled import StaleLibraryError, load_library
 from .calls import DeviceCall, HostCall, Unexpanded
 from .interface import Europeans
-from .tasks import TRANSPOSED, adi_workspace, europeans_workspace, node_updates, output_shape, stage_table, workspace
+from .tasks import (
+    TRANSPOSED,
+    adi_workspace,
+    europeans_workspace,
+    lattice_workspace,
+    node_updates,
+    output_shape,
+    stage_table,
+    workspace,
+)
 
 _SIGNATURES = {
     "hoc_vector_width": (c_int,),
     "hoc_perform": (None, *[c_int] * 2, *[c_void_p] * 5, *[c_int] * 4, c_longlong),
-    "hoc_march_lattice": (c_int, *[c_void_p] * 5, c_int),
+    "hoc_march_lattices": (c_int, *[c_void_p] * 6, *[c_int] * 5, c_longlong),
     "hoc_borrow_thread": (c_int, c_void_p),
     "hoc_give_thread_back": (None, c_void_p),
     "hoc_frames": (None, c_int, c_void_p, c_longlong),
@@ -91,7 +100,7 @@ def run_adi(library: ctypes.CDLL, work: Launch, budget: ThreadBudget) -> Array:
 
 def run_lattices(library: ctypes.CDLL, programs: Sequence[Program], budget: ThreadBudget) -> list[Array]:
     """The longest first. An idle thread takes whole marches while there are any, as sharing one gains less."""
-    updates = [program.nodes.sum() for program in programs]
+    updates = [program.marches * program.nodes.sum() for program in programs]
     left, results = iter(np.argsort(updates)[::-1].tolist()), dict[int, Array]()
 
     is_worth_it = sum(updates) > _WORTH_SHARING_A_MARCH and _has_room(max(each.bytes_needed for each in programs))
@@ -116,10 +125,13 @@ def run_lattices(library: ctypes.CDLL, programs: Sequence[Program], budget: Thre
 
 
 def run_lattice(library: ctypes.CDLL, program: Program, budget: ThreadBudget) -> Array:
-    work, out = np.zeros(program.shape.grids + 8), np.zeros(program.outputs)
-    helpers = _MOST_FOR_A_MARCH * int(program.nodes.sum() > _WORTH_SHARING_A_MARCH)
-    pointers = program.code.ctypes.data, program.table.ctypes.data, _aligned(work), out.ctypes.data
-    if not library.hoc_march_lattice(*pointers, ctypes.byref(budget), helpers):
+    size, updates, count = lattice_workspace(program), program.nodes.sum(), program.marches
+    work, out = np.zeros(size + 8), np.zeros((count, program.outputs))
+    grain = 1 + int(_WORTH_A_HELPER / updates) if _has_room(8 * size) else count
+    helpers = _MOST_FOR_A_MARCH * int(updates > _WORTH_SHARING_A_MARCH)
+    inputs = (each.ctypes.data for each in (program.code, program.table, program.variation))
+    pointers = *inputs, _aligned(work), out.ctypes.data, ctypes.byref(budget)
+    if not library.hoc_march_lattices(*pointers, count, len(program.table), program.outputs, grain, helpers, size):
         raise MemoryError
     budget.check()
     return out

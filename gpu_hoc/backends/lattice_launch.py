@@ -1,6 +1,7 @@
 """How lattice marches share a GPU: many in a launch, each with blocks in proportion to its work. Needs no CuPy."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from ..scheme.declarations import LATTICE_BLOCKS, LatticeShare
 from ..scheme.lattice import Program
 from ..support.checks import Array
 from .launch import Limits
+from .tasks import lattice_workspace
 
 # A block joins a march only for this many nodes a thread, in its widest pass.
 _NODES_PER_THREAD = 2
@@ -15,58 +17,102 @@ _NODES_PER_THREAD = 2
 _BARRIERS = 8
 
 
-def in_groups(programs: Sequence[Program], limits: Limits) -> Iterator[Sequence[Program]]:
-    """Whose workspaces fit together, and whose blocks can all be resident."""
-    first, room = 0, limits.work_bytes
-    for number, program in enumerate(programs):
-        if number > first and (program.bytes_needed > room or number - first == LATTICE_BLOCKS * limits.processors):
-            yield programs[first:number]
-            first, room = number, limits.work_bytes
-        room -= program.bytes_needed
-    if programs:
-        yield programs[first:]
+def in_groups(programs: Sequence[Program], limits: Limits) -> Iterator[list[Program]]:
+    """Whose workspaces fit together, and whose blocks can all be resident. Programs may be cut in pieces."""
+    group, room, slots = list[Program](), limits.work_bytes, LATTICE_BLOCKS * limits.processors
+    for program in programs:
+        first, size = 0, 8 * lattice_workspace(program, scratch=True) + program.code.nbytes // program.marches
+        while first < program.marches:
+            if group and (size > room or not slots):
+                yield group
+                group, room, slots = [], limits.work_bytes, LATTICE_BLOCKS * limits.processors
+            count = max(min(program.marches - first, slots, room // size), 1)
+            group.append(program.take(first, first + count))
+            first, room, slots = first + count, room - count * size, slots - count
+    if group:
+        yield group
+
+
+def joined(programs: Sequence[Program], pieces: Iterator[Array]) -> Iterator[Array]:
+    """The results of each program, from those of the pieces that `in_groups` made."""
+    for program in programs:
+        own = [next(pieces)]
+        while sum(map(len, own)) < program.marches:
+            own.append(next(pieces))
+        yield np.concatenate(own) if len(own) > 1 else own[0]
 
 
 class Group:
-    """Marches that run side by side. Their workspace lasts from launch to launch, so each goes on where it stopped."""
+    """Marches that run side by side. Their workspace lasts from launch to launch, so each goes on where it stopped.
+
+    `blocks` has the number of each march's.
+    """
 
     def __init__(self, programs: Sequence[Program], limits: Limits) -> None:
-        self._programs, self._limits, self.blocks = programs, limits, _blocks(programs, limits)
+        self._programs, self._limits = programs, limits
+        counts = [program.marches for program in programs]
+        self._of_march = np.arange(len(programs)).repeat(counts)
+        self.blocks = _blocks(programs, self._of_march, limits)
         # Bumped markets share their code.
-        self.inputs = list({id(part): part for each in programs for part in (each.code, each.table)}.values())
+        inputs = [(each.code, each.table, each.variation) for each in programs]
+        self.inputs = list({id(part): part for parts in inputs for part in parts}.values())
         starts = dict(zip(map(id, self.inputs), _starts(list(map(len, self.inputs))), strict=False))
-        *works, self.work_size = _starts([each.shape.grids + -(-each.shape.scratch // 8) * 8 for each in programs])
-        self.outs = _starts([each.outputs for each in programs])
-        each = zip(programs, works, self.outs, strict=False)
-        self._places = [(starts[id(program.code)], starts[id(program.table)], work, out) for program, work, out in each]
+
+        def of_each(values: Sequence[Any]) -> Array:
+            return np.array(values)[self._of_march].T
+
+        works = _starts(of_each([lattice_workspace(each, scratch=True) for each in programs]))
+        outs = _starts(of_each([each.outputs for each in programs]))
+        self.work_size, self.out_size, self._outs = int(works[-1]), int(outs[-1]), outs[_starts(counts)]
+        code, table, variation = of_each([[starts[id(part)] for part in parts] for parts in inputs])
+        table_size = of_each([len(each.table) for each in programs])
+        self._fields = {
+            "first_block": _starts(self.blocks)[:-1],
+            "blocks": self.blocks,
+            "march": np.arange(len(self.blocks)) - of_each(_starts(counts).tolist()),
+            "marches": of_each(counts),
+            "table_size": table_size,
+            "code": code,
+            "table": table,
+            "variation": variation,
+            "own_table": works[1:] - table_size,
+            "work": works[:-1],
+            "out": outs[:-1],
+        }
 
     def launches(self) -> Iterator[Array]:
         """For each: the march of every block, and then a LatticeShare for every march. A pass is never cut."""
-        costs = [
-            np.cumsum(program.nodes / blocks + _BARRIERS * self._limits.threads)
-            // (self._limits.updates / LATTICE_BLOCKS)
-            for program, blocks in zip(self._programs, self.blocks, strict=True)
+        limits, span = self._limits, self.blocks.max() + 1
+        # Marches of one program that have as many blocks keep in step.
+        kinds, kind_of = np.unique(self._of_march * span + self.blocks, return_inverse=True)
+        turns = [
+            np.cumsum(self._programs[number].nodes / blocks + _BARRIERS * limits.threads)
+            // (limits.updates / LATTICE_BLOCKS)
+            for number, blocks in zip(*np.divmod(kinds, span), strict=True)
         ]
-        for turn in np.unique(np.concatenate(costs)):
-            each = zip(_starts(self.blocks), self.blocks, costs, self._places, strict=False)
-            shares = [
-                LatticeShare(first, blocks, own.searchsorted(turn), own.searchsorted(turn, "right"), *places)
-                for first, blocks, own, places in each
-            ]
-            yield np.concatenate([np.repeat(np.arange(len(shares)), self.blocks), shares], axis=None, dtype=np.float64)
+        for turn in np.unique(np.concatenate(turns)):
+            first, end = np.array([own.searchsorted([turn, turn + 1]) for own in turns])[kind_of].T
+            fields = self._fields | {"first_pass": first, "end_pass": end}
+            shares = np.column_stack([fields[name] for name in LatticeShare._fields])
+            yield np.concatenate([np.arange(len(shares)).repeat(self.blocks), shares], axis=None, dtype=np.float64)
+
+    def results(self, out: Array) -> list[Array]:
+        """Of each program."""
+        parts = zip(self._programs, np.split(out, self._outs[1:-1]), strict=True)
+        return [own.reshape(program.marches, -1) for program, own in parts]
 
 
-def _blocks(programs: Sequence[Program], limits: Limits) -> list[int]:
+def _blocks(programs: Sequence[Program], of_march: Array, limits: Limits) -> Array:
     """Each further block goes to the march whose blocks have the most work."""
-    work = np.array([program.nodes.sum() for program in programs])
-    most = np.array([program.nodes.max() for program in programs]) // (_NODES_PER_THREAD * limits.threads)
-    blocks = np.ones(len(programs), dtype=int)
-    for _ in range(LATTICE_BLOCKS * limits.processors - len(programs)):
-        if (wanted := work / blocks * (blocks < most)).any():
-            blocks[wanted.argmax()] += 1
-    return list(blocks.tolist())
+    work, widest = np.array([(program.nodes.sum(), program.nodes.max()) for program in programs])[of_march].T
+    most, blocks = widest // (_NODES_PER_THREAD * limits.threads), np.ones(len(of_march), dtype=int)
+    for _ in range(LATTICE_BLOCKS * limits.processors - len(blocks)):
+        if not (wanted := work / blocks * (blocks < most)).any():
+            break
+        blocks[wanted.argmax()] += 1
+    return blocks
 
 
-def _starts(sizes: Sequence[int]) -> list[int]:
+def _starts(sizes: Sequence[int] | Array) -> Array:
     """And then the end."""
-    return list(np.cumsum([0, *sizes]).tolist())
+    return np.append(0, np.cumsum(sizes))

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..scheme.declarations import ADI_SPARE_GRIDS, AXIS_TABLES, MARGIN, Run, Stage, Task
+from ..scheme.lattice import Program
 from ..support.checks import Array
 
 TRANSPOSED = (Task.TRANSPOSED, Task.TRANSPOSED_DERIVATIVES)
@@ -95,3 +96,10 @@ def _pitch(points: int) -> int:
 
 def _round_up(count: int) -> int:
     return -(-count // 8) * 8
+
+
+def lattice_workspace(program: Program, scratch: bool = False) -> int:
+    """Of one march: its grids, perhaps their scratch, and then its own table if it is one of several."""
+    shape = program.shape
+    parts = shape.grids + scratch * shape.scratch, len(program.table) * (program.marches > 1)
+    return sum(-(-size // 8) * 8 for size in parts)

@@ -42,10 +42,9 @@ from .routes import (
 from .selfcheck import Kernel
 from .settings import Settings
 from .solve import Engine
-from .threads import in_threads
+from .threads import in_threads, one_at_a_time
 
 Advance = Callable[[int], object]
-_LATTICE_ROWS = 128  # on a GPU
 # Rough costs on one CPU core, which only choose between back ends. They are by the number of assets.
 _EUROPEAN_SECONDS = (2e-6, 1e-5, 2e-4)
 _EARLY_SECONDS = (3e-4, 7e-4, 1e-2)
@@ -153,15 +152,15 @@ def _fill(
                 batch, tol, engine.backend, threads, {n: v for n, v in columns.items() if n != "route"}, advance
             )
         return
+    if route is LATTICE:
+        asked = lattice.Asked(settings, tol, engine, greek_leeway(batch, route))
+        march = partial(lattice.march_rows, batch, asked=asked, columns=columns, advance=one_at_a_time(advance))
+        list(in_threads(march, lattice.chunks(batch, engine), engine, threads))
+        return
     if route in SIMULATIONS:
         from .simulation.rows import simulate_rows  # SciPy's statistics take longer to load than most prices take
 
         work, chunks = simulate_rows, _cut(every, 1)
-    elif route is LATTICE:
-        work, chunks = (
-            partial(lattice.march_rows, leeway=greek_leeway(batch, route)),
-            _cut(every, min(breadth, _LATTICE_ROWS)),
-        )
     elif route is ADI:
         work, chunks = partial(adi.price_rows, leaves_to=leaves_to), list(adi.chunks(batch, engine, threads))
     elif route is VARIANCE_CLOCK:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from queue import Empty, SimpleQueue
+from threading import Lock
 from typing import TypeVar
 
 import numpy as np
@@ -34,6 +35,17 @@ def in_threads(
         raise
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+def one_at_a_time(function: Callable[[Item], Outcome]) -> Callable[[Item], Outcome]:
+    """For threads to call."""
+    lock = Lock()
+
+    def call(item: Item) -> Outcome:
+        with lock:
+            return function(item)
+
+    return call
 
 
 def _as_they_end(futures: list[Future[Outcome]]) -> Iterator[Future[Outcome]]:

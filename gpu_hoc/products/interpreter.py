@@ -34,10 +34,10 @@ class Seen(dict[str, Any]):
 class Paths:
     """Every field has one entry for each path. A choice is taken as not made."""
 
-    def __init__(self, xp: Any, script: Script, count: int) -> None:
+    def __init__(self, xp: Any, script: Script, shape: int | tuple[int, ...]) -> None:
         self._xp = xp
-        self.alive = xp.ones(count)
-        self.value = xp.zeros(count)  # of all that has been paid, in today's money
+        self.alive = xp.ones(shape)
+        self.value = xp.zeros(shape)  # of all that has been paid, in today's money
         self.states: dict[str, Any] = dict(script.states)
 
     def holds(self, act: Act, seen: Seen) -> Any:

@@ -10,7 +10,7 @@ from ..support.lanes import of_the_first
 from .product import ByDate, Product
 from .rules import Rule
 from .script import Script, script_of
-from .terms import AT_MATURITY, CONTINUOUS, DAILY, NoteTerms
+from .terms import AT_MATURITY, CONTINUOUS, DAILY, Barrier, NoteTerms
 
 KNOCKED_IN = "knocked_in"  # a note's flag
 _FAR = 1e99
@@ -57,10 +57,17 @@ def note_product(note: Any, notional: Any = 1) -> Product:
 
 
 def note_script(note: NoteTerms) -> Script:
-    """Its amounts and levels may be Lanes."""
+    """Its amounts, its levels and `initial` may be Lanes."""
     terms = note_product(of_the_first(note)).each(len(note.initial)).item()
     own = {name: getattr(note, name) for name in (*_BY_DATE, *_SINGLE)} | {"owed": note.missed}
-    return script_of(terms._replace(values=tuple((name, own.get(name, value)) for name, value in terms.values)))
+    return script_of(terms.with_values(own)._replace(initial=note.initial))
+
+
+def barrier_values(barrier: Barrier) -> dict[str, Any]:
+    """By their names among an option's terms. They may be Lanes, which must agree on the levels that there are."""
+    sides = ("lower", barrier.lower), ("upper", barrier.upper)
+    levels = {f"{side}{k}": level for side, own in sides for k, level in enumerate(own, 1) if 0 < level < _FAR}
+    return levels | {"rebate": barrier.rebate}
 
 
 def digital_product(underlying: str, weights: Any, sign: Any, strike: Any, maturity: float, cash: Any = 1) -> Product:

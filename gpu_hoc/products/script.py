@@ -86,6 +86,10 @@ class ProductTerms(NamedTuple):
     def script(self) -> Script:
         return self.remainder or _kept_script(self)
 
+    def with_values(self, values: Mapping[str, Any]) -> "ProductTerms":
+        """Those that it has no term for are left out."""
+        return self._replace(values=tuple((name, values.get(name, value)) for name, value in self.values))
+
 
 def script_of(terms: ProductTerms) -> Script:
     values, assets = dict(terms.values), len(terms.initial)

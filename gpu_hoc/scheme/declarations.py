@@ -436,14 +436,19 @@ class LatticeShape(NamedTuple):
 
 
 class LatticeShare(NamedTuple):
-    """One march's part in a launch on a GPU. The last four are places in the launch's arrays."""
+    """One march's part in a launch on a GPU."""
 
     first_block: int
     blocks: int
     first_pass: int
     end_pass: int
-    code: int
+    march: int  # its number among those of its program
+    marches: int  # how many those are
+    table_size: int
+    code: int  # this and the next two are places in the inputs
     table: int
+    variation: int
+    own_table: int  # this and the next are places in the workspace
     work: int
     out: int
 

@@ -31,9 +31,14 @@ _STEADY = 1e-300  # keeps a steepness finite where nothing changes
 
 
 class Program(NamedTuple):
+    """Of some marches that differ only in entries of their tables. Its results have a row for each."""
+
     code: Array  # a LatticeShape, a row for each Pass, and the 32-bit whole numbers that those refer to
     table: Array
     slopes: bool  # whether its results go on, after the values that it reads, with the slopes in the table's entries
+    marches: int = 1
+    # With several: for each entry of the table the row of its values, or -1 if all share it; and then those rows.
+    variation: Array = np.empty(0)
 
     @property
     def shape(self) -> LatticeShape:
@@ -45,7 +50,7 @@ class Program(NamedTuple):
 
     @property
     def nodes(self) -> Array:
-        """Of each pass."""
+        """Of each pass of one march."""
         return STRIP * self.passes[:, Pass._fields.index("strips")]
 
     @property
@@ -58,7 +63,19 @@ class Program(NamedTuple):
 
     @property
     def bytes_needed(self) -> int:
+        """For one march."""
         return 8 * (self.shape.grids + self.shape.scratch + len(self.code))
+
+    def take(self, first: int, end: int) -> "Program":
+        """Those of its marches."""
+        if end - first == self.marches:
+            return self
+        rows, own = self.variation[: len(self.table)], self.variation[len(self.table) :].reshape(-1, self.marches)
+        if end - first > 1:
+            return self._replace(marches=end - first, variation=np.concatenate([rows, own[:, first:end]], axis=None))
+        table = self.table.copy()
+        table[rows >= 0] = own[rows[rows >= 0].astype(int), first]
+        return Program(self.code, table, self.slopes)
 
 
 def tap_weights(places: Array, degree: int = 0) -> Array:
@@ -85,11 +102,14 @@ def cardinal_step(u: Array, slope: bool = False) -> Array:
 
 def march(arrays: Arrays, program: Program, budget: ThreadBudget) -> Array:
     """The program's results, on the host."""
-    twin = _Twin(arrays, program)
-    for row in program.passes.astype(int).tolist():
-        budget.check()
-        twin.run(Pass(*row))
-    return twin.out
+    results = np.empty((program.marches, program.outputs))
+    for number in range(program.marches):
+        twin = _Twin(arrays, program.take(number, number + 1))
+        for row in program.passes.astype(int).tolist():
+            budget.check()
+            twin.run(Pass(*row))
+        results[number] = twin.out
+    return results
 
 
 class _Twin:

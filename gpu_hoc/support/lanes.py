@@ -10,15 +10,12 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Iterable, Sequence
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
 
 from .checks import Array
-
-# Fewer contracts than this are planned sooner one by one.
-_FEWEST = 6
 
 
 class DisagreementError(Exception):
@@ -28,6 +25,10 @@ class DisagreementError(Exception):
         order = np.lexsort(rows.T)
         changes = np.flatnonzero((rows[order[1:]] != rows[order[:-1]]).any(axis=1))
         self.parts: list[Array] = np.split(order, changes + 1)  # the contracts that give each answer
+
+
+class PartingError(DisagreementError):
+    """The contracts keep their plan, and go on with it in parts."""
 
 
 def agreed(answers: Array, error: type[DisagreementError] = DisagreementError) -> Any:
@@ -100,30 +101,33 @@ class Lanes:
         return Lanes(function(*map(plain, operands)))
 
 
-def lanes_of(values: Array) -> Any:
-    """From a value for each contract, or a tuple of them from a row for each. It is a float if all are the same."""
+def lanes_of(values: Array, fewest: int = 2) -> Any:
+    """From a value for each contract, or a tuple of them from a row for each. It is a float if all are the same.
+
+    Contracts that differ are parted at once, unless they are the `fewest` that repay planning together.
+    """
     if values.ndim > 1:
-        return tuple(values[0].tolist() if len(values) == 1 else map(lanes_of, values.T))
+        return tuple(values[0].tolist() if len(values) == 1 else (lanes_of(own, fewest) for own in values.T))
     if len(values) == 1 or (values == values[0]).all():
         return values[0].item()
-    if len(values) < _FEWEST:
+    if len(values) < fewest:
         raise DisagreementError(values)
     return Lanes(np.ascontiguousarray(values, dtype=float))
 
 
-def lanes_in(items: Sequence[Any]) -> Any:
+def lanes_in(items: Sequence[Any], fewest: int = 2) -> Any:
     """The same for numbers, or for tuples of them at any depth. What is no number must be the same for all."""
     if items.count(first := items[0]) == len(items):
         return first
     if not isinstance(first, tuple):
-        return lanes_of(np.array(items))
+        return lanes_of(np.array(items), fewest)
     columns = list(zip(*items, strict=True))
     if hasattr(first, "_make"):
-        return first._make(map(lanes_in, columns))
+        return first._make(lanes_in(column, fewest) for column in columns)
     # A term that is the same on every date gets the same lanes, which spares comparing them.
-    parts = [lanes_in(columns[0])]
+    parts = [lanes_in(columns[0], fewest)]
     for before, column in pairwise(columns):
-        parts.append(parts[-1] if column == before else lanes_in(column))
+        parts.append(parts[-1] if column == before else lanes_in(column, fewest))
     return tuple(parts)
 
 
@@ -137,6 +141,15 @@ def of_the_first(numbers: Any) -> Any:
     if isinstance(numbers, tuple):
         return getattr(numbers, "_make", tuple)(map(of_the_first, numbers))
     return numbers.values[0].item() if type(numbers) is Lanes else numbers
+
+
+def apart(rows: Sequence[tuple[Any, ...]]) -> tuple[Array, list[tuple[int, int, Array]]]:
+    """The first contract's table of numbers; and the row, the column and the values of any Lanes in it."""
+    if Lanes not in map(type, chain.from_iterable(rows)):
+        return np.array(rows, dtype=float), []
+    each = ((row, column, number) for row, own in enumerate(rows) for column, number in enumerate(own))
+    lanes = [(row, column, number.values) for row, column, number in each if type(number) is Lanes]
+    return np.array(list(map(of_the_first, rows)), dtype=float), lanes
 
 
 def have_lanes(numbers: tuple[Any, ...]) -> bool:

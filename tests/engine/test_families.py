@@ -71,7 +71,7 @@ def worst_gap(name, market, assets, rows_alone, **how):
 @pytest.mark.parametrize("name", CONTRACTS)
 @pytest.mark.parametrize(("market", "assets"), [("flat", 2), ("cash", 1), ("smile", 1)])
 def test_each_gets_what_it_would_alone(name, market, assets, monkeypatch):
-    monkeypatch.setattr(lanes, "_FEWEST", 2)
+    monkeypatch.setattr(rows, "_FEWEST", 2)
     monkeypatch.setattr(marching, "_MOST_IN_A_TABLE", 3000)
     monkeypatch.setattr(rows, "_ROWS_TIMES_DATES", 300)
     more = {"greeks": True, "chances": name == "phoenix"} if market == "cash" else {}

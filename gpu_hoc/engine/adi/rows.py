@@ -12,6 +12,7 @@ from ...products.terms import OptionTerms
 from ...support.checks import Array
 from ...support.lanes import DisagreementError, Lanes, agreed, lanes_in, lanes_of, plain
 from ..batch import DIGITAL, NOTE, Batch, split_by
+from ..families import families, in_chunks
 from ..greeks import InSpots
 from ..result import GREEKS, Columns, in_money, put_rows
 from ..routes import Route
@@ -21,7 +22,6 @@ from ..together import side_by_side, together
 from ..variants import Figures, Found
 from .case import Case
 from .deal import Deal
-from .families import families
 from .marching import Work, perform
 from .options import DigitalDeal, OptionDeal, Vanilla, knocked_today
 from .valuation import Asked, Contracts, Valuation
@@ -32,6 +32,7 @@ from .worst_of import Note, WorstOfDeal
 _ROWS = (64, 32, 1)
 _ROWS_OF_A_FAMILY = (10_000, 10_000, 64)
 _ROWS_TIMES_DATES = 3_000_000  # which bounds the memory of a plan
+_FEWEST = 6  # contracts that are planned sooner together than one by one
 _ONLY = np.zeros(1, dtype=int)  # row
 
 
@@ -42,17 +43,8 @@ class _TooManyError(DisagreementError):
 def chunks(batch: Batch, engine: Engine, threads: int) -> Iterator[Array]:
     """A family stays whole, as the kernel shares its marches among the threads that have no chunk."""
     breadth, n = engine.backend.breadth, batch.assets - 1
-    size, rows = max(min(_ROWS[n] * breadth, len(batch) // threads), 1), list[int]()
-    for family in families(batch):
-        if len(family) > size:
-            yield from np.array_split(family, math.ceil(len(family) / max(_ROWS_OF_A_FAMILY[n], size)))
-            continue
-        rows += family.tolist()
-        if len(rows) >= size:
-            yield np.array(rows)
-            rows = []
-    if rows:
-        yield np.array(rows)
+    usual = max(min(_ROWS[n] * breadth, len(batch) // threads), 1)
+    return map(np.concatenate, in_chunks(families(batch), usual, _ROWS_OF_A_FAMILY[n]))
 
 
 def price_rows(
@@ -133,11 +125,12 @@ class Rows:
     ) -> None:
         self._batch, self._asked, self._engine, first = batch, asked, engine, rows[0]
         self._correlations, self._face = batch.correlation[rows], np.ones(1) if batch.face is None else batch.face[rows]
-        spots, weights, quotes = lanes_of(batch.spot[rows]), lanes_of(batch.weight[rows]), batch.market(first)
+        spots, weights = lanes_of(batch.spot[rows], _FEWEST), lanes_of(batch.weight[rows], _FEWEST)
+        quotes = batch.market(first)
         assets = tuple(own._replace(spot=spot) for own, spot in zip(quotes.assets, spots, strict=True))
         self._quotes = quotes._replace(assets=assets)
         self._model = model_of(self._quotes)
-        terms: Any = OptionTerms() if batch.terms is None else lanes_in(batch.terms[rows].tolist())
+        terms: Any = OptionTerms() if batch.terms is None else lanes_in(batch.terms[rows].tolist(), _FEWEST)
         self._terms: Any = terms
         self._note = Note(terms) if batch.product == NOTE else None
         life = batch.maturity[first].item()
@@ -146,7 +139,7 @@ class Rows:
             batch.payoff.on(batch.assets).underlying,
             batch.sign[first].item(),
             tuple(weight * asset.carry.spot for weight, asset in zip(weights, self._model.assets, strict=True)),
-            lanes_of(batch.strike[rows]),
+            lanes_of(batch.strike[rows], _FEWEST),
             rounded(life),
             rounded(min(self._terms.start, life)) if batch.american else math.inf,
             frozenset(map(rounded, [*dates, life] if batch.events else ())),

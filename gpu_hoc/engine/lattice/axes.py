@@ -60,10 +60,10 @@ class Axis:
             y[rows] = self._dividends(steps[rows]).before(y[rows])
         return self.before_the_drift(steps, self._charts.to_z(self._periods[steps], y - self.forwards[steps, None]))
 
-    def drops_to(self, y: float) -> Array:
-        """Roughly, in z: at each stop, the cash dividend that leaves a spot at y."""
-        drops, dividends = np.zeros(len(self.pays)), Cash(*self._cash[self.pays].T)
-        drops[self.pays] = (dividends.before(y) - dividends.log - y) / self.scales[self.pays]
+    def drops_to(self, y: Array) -> Array:
+        """Roughly, in z: with a row for each stop, the cash dividend that leaves a spot at each y."""
+        drops, dividends = np.zeros((len(self.pays), len(y))), self._dividends(self.pays)
+        drops[self.pays] = (dividends.before(y) - dividends.log - y) / self.scales[self.pays, None]
         return drops
 
     def before_the_drift(self, steps: Array, z: Array) -> Array:

@@ -1,14 +1,19 @@
-"""An amount that is linear in the worst or the best, as an integral over levels of boxes."""
+"""An amount that is linear in the worst or the best, as an integral over levels of boxes.
 
+Arrays have a row for each contract, or one for all. A contract that needs fewer panels than another gets empty ones.
+"""
+
+import functools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...products.rules import WORST
 from ...products.terms import Numbers
 from ...support.checks import Array
+from ...support.lanes import Lanes, larger, plain, smaller
 from ..rules.barriers import Watch
 from ..rules.events import Term
 from .axes import Axis
@@ -18,21 +23,26 @@ _CELLS_A_PANEL = 3.0
 _GAUSS = np.polynomial.legendre.leggauss(3)
 _BEYOND = 3  # the cells past a grid's ends that it covers
 _ACROSS = np.linspace(0, 1, 65)
-_FINE = np.linspace(0, 1, 129)
 
 
 class Along(NamedTuple):
     """One asset's part of a grid at one stop."""
 
-    logs: Array  # of its performance at some cells, from one end to the other
+    today: Array  # the log of its performance, as a column
+    y: Array  # the log of its spot over today's, at cells between which that is nearly straight
     cells: Array
     speed: float  # in cells, for one deviation of a year
 
     @classmethod
-    def of(cls, axis: Axis, step: int, today: float, centre: float, spacing: float, ends: Array) -> "Along":
-        cells = ends[0] - _BEYOND + (ends[1] - ends[0] + 2 * _BEYOND) * _ACROSS
+    def of(cls, axis: Axis, step: int, today: Array, centre: float, spacing: float, ends: Array) -> "Along":
+        shares = _ACROSS[[0, -1]] if axis.is_linear and not axis.pays[step] else _ACROSS
+        cells = ends[0] - _BEYOND + (ends[1] - ends[0] + 2 * _BEYOND) * shares
         y = axis.y_of(np.array([step]), centre + spacing * cells[None], 1e-3)[0]
-        return cls(today + y, cells, axis.speeds[step] / spacing)
+        return cls(today[:, None], y, cells, axis.speeds[step] / spacing)
+
+    def cells_at(self, logs: Array) -> Array:
+        """Of performances."""
+        return np.interp(logs - self.today, self.y, self.cells)
 
 
 class Bands:
@@ -49,39 +59,80 @@ class Bands:
         assert term.band
         levels, weights, certain = self._quadrature(term)
         if term.band.quantity == WORST:
-            yield certain, term.lows, term.highs
-            for weight, lows in zip(weights.tolist(), np.maximum(levels[:, None], term.lows).tolist(), strict=True):
-                yield weight, lows, term.highs
+            yield _numbers(certain)[0], term.lows, term.highs
+            for weight, level in zip(_numbers(weights), _numbers(levels), strict=True):
+                yield weight, tuple(larger(level, low) if low else level for low in term.lows), term.highs
         else:
-            yield certain + weights.sum(), term.lows, term.highs
-            for weight, highs in zip(weights.tolist(), np.minimum(levels[:, None], term.highs).tolist(), strict=True):
-                yield -weight, term.lows, highs
+            yield _numbers(certain + weights.sum(axis=1, keepdims=True))[0], term.lows, term.highs
+            for weight, level in zip(_numbers(-weights), _numbers(levels), strict=True):
+                yield (
+                    weight,
+                    term.lows,
+                    tuple(smaller(level, high) if high < math.inf else level for high in term.highs),
+                )
 
-    def _quadrature(self, term: Term) -> tuple[Array, Array, float]:
+    def _quadrature(self, term: Term) -> tuple[Array, Array, Array]:
         """Levels and their weights; and the length of the band's part that the grid always lies above."""
         assert term.band
-        band, pick = term.band, min if term.band.quantity == WORST else max
-        bottom, top = (pick(axis.logs[end] for axis in self._axes) for end in (0, -1))
-        low, high = (min(max(math.log(max(level, 1e-300)), bottom), top) for level in (band.low, band.high))
-        fine, crossed = low + (high - low) * _FINE, np.zeros(len(_FINE))
-        cells = np.array([np.interp(fine, axis.logs, axis.cells) for axis in self._axes])
-        (cells[:, 1:] - cells[:, :-1]).max(axis=0).cumsum(out=crossed[1:])
-        panels = math.ceil(crossed[-1] / _CELLS_A_PANEL)
-        inner = np.interp(np.arange(1, panels) * crossed[-1] / max(panels, 1), crossed, fine).tolist()
-        edges = np.exp(
-            sorted({low, high, *(each for each in (*inner, *self._other_levels(term)) if low < each < high)})
-        )
-        halves = (edges[1:] - edges[:-1])[:, None] / 2
-        levels = edges[:-1, None] + halves * (1 + _GAUSS[0])
-        return levels.ravel(), (halves * _GAUSS[1]).ravel(), max(min(math.exp(bottom), band.high) - band.low, 0)
+        band, pick = term.band, np.minimum if term.band.quantity == WORST else np.maximum
+        bottom, top = (functools.reduce(pick, (axis.today + axis.y[end] for axis in self._axes)) for end in (0, -1))
+        ends = _side_by_side([_column(band.low), _column(band.high)])
+        logs = np.minimum(np.maximum(np.log(np.maximum(ends, 1e-300)), bottom), top)
+        edges = np.exp(_in_order(logs, [self._between_panels(logs), *self._other_levels(term)]))
+        halves = (edges[:, 1:] - edges[:, :-1]) / 2
+        is_needed = halves.any(axis=0)
+        starts, halves = edges[:, :-1][:, is_needed, None], halves[:, is_needed, None]
+        levels, weights = starts + halves * (1 + _GAUSS[0]), halves * _GAUSS[1]
+        certain = np.maximum(np.minimum(np.exp(bottom), ends[:, 1:]) - ends[:, :1], 0)
+        return levels.reshape(len(edges), -1), weights.reshape(len(edges), -1), certain
 
-    def _other_levels(self, term: Term) -> Iterator[float]:
+    def _between_panels(self, ends: Array) -> Array:
+        """The logs that cut the band into equal numbers of cells, along whichever axis crosses the most."""
+        corners = _in_order(ends, [axis.today + axis.y for axis in self._axes])
+        cells, crossed = np.array([axis.cells_at(corners) for axis in self._axes]), np.zeros_like(corners)
+        (cells[:, :, 1:] - cells[:, :, :-1]).max(axis=0).cumsum(axis=1, out=crossed[:, 1:])
+        panels = np.ceil(crossed[:, -1:] / _CELLS_A_PANEL - 1e-9)
+        cuts = np.arange(1, panels.max())
+        inner = _interpolated(cuts * crossed[:, -1:] / np.maximum(panels, 1), crossed, corners)
+        return np.where(cuts < panels, inner, ends[:, 1:])
+
+    def _other_levels(self, term: Term) -> Iterator[Array]:
         """The logs of those of the term's own box, on which panels must end."""
-        yield from (math.log(level) for level in {*term.lows, *term.highs} if 0 < level < math.inf)
+        yield from (np.log(_column(level)) for level in {*term.lows, *term.highs} if 0 < level < math.inf)
         for number in term.barriers:
             watch, shift = self._watches[max(number, -1 - number)], self._shifts[number]
-            for (logs, cells, speed), *levels in zip(self._axes, watch.lows, watch.highs, strict=True):
+            for axis, *levels in zip(self._axes, watch.lows, watch.highs, strict=True):
                 for level, side in zip(levels, (1, -1), strict=True):
                     if 0 < level < math.inf:
-                        place = np.interp(math.log(level), logs, cells) + side * shift * speed
-                        yield float(np.interp(place, cells, logs))
+                        place = axis.cells_at(np.log(_column(level))) + side * shift * axis.speed
+                        yield axis.today + np.interp(place, axis.cells, axis.y)
+
+
+def _column(number: float) -> Array:
+    return np.array(plain(number), ndmin=1)[:, None]
+
+
+def _numbers(columns: Array) -> list[Any]:
+    """One for each column."""
+    return list(columns[0].tolist() if len(columns) == 1 else map(Lanes, columns.T.copy()))
+
+
+def _side_by_side(parts: list[Array]) -> Array:
+    count = max(map(len, parts))
+    return np.concatenate([part if len(part) == count else part.repeat(count, axis=0) for part in parts], axis=1)
+
+
+def _in_order(ends: Array, others: list[Array]) -> Array:
+    """The two ends, and the others brought within them."""
+    return np.sort(np.minimum(np.maximum(_side_by_side([ends, *others]), ends[:, :1]), ends[:, 1:]), axis=1)
+
+
+def _interpolated(x: Array, known_x: Array, known_y: Array) -> Array:
+    """Row by row. The rows are laid end to end for the search alone, as that would cost the result some digits."""
+    count, width = known_x.shape
+    rows = np.arange(count)[:, None]
+    gaps = rows * (known_x[:, -1].max() + 1)
+    after = (known_x + gaps).ravel().searchsorted(x + gaps)
+    after = np.minimum(np.maximum(after, rows * width + 1), rows * width + width - 1)
+    x0, x1, y0, y1 = (known.take(places) for known in (known_x, known_y) for places in (after - 1, after))
+    return np.asarray(y0 + (y1 - y0) * (x - x0) / np.maximum(x1 - x0, 1e-300))

@@ -11,6 +11,7 @@ from itertools import combinations, product
 import numpy as np
 
 from ...support.checks import Array
+from ...support.lanes import PartingError, agreed
 from ..greeks import upper_entries
 from ..rules.cases import NotOnAGridError
 
@@ -18,16 +19,25 @@ from ..rules.cases import NotOnAGridError
 _LONGEST = 5
 # Up to this variance a filter has seven weights, which match the normal moments. Past it, it is a sampled Gaussian
 # that reaches this many deviations.
-_MOST_MATCHED = 1.0
+_MOST_MATCHED = 1 + 1e-9
+_MATCHED_REACH = 3
 _GAUSSIAN_REACH = 5.3
 _NO_VARIANCE = 1e-13
+_SAME_ANGLE = 1e-13
 
 
 def directions_for(covariance: Array) -> Array:
     """n (n + 1) / 2 vectors, as rows, whose squares span the symmetric matrices."""
     if len(covariance) == 1:
         return np.ones((1, 1), dtype=int)
-    return _by_selling(covariance) if len(covariance) <= 3 else _by_linear_program(covariance)
+    return _by_selling(covariance[None])[1][0] if len(covariance) <= 3 else _by_linear_program(covariance)
+
+
+def kinds_of_directions(covariances: Array) -> Array:
+    """A number for each matrix. Those that have the same one have the same directions."""
+    if covariances.shape[-1] in (2, 3):
+        return _by_selling(covariances)[0]
+    return np.unique(covariances, axis=0, return_inverse=True)[1].ravel()
 
 
 def to_variances(directions: Array) -> Array:
@@ -35,16 +45,32 @@ def to_variances(directions: Array) -> Array:
     return np.linalg.inv(_squares(directions).T)
 
 
-def decomposition(covariance: Array) -> tuple[Array, Array]:
-    """Those directions and that matrix."""
-    return _decomposition(covariance.tobytes(), len(covariance))
+def decomposition(covariances: Array) -> tuple[Array, Array]:
+    """Those directions and that matrix, on which the contracts must agree."""
+    if len(covariances) > 1:
+        agreed(kinds_of_directions(covariances))
+    return _decomposition(covariances[0].tobytes(), covariances.shape[-1])
 
 
-def filter_reaches(variances: Array) -> Array:
-    """In cells, with a row for each step. It is 0 for a filter that would do nothing, but each step keeps one."""
-    sampled = np.ceil(_GAUSSIAN_REACH * np.sqrt(np.abs(variances)))
-    is_kept = (np.abs(variances) > _NO_VARIANCE) | (variances == variances.max(axis=1, keepdims=True))
-    return np.where(variances > _MOST_MATCHED, sampled, 3 * is_kept).astype(int)
+def filter_reaches(variances: Array, steps: int) -> Array:
+    """In cells, with a row for each step. It is 0 for a filter that would do nothing, but each step keeps one.
+
+    `variances` has a column for each contract. Raises PartingError if they differ in a reach.
+    """
+    least, most = variances.min(axis=1), variances.max(axis=1)
+    reaches = _reaches(most)
+    may_differ = (_reaches(least) != reaches) | (least < -_NO_VARIANCE)
+    if variances.shape[1] > 1 and may_differ.any():
+        reaches[may_differ] = agreed(_reaches(variances[may_differ]).T, PartingError)
+    reaches = reaches.reshape(steps, -1)
+    reaches[~reaches.any(axis=1), 0] = _MATCHED_REACH
+    return reaches
+
+
+def _reaches(variances: Array) -> Array:
+    sizes = np.abs(variances)
+    sampled = np.ceil(_GAUSSIAN_REACH * np.sqrt(sizes))
+    return np.where(variances > _MOST_MATCHED, sampled, _MATCHED_REACH * (sizes > _NO_VARIANCE)).astype(int)
 
 
 @functools.lru_cache(1024)
@@ -53,25 +79,49 @@ def _decomposition(entries: bytes, assets: int) -> tuple[Array, Array]:
     return directions, to_variances(directions)
 
 
-def _by_selling(covariance: Array) -> Array:
-    """Selling's reduction: vectors that sum to zero are changed until no two of them make an acute angle."""
-    n = len(covariance)
-    base, pairs = np.vstack([np.eye(n, dtype=int), -np.ones(n, dtype=int)]), list(combinations(range(n + 1), 2))
+def _by_selling(covariances: Array) -> tuple[Array, list[Array]]:
+    """Selling's reduction: vectors that sum to zero are changed until no two of them make an acute angle.
 
-    def across(base: Array) -> Array:
-        """For each pair, the vector that is perpendicular to the others."""
-        others = base[[[k for k in range(n + 1) if k not in pair] for pair in pairs]]
-        a, b = others[:, 0], others[:, -1]
-        return a[:, ::-1] * [-1, 1] if n == 2 else a[:, [1, 2, 0]] * b[:, [2, 0, 1]] - a[:, [2, 0, 1]] * b[:, [1, 2, 0]]
+    Returns a number for each matrix, and the directions that each number stands for.
+    """
+    count, n = covariances.shape[:2]
+    pairs, entries = np.array(list(combinations(range(n + 1), 2))), covariances.reshape(count, -1)
+    kinds, found = np.empty(count, dtype=int), dict[tuple[tuple[int, ...], ...], int]()
+    left = [(np.vstack([np.eye(n, dtype=int), -np.ones(n, dtype=int)]), np.arange(count))]
+    while left:
+        base, rows = left.pop()
+        products = (base[pairs[:, 0], :, None] * base[pairs[:, 1], None]).reshape(len(pairs), -1) @ entries[rows].T
+        # Rounding must not choose between equal angles.
+        largest = products.max(axis=0)
+        choices = np.where(largest > _SAME_ANGLE, (products >= largest - _SAME_ANGLE).argmax(axis=0), len(pairs))
+        for choice in np.bincount(choices).nonzero()[0].tolist():
+            own = rows[choices == choice]
+            if choice < len(pairs) and np.abs(_across(changed := _reflected(base, *pairs[choice]))).max() <= _LONGEST:
+                left.append((changed, own))
+            else:
+                kinds[own] = found.setdefault(_in_order(_across(base)), len(found))
+    return kinds, list(map(np.array, found))
 
-    while True:
-        products = base @ covariance @ base.T
-        i, j = max(pairs, key=products.__getitem__)
-        changed = base + (2 if n == 2 else 1) * base[i]
-        changed[i], changed[j] = -base[i], base[j]
-        if products[i, j] < 1e-13 or np.abs(across(changed)).max() > _LONGEST:
-            return across(base)
-        base = changed
+
+def _reflected(base: Array, i: int, j: int) -> Array:
+    changed = base + (2 if len(base) == 3 else 1) * base[i]
+    changed[i], changed[j] = -base[i], base[j]
+    return np.asarray(changed)
+
+
+def _across(base: Array) -> Array:
+    """For each pair of its vectors, the one that is perpendicular to the others."""
+    others = base[list(combinations(range(len(base)), len(base) - 2)), :]
+    a, b = others[:, 0], others[:, -1]
+    if len(base) == 3:
+        return np.asarray(a[:, ::-1] * [-1, 1])
+    return np.asarray(a[:, [1, 2, 0]] * b[:, [2, 0, 1]] - a[:, [2, 0, 1]] * b[:, [1, 2, 0]])
+
+
+def _in_order(directions: Array) -> tuple[tuple[int, ...], ...]:
+    """Whichever way the reduction reached them."""
+    both_ways = zip(map(tuple, directions.tolist()), map(tuple, (-directions).tolist()), strict=True)
+    return tuple(sorted(map(max, both_ways)))
 
 
 def _by_linear_program(covariance: Array) -> Array:

@@ -16,14 +16,14 @@ class ByAdjoint:
 
     def __init__(self, marches: Marches, figures: Figures) -> None:
         self._marches, self._figures = marches, figures
-        self._scenarios = [marches.in_market(each.model, each.correlation) for each in figures.variants]
+        self._scenarios = [marches.in_market(each.model, each.correlation[None]) for each in figures.variants]
 
     def on(self, level: int) -> Work[Array]:
         marches = self._marches
         if any(each is not marches.base for each in self._scenarios):
             yield from marches.results_with_slopes(level)
         ((base,),) = yield from marches.results(level, [marches.base])
-        changes = yield from marches.changes(level, self._scenarios)
+        (changes,) = yield from marches.changes(level, self._scenarios)
         return self._figures.of(base[0], changes + [each.change_in(base) for each in self._figures.variants])
 
 
@@ -66,12 +66,12 @@ class ByMarches:
 
     def _scenario(self, model: Model, correlation: Array) -> Scenario:
         if (key := (model, correlation.tobytes())) not in self._scenarios:
-            self._scenarios[key] = self._marches.in_market(model, correlation)
+            self._scenarios[key] = self._marches.in_market(model, correlation[None])
         return self._scenarios[key]
 
     def _one_asset_at_a_time(self, variant: Variant) -> list[Scenario]:
         """The variant itself, unless it differs in its assets alone."""
-        (rate, assets), correlation = self._marches.base.model, self._marches.base.correlation
+        (rate, assets), correlation = self._marches.base.model, self._marches.base.correlations[0]
         if variant.model.rate != rate or not np.array_equal(variant.correlation, correlation):
             return [self._scenario(variant.model, variant.correlation)]
         moved = ((k, own) for k, own in enumerate(variant.model.assets) if own != assets[k])

@@ -5,12 +5,12 @@ means fewer nodes.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from ...support.checks import Array
 from .axes import Axis
-from .directions import decomposition
 from .timeline import Stops
 from .tracks import Spread, Track
 
@@ -50,6 +50,8 @@ _SHARE_FOR_SINGLE = 0.03
 # second share of the most nodes.
 _SMOOTHS_ROUNDING = 1.5e-4
 _MOST_IN_DOUBLE = 0.25
+# From the assets' speeds to the `decomposition` of their covariance.
+Decomposed = Callable[[tuple[float, ...]], tuple[Array, Array]]
 
 
 def radius_for(tol: float, assets: int) -> float:
@@ -63,7 +65,7 @@ class Layout:
         self,
         stops: Stops,
         axes: list[Axis],
-        correlation: Array,
+        decomposed: Decomposed,
         narrowest: float,
         track: Track,
         level: float,
@@ -79,7 +81,7 @@ class Layout:
         kept = np.array([axis.keeps_its_chart for axis in axes]).T
         self.remapped = ~kept | (self.spacings[1:] != self.spacings[:-1])[:, None]
         self.moved = self.remapped | [not axis.is_linear for axis in axes]
-        self._choose_directions(correlation)
+        self._choose_directions(decomposed)
 
         spread, steps = track.at(self.times), np.arange(count)
         self.anchors = np.hstack(
@@ -112,11 +114,11 @@ class Layout:
         allowed = tol >= _LEAST_TOL_FOR_SINGLE and deviation < _WIDEST_FOR_SINGLE and not is_unmixed
         self.first_single = 1 + int(large[1:].argmax()) if allowed and large[1:].any() else count
 
-    def _choose_directions(self, correlation: Array) -> None:
+    def _choose_directions(self, decomposed: Decomposed) -> None:
         speeds = np.array([axis.speeds for axis in self.axes]).T
         changes = np.ones(len(speeds), dtype=bool)
         changes[1:] = (speeds[1:] != speeds[:-1]).any(axis=1)
-        each = zip(*(decomposition(correlation * own * own[:, None]) for own in speeds[changes]), strict=True)
+        each = zip(*(decomposed(tuple(own)) for own in speeds[changes].tolist()), strict=True)
         self.directions, matrices = (np.array(own)[changes.cumsum() - 1] for own in each)
         # From the upper entries of a year's covariance to the variance, in cells, of each of the step's filters.
         self.to_variances = matrices * (self.axes[0].lengths / self.spacings**2)[:, None, None]

@@ -9,11 +9,10 @@ from enum import IntEnum
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
-import numpy as np
-
 from ...products.rules import HOLDER_MAY, asset_of
 from ...products.terms import Numbers
 from ...scheme.declarations import PassKind
+from ...support.lanes import apart
 from ..rules.cases import Plane
 from ..rules.contract import Contract, Date
 from ..rules.events import NO_PAYMENT, Choice, Phase, Slot, Sum, everywhere
@@ -71,7 +70,8 @@ class Operations:
     """`results` are the values just before the date, and `earlier` has each slot's place among them.
 
     `records` has a row for each term: its factor, the act whose payment discounts it, the asset whose performance
-    multiplies it, its lows, its highs, and for each barrier whether it counts only where that is not touched.
+    multiplies it, its lows, its highs, and for each barrier whether it counts only where that is not touched. They are
+    the first contract's, and `lanes` has the row, the column and the values of each in which contracts differ.
     """
 
     def __init__(
@@ -92,7 +92,8 @@ class Operations:
                 self._values = {slot: self._sum(terms) for slot, terms in sums.items() if terms}
         self.results = list(dict.fromkeys(self._values.values()))
         self.earlier: Holdings = tuple((slot, self.results.index(value)) for slot, value in self._values.items())
-        self.records = np.array(self._records).reshape(-1, 3 + 2 * assets + self._barriers)
+        records, self.lanes = apart(self._records)
+        self.records = records.reshape(-1, 3 + 2 * assets + self._barriers)
         del self._bands
 
     def _add(self, operation: Operation) -> int:

@@ -9,7 +9,6 @@ from ...scheme.declarations import FIRST_DIFFERENCE, LATTICE_TAPS, STRIP, Lattic
 from ...support.checks import Array
 from .adjoint import seeding, step_forward
 from .blocks import Block, Motion, between_boxes, reading, step_back
-from .directions import filter_reaches
 from .operations import NONE, Operations
 from .strips import NEXT_STEPS, Strips
 from .table import Moves, Table
@@ -26,15 +25,24 @@ Works = dict[PassKind, dict[str, Any]]
 
 
 class Assembler:
-    """`values` are those that are read today, and `window` has the cells at which they are, as rows."""
+    """`values` are those that are read today, and `window` has the cells at which they are, as rows.
+
+    `reaches` are those of each step's filters.
+    """
 
     def __init__(
-        self, strips: Strips, table: Table, dated: Sequence[Operations], values: tuple[int, ...], window: Array
+        self,
+        strips: Strips,
+        table: Table,
+        dated: Sequence[Operations],
+        values: tuple[int, ...],
+        window: Array,
+        reaches: Array,
     ) -> None:
         self._strips, self._layout, self._table = strips, strips.layout, table
         self._dated, self._values = dated, values
         self._window = window @ strips.boxes[0].strides + strips.boxes[0].origin
-        self._reaches = filter_reaches(table.variances)
+        self._reaches = reaches
         patterns = self._layout.moved @ (1 << np.arange(self._layout.assets))
         kinds = list(zip(np.count_nonzero(self._reaches, axis=1).tolist(), [*patterns.tolist(), 0], strict=True))
         axes = range(self._layout.assets)

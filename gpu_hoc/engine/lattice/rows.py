@@ -1,55 +1,90 @@
-"""From the rows of a batch to their results on the lattice."""
+"""From the rows of a batch to their results on the lattice: which are planned together, and which marched together."""
 
 import functools
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
-from ...backends.numpy_backend import NumpyBackend
 from ...markets.model import LEAST_SPOT
 from ...products.own_rules import KNOCKED_IN
 from ...products.script import Script
 from ...scheme.lattice import Program
 from ...support.checks import Array
+from ...support.lanes import DisagreementError, PartingError
 from ..batch import NOTE, Batch
+from ..families import families, in_chunks
 from ..greeks import InSpots
 from ..result import Columns, in_money, put_rows
 from ..rules.cases import NotOnAGridError
 from ..rules.contract import Contract
 from ..settings import Settings
 from ..solve import Engine
-from ..together import together
+from ..together import side_by_side, together
 from ..variants import Figures, Found
+from .grids import Grids, shared_by_a_family
 from .marches import Marches, Work, perform
-from .valuation import Valuation
+from .programs import Programs
+from .valuation import FIRST_GRIDS, Valuation
 
+# The most families whose marches go together; on a CPU, only once a family has turned out to be several.
+_FAMILIES_ON_A_GPU = 128
+_FAMILIES_ON_A_CPU = 8
+_ROWS_OF_A_FAMILY = 5000  # which bounds the memory of a plan
 _contract = functools.lru_cache(64)(Contract)
 
 
+class Asked(NamedTuple):
+    settings: Settings
+    tol: float
+    engine: Engine
+    leeway: float  # of the Greeks
+
+
+def chunks(batch: Batch, engine: Engine) -> list[list[Array]]:
+    """Each has some families. The kernel shares a large one's marches among the threads that have no chunk."""
+    usual = min(engine.backend.breadth, _FAMILIES_ON_A_GPU)
+    return list(in_chunks(families(batch, shared_by_a_family), usual, _ROWS_OF_A_FAMILY))
+
+
 def march_rows(
-    batch: Batch, index: Array, settings: Settings, tol: float, engine: Engine, columns: Columns, leeway: float
-) -> int:
-    """Fills those rows of the columns, and returns how many converged."""
-    part = batch.take(index)
-    rows = (part.take(slice(row, row + 1)) for row in range(len(index)))
-    works = [_priced(one, one, settings, tol, engine, leeway) for one in rows]
-    for place, found in zip(index.tolist(), together(works, functools.partial(perform, engine=engine)), strict=True):
-        put_rows(columns, [place], found)
-    return int(np.count_nonzero(columns["converged"][index]))
+    batch: Batch, chunk: Sequence[Array], asked: Asked, columns: Columns, advance: Callable[[int], object]
+) -> None:
+    """Fills those families' rows of the columns, and tells `advance` of those that have converged."""
+    is_filled = np.zeros(len(batch), dtype=bool)
+    at_once = _FAMILIES_ON_A_CPU if asked.engine.backend.on_host else _FAMILIES_ON_A_GPU
+
+    def fill(rows: Array, found: Columns) -> None:
+        put_rows(columns, rows, found)
+        is_filled[rows] = True
+        advance(int(np.count_nonzero(found["converged"])))
+
+    def of_a_family(rows: Array) -> Work[None]:
+        try:
+            return (yield from _Family(batch.take(rows), asked).priced(lambda own, found: fill(rows[own], found)))
+        except DisagreementError as error:
+            parts = [rows[own][~is_filled[rows[own]]] for own in error.parts]
+        for first in range(0, len(parts), at_once):
+            yield from side_by_side([of_a_family(own) for own in parts[first : first + at_once] if len(own)])
+
+    together(list(map(of_a_family, chunk)), functools.partial(perform, engine=asked.engine))
 
 
-def price_spots(one: Batch, batch: Batch, settings: Settings, tol: float, engine: Engine, leeway: float) -> Columns:
+def price_spots(one: Batch, batch: Batch, asked: Asked) -> Columns:
     """One contract at each of a batch's spots, under the local volatility of its own."""
-    return together([_priced(one, batch, settings, tol, engine, leeway)], functools.partial(perform, engine=engine))[0]
+    columns = Columns()
+    work = _Family(one, asked, batch).priced(lambda _, found: columns.update(found))
+    together([work], functools.partial(perform, engine=asked.engine))
+    return columns
 
 
 def march_figures(one: Batch, figures: Figures, tol: float, engine: Engine, leeway: float) -> Found | None:
-    unit, quotes = 1.0 if one.face is None else abs(one.face.item()), one.market(0)
+    unit = 1.0 if one.face is None else abs(one.face.item())
 
     def work() -> Work[Found | None]:
-        today = np.zeros((1, one.assets))
-        marches = Marches(_contract(one.script(0)), quotes.model(), one.correlation[0], today, tol, True, engine)
-        valuation = Valuation(marches, quotes, one.allowed(tol) / unit, one.scale / unit, leeway)
+        marches = Marches(_for_derivatives(one, tol), engine)
+        valuation = Valuation(marches, one.market(0), one.allowed(tol) / unit, one.scale / unit, leeway)
         found = yield from valuation.columns(None, slopes_follow=True, for_figures=True)
         if not found["error"] * unit <= one.allowed(tol):
             return None
@@ -60,38 +95,82 @@ def march_figures(one: Batch, figures: Figures, tol: float, engine: Engine, leew
     return None
 
 
-def coarsest_programs(one: Batch, tol: float) -> list[Program]:
-    """Of a contract's price, and of its adjoint."""
-    engine, today = Engine(NumpyBackend(), "fused", one.assets, False), np.zeros((1, one.assets))
-    marches = Marches(_contract(one.script(0)), one.market(0).model(), one.correlation[0], today, tol, True, engine)
-    return [marches.plan(0).program, marches.plan(0).adjoint]
-
-
-def _priced(one: Batch, batch: Batch, settings: Settings, tol: float, engine: Engine, leeway: float) -> Work[Columns]:
-    face, allowed = 1.0 if one.face is None else one.face.item(), batch.allowed(tol)
-    unit, quotes, correlation, script = abs(face) or 1.0, one.market(0), one.correlation[0], one.script(0)
-    points, model = np.log(np.maximum(batch.spot, LEAST_SPOT) / np.maximum(one.spot, LEAST_SPOT)), quotes.model()
-    found, chances = {"price": np.nan * allowed, "error": np.inf + allowed}, settings.chances and one.product == NOTE
-    with suppress(NotOnAGridError):
-        contract = _contract(script, KNOCKED_IN) if chances else _contract(script)
-        marches = Marches(contract, model, correlation, points, tol, settings.greeks, engine)
-        valuation = Valuation(marches, quotes, allowed / unit if face else np.inf + allowed, batch.scale / unit, leeway)
-        in_spots = InSpots(model, points, correlation) if settings.greeks else None
-        in_parameters = settings.greeks and not settings.in_spots_only
-        found = yield from valuation.columns(in_spots, slopes_follow=in_parameters or chances)
-        is_priced = (found["error"] * unit <= allowed).all() or not face
-        if is_priced and in_parameters:
-            found |= yield from valuation.parameter_greeks()
-        if is_priced and chances:
-            found |= yield from valuation.chances(script, np.array(one.terms[0].times))  # type: ignore[index]
-    return in_money(found, face, allowed)
+def coarsest_programs(family: Batch, tol: float) -> list[Program]:
+    """Of the contracts' prices, and of their adjoints."""
+    grids = _for_derivatives(family, tol)
+    programs = Programs(grids.plan(0), grids.base)
+    return [*programs.in_markets([programs.frame(grids.base)]), programs.adjoint()]
 
 
 @functools.lru_cache(256)
 def obstacle(script: Script) -> str:
     """What the lattice cannot price in these rules; "" if there is nothing."""
     try:
-        _contract(script).check()
+        _contract(script, "").check()
     except NotOnAGridError as error:
         return str(error)
     return ""
+
+
+def _compiled(family: Batch, flag: str = "") -> Contract:
+    return _contract(family.script(0), flag) if len(family) == 1 else Contract(family.script_in_lanes(), flag)
+
+
+def _for_derivatives(family: Batch, tol: float) -> Grids:
+    today = np.zeros((1, family.assets))
+    return Grids(_compiled(family), family.market(0).model(), family.spot, family.correlation, today, tol, True)
+
+
+class _Family:
+    """Contracts that may share their grids; or one, which is read at each of the spots of `at`."""
+
+    def __init__(self, batch: Batch, asked: Asked, at: Batch | None = None) -> None:
+        self._batch, self._asked, self._quotes = batch, asked, batch.market(0)
+        self._spots, self._points = np.maximum(batch.spot, LEAST_SPOT), np.zeros((1, batch.assets))
+        if at is not None:
+            self._points = np.log(np.maximum(at.spot, LEAST_SPOT) / self._spots)
+        entries = batch if at is None else at
+        self._allowed, self._scale = entries.allowed(asked.tol), entries.scale
+        self._face = np.ones(len(batch)) if batch.face is None else batch.face
+        self._has_chances = asked.settings.chances and batch.product == NOTE
+
+    def priced(self, fill: Callable[[Array, Columns], None]) -> Work[None]:
+        """`fill` gets the numbers of some of the contracts, and their results. Raises DisagreementError."""
+
+        def in_parts(marches: Marches) -> Work[None]:
+            try:
+                return fill(marches.base.contracts, (yield from self._valued(marches)))
+            except PartingError as error:
+                parts = error.parts
+            yield from side_by_side(list(map(in_parts, marches.split(parts))))
+
+        batch, (settings, tol, engine, _) = self._batch, self._asked
+        try:
+            contract = _compiled(batch, KNOCKED_IN if self._has_chances else "")
+            market = self._quotes.model(), self._spots, batch.correlation
+            whole = Marches(Grids(contract, *market, self._points, tol, settings.greeks), engine)
+            turns = whole.turns(FIRST_GRIDS - 1)
+            for rows in turns:
+                yield from in_parts(whole.split([rows])[0] if len(turns) > 1 else whole)
+        except NotOnAGridError:
+            unpriced = {"price": np.nan * self._allowed, "error": np.inf + self._allowed}
+            fill(np.arange(len(batch)), in_money(unpriced, self._face, self._allowed))
+
+    def _valued(self, marches: Marches) -> Work[Columns]:
+        settings, base = self._asked.settings, marches.base
+        entries = slice(None) if len(self._batch) == 1 else base.contracts
+        face, allowed, scale = self._face[entries], self._allowed[entries], self._scale[entries]
+        unit = np.abs(face) + (face == 0)
+        per_unit = np.where(face == 0, np.inf, allowed / unit)
+        valuation = Valuation(marches, self._quotes, per_unit, scale / unit, self._asked.leeway)
+        in_spots = (
+            InSpots(base.model, self._points, base.correlations, self._spots[entries]) if settings.greeks else None
+        )
+        in_parameters = settings.greeks and not settings.in_spots_only
+        found = yield from valuation.columns(in_spots, slopes_follow=in_parameters or self._has_chances)
+        if (in_parameters or self._has_chances) and marches.all((found["error"] * unit <= allowed) | (face == 0)):
+            if in_parameters:
+                found |= yield from valuation.parameter_greeks()
+            if self._has_chances:
+                found |= yield from valuation.chances(np.array(self._batch.terms[0].times))  # type: ignore[index]
+        return in_money(found, face, allowed)

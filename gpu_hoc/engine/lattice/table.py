@@ -3,7 +3,6 @@
 The adjoint gives the price's slope in each number. So the slope in any input is one product of two tables.
 """
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,11 +10,14 @@ import numpy as np
 
 from ...markets.curves import Accrual
 from ...support.checks import Array
+from ...support.lanes import plain
 from ..greeks import upper_entries
 from ..rules.barriers import Watch
 from .axes import Axis
 from .layout import Layout
+from .numbers import Numbers, of_some
 from .operations import NONE, UNIT, Operations, Smoothing
+from .records import Records
 from .strips import Strips
 
 _FAR = 1e9  # in cells
@@ -33,13 +35,13 @@ class Moves(NamedTuple):
 
 
 class Frame(NamedTuple):
-    """A market on a layout's steps. It has the layout's spots."""
+    """Some of a plan's contracts in a market, on its layout's steps. It has the layout's spots."""
 
     axes: list[Axis]
-    today: list[float]  # the logs of the performances at its spots
     centres: list[Array]  # along each axis, the z of each step's middle cell
-    correlation: Array
     rate: Accrual
+    contracts: Array  # their numbers
+    correlations: Array  # a matrix for each
 
 
 def centres_of(layout: Layout, k: int, axis: Axis) -> Array:
@@ -53,36 +55,27 @@ def centres_of(layout: Layout, k: int, axis: Axis) -> Array:
     return np.asarray(anchors[anchored] + drifted - drifted[anchored])
 
 
-class _Bounds(NamedTuple):
-    """Those on one axis."""
-
-    places: Array  # among the axis's bounds: by side, then the record's own and each barrier's, then by record
-    steps: Array
-    logs: Array  # of the levels
-    shifts: Array  # in deviations of a year
-
-
 class Table:
     """It has the filters' variances, the moves, the performances, the planes, the ramps, and then the terms' records.
 
-    `planes` has the place of each step's, and `ramps` that of each Smoothing in each box.
+    `planes` has the place of each step's, and `ramps` that of each Smoothing in each box. `centres` are those of the
+    layout's own axes, and `today` is as for Records.
     """
 
-    def __init__(self, strips: Strips, base: Frame, watches: list[Watch], dated: Sequence[Operations]) -> None:
-        self._strips, self._layout, self.base = strips, strips.layout, base
+    def __init__(
+        self, strips: Strips, centres: list[Array], today: Array, watches: list[Watch], dated: Sequence[Operations]
+    ) -> None:
+        self._strips, self._layout, self._today = strips, strips.layout, today
         layout, n, pitch = self._layout, strips.layout.assets, strips.pitch
-        counts = np.array([len(each.records) for each in dated])
-        records, steps = np.concatenate([each.records for each in dated]), np.arange(len(dated)).repeat(counts)
-        self._factors, self._paid = records[:, 0], self._times_of_payment(steps, records[:, 1].astype(int))
-        self._bounds = self._bounds_of(records, steps, watches)
+        self._records = records = Records(layout, today, watches, dated)
         self._planes = [(step, j, *own) for step, each in enumerate(dated) for j, own in enumerate(each.planes)]
 
-        self.size = layout.directions.size // n
+        self.size = self._first_move = layout.directions.size // n
         self._is_moved, has_performance = np.zeros((2, n, len(dated)), dtype=bool)
         self._is_moved[:, :-1] = layout.moved.T
-        (multiplied,) = (records[:, 2] != NONE).nonzero()
-        assets = records[multiplied, 2].astype(int)
-        has_performance[assets, steps[multiplied]] = has_performance[:, [step for step, *_ in self._planes]] = True
+        (multiplied,) = (records.performances != NONE).nonzero()
+        assets, steps = records.performances[multiplied], records.steps[multiplied]
+        has_performance[assets, steps] = has_performance[:, [step for step, *_ in self._planes]] = True
         self._moves, self._performances = self._tables_for(self._is_moved), self._tables_for(has_performance)
         self._moved_steps, self._performed = (
             [own.nonzero()[0] for own in each] for each in (self._is_moved, has_performance)
@@ -93,38 +86,65 @@ class Table:
         ramps = np.array([[(width**2, *box.strides.tolist()) for width in _WIDTHS.values()] for box in strips.boxes])
         self.ramps = self._room(ramps.size) + np.arange(0, ramps.size, 1 + n).reshape(ramps.shape[:2])
         self.record_size = 1 + 3 * n
-        self._first_record = self._room((len(records) + 1) * self.record_size)
-        self.first_records = self._first_record + self.record_size * (counts.cumsum() - counts)  # of each step
+        first_record = self._room((len(records.steps) + 1) * self.record_size)
+        self._starts = np.arange(first_record, self.size - self.record_size, self.record_size)  # of the records
+        self.first_records = first_record + self.record_size * records.firsts  # of each step
+        each = zip(records.bounds, strips.ranks, strict=True)
+        self._bounds = [self._starts[bounds.records] + 1 + 3 * rank + bounds.sides for bounds, rank in each]
 
-        self.numbers = np.empty(self.size)
-        self.numbers[self.ramps[0, 0] : self._first_record] = ramps.ravel()
-        self.numbers[self._first_record :].reshape(-1, self.record_size)[:] = 1, *(-_FAR, _FAR, NONE) * n
-        tables = self._performances[assets, steps[multiplied]]
-        self._records(self.numbers)[multiplied, 3 + 3 * strips.ranks[assets]] = tables
-        self._fill(self.numbers, base, range(n))
-        self.variances = self.numbers[: layout.directions.size // n].reshape(len(dated), -1)
+        # What no contract changes, in the layout's own market.
+        self.common = np.zeros(self.size)
+        self.common[self.ramps[0, 0] : first_record] = ramps.ravel()
+        self.common[first_record:].reshape(-1, self.record_size)[:] = 1, *(-_FAR, _FAR, NONE) * n
+        self.common[self._starts[multiplied] + 3 + 3 * strips.ranks[assets]] = self._performances[assets, steps]
+        for k, axis in enumerate(layout.axes):
+            self._fill_moves(self.common, k, axis, centres[k])
+        self._growths = [self._growth(k, axis, centres[k]) for k, axis in enumerate(layout.axes)]
 
-    def in_market(self, frame: Frame) -> Array:
-        if frame is self.base:
-            return self.numbers
-        numbers = self.numbers.copy()
-        self._fill(numbers, frame, [k for k, axis in enumerate(frame.axes) if axis is not self.base.axes[k]])
+    def variances(self, frame: Frame) -> Array:
+        """Of each step's filters in turn, with a column for each contract."""
+        first, second = upper_entries(self._layout.assets)
+        speeds = np.array([axis.speeds for axis in frame.axes]).T
+        weights = self._layout.to_variances * (speeds[:, first] * speeds[:, second])[:, None]
+        return np.asarray(weights.reshape(-1, len(first)) @ frame.correlations[:, first, second].T)
+
+    def numbers(self, frame: Frame, base: Numbers | None = None) -> Numbers:
+        """`base` has those of the same contracts in the layout's own market. Only what differs is worked out."""
+        numbers = base.copy() if base else Numbers(self.common.copy(), len(frame.contracts))
+        numbers.put("variances", slice(0, self._first_move), self.variances(frame))
+        numbers.shared[self._starts], own_factors = self._records.factors(frame.rate, frame.contracts)
+        numbers.put("factors", self._starts[self._records.with_own_factors], own_factors)
+        growths = list(self._growths)
+        changed = [k for k, axis in enumerate(frame.axes) if axis is not self._layout.axes[k]]
+        for k in changed:
+            self._fill_moves(numbers.shared, k, frame.axes[k], frame.centres[k])
+            growths[k] = self._growth(k, frame.axes[k], frame.centres[k])
+        today = np.exp(of_some(self._today, frame.contracts))
+        for k in changed if base else range(len(growths)):
+            self._put_bounds(numbers, frame, k)
+            if size := growths[k].size:
+                first = self._performances[k, 0]
+                numbers.put(("performances", k), slice(first, first + size), growths[k].reshape(-1, 1) * today[k])
+        if changed or not base:
+            self._put_planes(numbers, growths, today, frame.contracts)
         return numbers
 
-    def with_seeds(self, factors: Array, weights: Array) -> Array:
-        """The numbers, and after the unit's record one for each factor, which takes `weights` along each axis."""
+    def with_seeds(self, numbers: Numbers, factors: Array, weights: Array) -> Numbers:
+        """After the unit's record comes one for each row of factors, which takes `weights` along each axis."""
         first = self.size + len(factors) * self.record_size
         axes = [number for own in range(first, first + weights.size, weights.shape[1]) for number in (-_FAR, _FAR, own)]
-        return np.concatenate([self.numbers, [[factor, *axes] for factor in factors], weights], axis=None)
+        seeded = numbers.copy(np.concatenate([[[0, *axes]] * len(factors), weights], axis=None))
+        seeded.put("seeds", slice(self.size, first, self.record_size), factors)
+        return seeded
 
     def places_of(self, records: Array, steps: Array) -> Array:
         of_no_date = self.size + (UNIT - 1 - records) * self.record_size
         return np.where(records < 0, of_no_date, self.first_records[steps] + records * self.record_size)
 
     def moves(self, tables: Sequence[Array]) -> Moves:
-        """That serve each of those markets' numbers."""
+        """That serve each of those markets' shared numbers."""
         least, most = np.zeros((2, *self._moves.shape), dtype=int)
-        first, pitch = self.variances.size, self._strips.pitch
+        first, pitch = self._first_move, self._strips.pitch
         size = np.count_nonzero(self._is_moved) * pitch
         shifts = np.array([numbers[first : first + size] for numbers in tables]).reshape(len(tables), -1, pitch)
         least[self._is_moved], most[self._is_moved] = np.floor([shifts.min(axis=(0, 2)), shifts.max(axis=(0, 2))])
@@ -139,91 +159,36 @@ class Table:
         before, pitch = needed.cumsum().reshape(needed.shape) - needed, self._strips.pitch
         return np.asarray(self._room(int(needed.sum()) * pitch) + before * pitch)
 
-    def _tables(self, numbers: Array, places: Array, count: int) -> Array:
-        return numbers[places[0] : places[0] + count * self._strips.pitch].reshape(count, -1)
+    def _z(self, centres: Array, steps: Array, cells: Array) -> Array:
+        return np.asarray(centres[steps, None] + self._layout.spacings[steps, None] * cells)
 
-    def _records(self, numbers: Array) -> Array:
-        return numbers[self._first_record : -self.record_size].reshape(-1, self.record_size)
-
-    def _times_of_payment(self, steps: Array, acts: Array) -> Array:
-        dates = self._layout.stops.dates
-        firsts = np.cumsum([1, *(len(date.paid) for date in dates)])
-        paid = np.array([time for date in dates for time in date.paid])[firsts[steps] + acts]
-        return np.where(np.isnan(paid), self._layout.times[steps], paid)
-
-    def _bounds_of(self, records: Array, steps: Array, watches: list[Watch]) -> list[_Bounds]:
-        layout, n = self._layout, self._layout.assets
-        levels, shifts = np.zeros((2, n, 2, 1 + 2 * len(watches), len(records)))
-        levels[:, :, 0] = records[:, 3 : 3 + 2 * n].T.reshape(2, n, -1).swapaxes(0, 1)
-        for number, watch in enumerate([*watches, *watches[::-1]]):
-            (own,) = records[:, 3 + 2 * n + number].nonzero()
-            if len(own):
-                levels[:, :, 1 + number, own] = np.array([watch.lows, watch.highs]).T[:, :, None]
-                shifts[:, :, 1 + number, own] = np.outer([1, -1], layout.stops.shifts[number, steps[own]])
-                shifts[:, 0, 1 + number, own] -= self._back_at_drops(watch, number)[:, steps[own]]
-        self._no_bounds = np.empty(levels.shape[1:])
-        self._no_bounds[0], self._no_bounds[1] = -_FAR, _FAR
-        found, levels, shifts = [], levels.reshape(n, -1), shifts.reshape(n, -1)
-        for k, is_bound in enumerate((levels > 0) & (levels < np.inf)):
-            (places,) = is_bound.nonzero()
-            found.append(
-                _Bounds(places, steps[places % max(len(steps), 1)], np.log(levels[k, places]), shifts[k, places])
-            )
-        return found
-
-    def _back_at_drops(self, watch: Watch, number: int) -> Array:
-        """By how much a lower level moves back for a dividend, on each axis at each stop."""
-        layout, back = self._layout, np.zeros((self._layout.assets, len(self._layout.times)))
-        for k, (axis, level) in enumerate(zip(layout.axes, watch.lows, strict=True)):
-            if level and axis.pays.any():
-                drops = axis.drops_to(math.log(level) - self.base.today[k]) * ~np.isin(layout.times, list(watch.jumps))
-                back[k, :-1] = watch.back_at_a_drop(drops[:-1], layout.stops.unwatched_for[number, :-1])
-        return back
-
-    def _fill(self, numbers: Array, frame: Frame, axes: Sequence[int]) -> None:
-        layout, (first, second) = self._layout, upper_entries(self._layout.assets)
-        speeds = np.array([axis.speeds for axis in frame.axes]).T
-        covariances = speeds[:, first] * speeds[:, second] * frame.correlation[first, second]
-        numbers[: covariances.size] = (layout.to_variances @ covariances[:, :, None]).ravel()
-        self._records(numbers)[:, 0] = self._factors * np.exp(-frame.rate.totals_at(self._paid))
-        for k in axes:
-            self._fill_moves(numbers, frame, k)
-            self._fill_bounds(numbers, frame, k)
-            self._fill_performances(numbers, frame, k)
-        if axes:
-            self._fill_planes(numbers)
-
-    def _z(self, frame: Frame, k: int, steps: Array, cells: Array) -> Array:
-        return np.asarray(frame.centres[k][steps, None] + self._layout.spacings[steps, None] * cells)
-
-    def _fill_moves(self, numbers: Array, frame: Frame, k: int) -> None:
+    def _fill_moves(self, numbers: Array, k: int, axis: Axis, centres: Array) -> None:
         if len(steps := self._moved_steps[k]):
-            cells, most = self._strips.cells(steps, k), 2 * self._strips.half
-            onward = frame.axes[k].onward(steps, self._z(frame, k, steps, cells)) - frame.centres[k][steps + 1, None]
+            cells, most, first = self._strips.cells(steps, k), 2 * self._strips.half, self._moves[k, 0]
+            onward = axis.onward(steps, self._z(centres, steps, cells)) - centres[steps + 1, None]
             shifts = onward / self._layout.spacings[steps + 1, None] - cells
             shifts[np.isnan(shifts)] = 0
-            np.minimum(np.maximum(shifts, -most), most, out=self._tables(numbers, self._moves[k], len(steps)))
+            np.minimum(np.maximum(shifts.ravel(), -most), most, out=numbers[first : first + shifts.size])
 
-    def _fill_bounds(self, numbers: Array, frame: Frame, k: int) -> None:
-        """A record that has several on one side takes the tightest."""
-        (places, steps, logs, shifts), axis = self._bounds[k], frame.axes[k]
-        if len(places):
-            z = axis.z_of(steps, logs[:, None] - frame.today[k])[:, 0] + shifts * axis.speeds[steps]
-            cells, records, first = self._no_bounds.copy(), self._records(numbers), 1 + 3 * self._strips.ranks[k]
-            cells.put(places, (z - frame.centres[k][steps]) / self._layout.spacings[steps] + self._strips.half)
-            records[:, first] = lows = cells[0].max(axis=0, initial=-_FAR)
-            records[:, first + 1] = np.maximum(cells[1].min(axis=0, initial=_FAR), lows)
+    def _growth(self, k: int, axis: Axis, centres: Array) -> Array:
+        """An asset's spot over today's, at each cell of each step that reads its performance."""
+        if not len(steps := self._performed[k]):
+            return np.empty((0, self._strips.pitch))
+        return np.exp(axis.y_of(steps, self._z(centres, steps, self._strips.cells(steps, k))))
 
-    def _fill_performances(self, numbers: Array, frame: Frame, k: int) -> None:
-        if len(steps := self._performed[k]):
-            y = frame.axes[k].y_of(steps, self._z(frame, k, steps, self._strips.cells(steps, k)))
-            np.exp(frame.today[k] + y, out=self._tables(numbers, self._performances[k], len(steps)))
+    def _put_bounds(self, numbers: Numbers, frame: Frame, k: int) -> None:
+        if len(self._bounds[k]):
+            cells = self._records.cells(k, frame.axes[k], frame.centres[k], frame.contracts)
+            cells += self._strips.half
+            numbers.put(("bounds", k), self._bounds[k], cells, self._records.bounds[k].rows)
 
-    def _fill_planes(self, numbers: Array) -> None:
-        order = self._strips.ranks.argsort()
+    def _put_planes(self, numbers: Numbers, growths: list[Array], today: Array, contracts: Array) -> None:
+        """The function along the first axis takes in the level."""
+        order, pitch = self._strips.ranks.argsort().tolist(), self._strips.pitch
         for step, j, plane, level in self._planes:
-            tables = numbers[self._performances[order, step, None] + np.arange(self._strips.pitch)]
-            values = np.array(plane.weights)[order, None] * tables
-            squares = np.gradient(values, axis=1) ** 2
-            values[0] -= level
-            numbers[self.planes[step, j] :][: 2 * values.size] = np.concatenate([values, squares], axis=None)
+            along = np.array([growths[k][self._performed[k].searchsorted(step)] for k in order])
+            values = along[:, :, None] * (np.array(plane.weights)[:, None] * today)[order, None]
+            others = np.concatenate([values[1:], np.gradient(values, axis=1) ** 2]).reshape(-1, today.shape[1])
+            first, levels = self.planes[step, j], of_some(np.atleast_1d(plain(level)), contracts)
+            numbers.put(("plane", step, j), slice(first, first + pitch), values[0] - levels)
+            numbers.put(("across", step, j), slice(first + pitch, first + pitch + len(others)), others)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...support.checks import Array
+from ...support.lanes import agreed
 from ..rules.barriers import for_smoothing
 from ..rules.contract import Contract, Date
 from ..rules.events import States
@@ -73,17 +74,17 @@ class _Watching(NamedTuple):
 
 
 class Timeline:
-    """Of a contract in a market.
+    """Of a family of contracts in a market.
 
-    `narrowest` is the deviation along the correlations' narrowest direction, and `clearance` the distance in z from
-    the spots to the nearest watched level.
+    `narrowest` is the deviation along the correlations' narrowest direction, and `clearances` has each contract's
+    distance in z from the spots to the nearest watched level.
     """
 
     def __init__(
-        self, contract: Contract, atlases: list[Atlas], narrowest: float, clearance: float, tol: float, finer: bool
+        self, contract: Contract, atlases: list[Atlas], narrowest: float, clearances: Array, tol: float, finer: bool
     ) -> None:
         """With `finer`, the grids near today are fine enough for derivatives."""
-        self._contract, self._clearance, maturity = contract, clearance, contract.script.maturity
+        self._contract, maturity = contract, contract.script.maturity
         self._period_ends = sorted(
             {maturity, *(t for atlas in atlases if not atlas.charts.is_linear for t in atlas.starts[1:])}
         )
@@ -110,6 +111,13 @@ class Timeline:
             spacing = min(spacing, _OF_A_WATCH * math.sqrt(max(longest, watch.day) or maturity))
         self._parts = _PARTS_FOR_DERIVATIVES if finer else 1
         self._first_spacing, self._for_tol = spacing * for_tol, for_tol
+        self._lead = self._rounded_lead(clearances**2 / 3)
+
+    def _rounded_lead(self, leads: Array) -> float:
+        """Rounded down by halves, so that near contracts share their stops. From `ample` on it shortens no step."""
+        ample = (self._first_spacing / _OF_A_WATCH / self._for_tol) ** 2 / _GRADING
+        halvings = agreed(np.ceil(np.log2(ample / np.minimum(leads, ample))))
+        return float(ample / 2**halvings) if halvings else math.inf
 
     @property
     def drops_before_a_jump(self) -> bool:
@@ -121,7 +129,7 @@ class Timeline:
     def stops(self, level: float, states: frozenset[States]) -> Stops:
         watches, shrink = self._contract.watches, REFINEMENT**-level
         spacing, grading = self._first_spacing * shrink, _GRADING * (self._for_tol * shrink) ** 2
-        watching = _Watching((spacing / _OF_A_WATCH) ** 2, grading, self._clearance**2 / 3)
+        watching = _Watching((spacing / _OF_A_WATCH) ** 2, grading, self._lead)
         # The days themselves are watched until the steps are longer, and from then on every stop is.
         days = [watch.days[watching.step(watch.days - watch.day) < _EVERY_DAY * watch.day] for watch in watches]
         coarse_from = [float(own[-1]) if len(own) else watch.start for own, watch in zip(days, watches, strict=True)]

@@ -1,11 +1,10 @@
-"""Refines one contract on the lattice until its price, its Greeks and its chances are as accurate as promised."""
+"""Refines contracts on the lattice until their prices, Greeks and chances are as accurate as promised."""
 
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from ...markets.model import MarketQuotes
-from ...products.script import Script
 from ...scheme.declarations import ROUGH_FLOOR
 from ...support.checks import Array
 from ..greeks import InSpots, allowance, by_name, moved_correlation, moved_model, parameter_moves, tiny_step
@@ -24,7 +23,7 @@ _OF_IRREGULAR_CHANGES = (2.2, 1.3, 0.5)
 # The share of the allowed error that is added for what no refinement shows.
 _UNSEEN = 0.1
 _UNSEEN_IN_SLOPES = 0.25
-_FIRST_GRIDS = 3
+FIRST_GRIDS = 3
 # Where the error is irregular, or with a choice, there are up to so many while each takes only these updates.
 _IRREGULAR_GRIDS = 10
 _GRIDS_WITH_A_CHOICE = 6
@@ -49,7 +48,10 @@ def estimated(history: Sequence[Array], irregular: bool) -> tuple[Array, Array]:
 
 
 class Valuation:
-    """All is for a notional of 1, or in money for an option. Arrays have the points on their first axis."""
+    """All is for a notional of 1, or in money for an option. Arrays have a row for each contract or point.
+
+    Each contract is refined as it would be alone. Where they disagree on how, anything raises PartingError.
+    """
 
     def __init__(self, marches: Marches, quotes: MarketQuotes, allowed: Array, scale: Array, leeway: float) -> None:
         self._marches, self._quotes, self._allowed, self._scale, self._leeway = marches, quotes, allowed, scale, leeway
@@ -62,19 +64,20 @@ class Valuation:
         A report has so many figures that they nearly always need it on the third grid too, if they may take that.
         """
         marches, extra, self._in_spots = self._marches, 0, in_spots
-        if not marches.affords(_FIRST_GRIDS - 1):
+        if not marches.affords(FIRST_GRIDS - 1):
             return {"price": np.nan * self._allowed, "error": np.inf + self._allowed}
-        with_slopes = (_FIRST_GRIDS - 1) * slopes_follow
-        with_slopes += for_figures and marches.affords(_FIRST_GRIDS - 1, _FOR_FIGURES / _ADJOINT_COST)
-        yield from side_by_side([self._first(level, level < with_slopes) for level in range(_FIRST_GRIDS)])
-        while len(self._history) < _FIRST_GRIDS or self._is_worth_a_look():
+        with_slopes = (FIRST_GRIDS - 1) * slopes_follow
+        with_slopes += for_figures and marches.affords(FIRST_GRIDS - 1, _FOR_FIGURES / _ADJOINT_COST)
+        yield from side_by_side([self._first(level, level < with_slopes) for level in range(FIRST_GRIDS)])
+        while len(self._history) < FIRST_GRIDS or self._is_worth_a_look():
             yield from self._refine()
         while True:
             values, errors = estimated(self._history, marches.is_irregular)
-            errors[:, 0] += _UNSEEN * self._allowed * (not marches.is_over)
-            priced = bool((errors[:, 0] <= self._allowed).all())
-            settled = not (errors > (1 - ROUGH_FLOOR) * self._allowance(values))[:, 1:].any()
-            if not np.isfinite(values[:, 0]).all() or (priced and (settled or extra == _EXTRA_GRIDS)):
+            errors[:, 0] += _UNSEEN * self._allowed * (not marches.grids.is_over)
+            priced = marches.all(errors[:, 0] <= self._allowed)
+            is_settled = ~(errors > (1 - ROUGH_FLOOR) * self._allowance(values))[:, 1:].any(axis=1)
+            is_finite = marches.all(np.isfinite(values[:, 0]))
+            if not is_finite or (priced and (extra == _EXTRA_GRIDS or marches.all(is_settled))):
                 break
             level = len(self._history)
             if level == LEVELS or not marches.affords(level, _FOR_GREEKS if priced else MOST_UPDATES):
@@ -88,20 +91,20 @@ class Valuation:
         return columns
 
     def parameter_greeks(self) -> Work[Columns]:
-        marches, (model, _, correlation, *_) = self._marches, self._marches.base
-        moves, scenarios = parameter_moves(len(correlation)), []
-        steps = [tiny_step(model, correlation, marches.life, move) for move in moves]
+        marches, model, correlations = self._marches, self._marches.base.model, self._marches.base.correlations
+        moves, scenarios = parameter_moves(len(model.assets)), []
+        steps = [tiny_step(model, correlations, marches.grids.life, move) for move in moves]
         for move, step in zip(moves, steps, strict=True):
             if move.name == "cega":
-                scenarios.append(marches.in_market(model, moved_correlation(correlation, move, step)))
+                scenarios.append(marches.in_market(model, moved_correlation(correlations, move, step)))
             else:
-                scenarios.append(marches.in_market(moved_model(self._quotes, move, step), correlation))
+                scenarios.append(marches.in_market(moved_model(self._quotes, move, step), correlations))
 
         def on(level: int) -> Work[Array]:
-            return (yield from marches.changes(level, scenarios))[None] / steps
+            return (yield from marches.changes(level, scenarios)) / np.column_stack(np.broadcast_arrays(*steps))
 
         found, errors = yield from self._settled(on, self._allowance, adjoint=True)
-        return _with_errors(lambda each: by_name(each, len(correlation)), found, errors)
+        return _with_errors(lambda each: by_name(each, len(model.assets)), found, errors)
 
     def figures(self, figures: Figures) -> Work[tuple[Array, Array]]:
         found = np.empty((2, len(figures.weights)))
@@ -113,16 +116,17 @@ class Valuation:
             found[:, rows] = np.vstack((yield from self._settled(on, self._allowance, is_tiny, most)))
         return found[0], found[1]
 
-    def chances(self, script: Script, dates: Array) -> Work[Columns]:
-        """Of a note, whose contract is flagged by its knock-in."""
-        at_maturity, places = script.steps[-1].acts[-1], {round(date, 12): n for n, date in enumerate(dates.tolist())}
+    def chances(self, dates: Array) -> Work[Columns]:
+        """Of notes, whose contract is flagged by its knock-in."""
+        at_maturity = self._marches.grids.contract.script.steps[-1].acts[-1]
+        places = {round(date, 12): n for n, date in enumerate(dates.tolist())}
 
         def on(level: int) -> Work[Array]:
-            chances = np.zeros(len(dates) + 1)
+            chances = np.zeros((len(self._allowed), len(dates) + 1))
             for act, knocked_in, chance in (yield from self._marches.endings(level)):
-                chances[places[act.time]] += chance * (act != at_maturity)
-                chances[-1] += chance * knocked_in
-            return chances[None]
+                chances[:, places[act.time]] += chance * (act != at_maturity)
+                chances[:, -1] += chance * knocked_in
+            return chances
 
         def allowed(chances: Array) -> Array:
             return np.full_like(chances, CHANCE_TOLERANCE)
@@ -162,7 +166,7 @@ class Valuation:
             history.append((yield from on(level)))
             if len(history) > 1 + is_rough:
                 values, errors = estimated(history, is_rough)
-                if (errors <= (1 - _UNSEEN_IN_SLOPES) * allowed(values)).all():
+                if marches.all((errors <= (1 - _UNSEEN_IN_SLOPES) * allowed(values)).all(axis=1)):
                     break
         values, errors = estimated(history, is_rough) if len(history) > 1 else (history[0], np.inf + history[0])
         return values, errors + _UNSEEN_IN_SLOPES * allowed(values)
@@ -170,12 +174,13 @@ class Valuation:
     def _is_worth_a_look(self) -> bool:
         """Coarse grids can agree on a wrong value: as a choice's kink passes between nodes, or until they resolve the
         gap between two assets that move as one."""
-        marches, level = self._marches, len(self._history)
-        most = _IRREGULAR_GRIDS if marches.is_irregular else _GRIDS_WITH_A_CHOICE if marches.has_choices else 0
-        updates = _FOR_GREEKS if marches.is_irregular and level == _FIRST_GRIDS else _FOR_A_LOOK
-        if not most and marches.narrowest < _NARROW:
+        marches, grids, level = self._marches, self._marches.grids, len(self._history)
+        has_choices = grids.contract.script.has_choices
+        most = _IRREGULAR_GRIDS if marches.is_irregular else _GRIDS_WITH_A_CHOICE if has_choices else 0
+        updates = _FOR_GREEKS if marches.is_irregular and level == FIRST_GRIDS else _FOR_A_LOOK
+        if not most and marches.is_narrower_than(_NARROW):
             most, updates = _GRIDS_IF_NARROW, _FOR_A_GLANCE
-        return level < most and marches.next_updates(level - 1) <= updates and marches.affords(level, updates)
+        return level < most and grids.next_updates(level - 1) <= updates and marches.affords(level, updates)
 
     def _first(self, level: int, with_slopes: bool) -> Work[None]:
         """The marches keep what this gives."""

@@ -1,0 +1,154 @@
+"""The factors and the bounds of a march's terms, for any of its contracts in any near market."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...markets.curves import Accrual
+from ...support.checks import Array
+from ...support.lanes import apart, plain
+from ..rules.barriers import Watch
+from .axes import Axis
+from .layout import Layout
+from .numbers import of_some
+from .operations import NONE, Operations
+
+_FIRST_LEVEL = 3  # among the columns of Operations.records
+
+
+class Bounds(NamedTuple):
+    """Those on one axis. Records that have the same ones on a side share a row; the lower sides come first."""
+
+    sides: Array  # of each record that has any
+    records: Array
+    rows: Array
+    lower_rows: int  # how many
+    among: Array  # a column for each row: the levels of which it takes the tightest
+    pairs: Array  # the lower and the upper row of records that have both
+    steps: Array  # of each level
+    logs: Array  # the first contract's
+    lanes: Array  # where each is in the pool, if contracts differ in it
+    shifts: Array  # in deviations of a year
+
+
+class Records:
+    """Of all steps in turn. `today` has the logs of each asset's performances, with the contracts on its last axis."""
+
+    def __init__(self, layout: Layout, today: Array, watches: list[Watch], dated: Sequence[Operations]) -> None:
+        self._layout, self._today, self._watches = layout, today, watches
+        counts = np.array([len(each.records) for each in dated])
+        self.firsts, self.steps = counts.cumsum() - counts, np.arange(len(dated)).repeat(counts)
+        records = np.concatenate([each.records for each in dated])
+        self._factors, self._paid = records[:, 0], self._times_of_payment(records[:, 1].astype(int))
+        self.performances = records[:, 2].astype(int)  # the asset by whose performance each is multiplied
+
+        each = zip(self.firsts.tolist(), dated, strict=True)
+        lanes = [(first + row, column, values) for first, own in each for row, column, values in own.lanes]
+        self.with_own_factors = np.array([record for record, column, _ in lanes if column == 0], dtype=int)
+        self._own_factors = np.array([values for _, column, values in lanes if column == 0])
+        self._factors[self.with_own_factors] = 0
+        self._pool: dict[int, tuple[int, Array]] = {}  # the levels in which contracts differ, each with its number
+        levels, numbers = self._levels(records, lanes)
+        self._pooled_logs = np.log([values for _, values in self._pool.values()])
+        self.bounds = [self._bounds_on(k, levels[k], numbers[k]) for k in range(layout.assets)]
+
+    def factors(self, rate: Accrual, contracts: Array) -> tuple[Array, Array]:
+        """In today's money: those that all share, and a row for each of the others."""
+        discounts = np.exp(-rate.totals_at(self._paid))
+        if not len(self.with_own_factors):
+            return self._factors * discounts, np.empty((0, 1))
+        return self._factors * discounts, of_some(self._own_factors, contracts) * discounts[self.with_own_factors, None]
+
+    def cells(self, k: int, axis: Axis, centres: Array, contracts: Array) -> Array:
+        """Each row of an axis's bounds, from the middle cell."""
+        bounds = self.bounds[k]
+        steps, logs, is_own = bounds.steps, bounds.logs[:, None], bounds.lanes != NONE
+        if self._pool and is_own.any():
+            logs = of_some(self._pooled_logs, contracts)[bounds.lanes]
+            logs[~is_own] = bounds.logs[~is_own, None]
+        cells = axis.z_of(steps, logs - of_some(self._today[k], contracts))
+        cells += of_some(bounds.shifts, contracts) * axis.speeds[steps, None] - centres[steps, None]
+        cells /= self._layout.spacings[steps, None]
+        if len(bounds.among) > 1:
+            lower, upper = np.split(cells[bounds.among], [bounds.lower_rows], axis=1)
+            cells = np.concatenate([lower.max(axis=0), upper.min(axis=0)])
+        if bounds.pairs.size:
+            cells[bounds.pairs[1]] = cells[bounds.pairs].max(axis=0)
+        return cells
+
+    def _times_of_payment(self, acts: Array) -> Array:
+        dates = self._layout.stops.dates
+        firsts = np.cumsum([1, *(len(date.paid) for date in dates)])
+        paid = np.array([time for date in dates for time in date.paid])[firsts[self.steps] + acts]
+        return np.where(np.isnan(paid), self._layout.times[self.steps], paid)
+
+    def _levels(self, records: Array, lanes: Sequence[tuple[int, int, Array]]) -> tuple[Array, Array]:
+        """The first contract's, and where each is in the pool.
+
+        Their axes are the asset, the side, the record's own level and then each barrier's, and the record.
+        """
+        n, watches = self._layout.assets, [*self._watches, *self._watches[::-1]]
+        levels = np.zeros((n, 2, 1 + len(watches), len(records)))
+        numbers = np.full(levels.shape, NONE)
+        levels[:, :, 0] = records[:, _FIRST_LEVEL : _FIRST_LEVEL + 2 * n].T.reshape(2, n, -1).swapaxes(0, 1)
+        for record, column, values in lanes:
+            if column:
+                side, k = divmod(column - _FIRST_LEVEL, n)
+                numbers[k, side, 0, record] = self._pooled(values)
+        for number, watch in enumerate(watches):
+            (own,) = records[:, _FIRST_LEVEL + 2 * n + number].nonzero()
+            firsts, differing = apart([watch.lows, watch.highs])
+            levels[:, :, 1 + number, own] = firsts.T[:, :, None]
+            for side, k, values in differing:
+                numbers[k, side, 1 + number, own] = self._pooled(values)
+        return levels, numbers
+
+    def _pooled(self, values: Array) -> int:
+        return self._pool.setdefault(id(values), (len(self._pool), values))[0]
+
+    def _bounds_on(self, k: int, levels: Array, lanes: Array) -> Bounds:
+        is_bound, first_alike = (levels > 0) & (levels < np.inf), self._first_alike(levels, lanes)
+        sides, records = np.nonzero(is_bound.any(axis=1))
+        has_a_row = first_alike[records] == records
+        row_sides, row_records = sides[has_a_row], records[has_a_row]
+        row_of = np.full((2, len(self.steps)), NONE)
+        row_of[row_sides, row_records] = np.arange(len(row_records))
+
+        rows, layers = is_bound[row_sides, :, row_records].nonzero()
+        edges = rows.searchsorted(np.arange(len(row_records) + 1))
+        among = np.minimum(edges[:-1] + np.arange((edges[1:] - edges[:-1]).max(initial=1))[:, None], edges[1:] - 1)
+        chosen, steps = (row_sides[rows], layers, row_records[rows]), self.steps[row_records[rows]]
+        return Bounds(
+            sides,
+            records,
+            row_of[sides, first_alike[records]],
+            int(row_sides.searchsorted(1)),
+            among,
+            row_of[:, (row_of != NONE).all(axis=0)],
+            steps,
+            np.log(levels[chosen]),
+            lanes[chosen],
+            self._shifts(k, chosen[0], layers, steps),
+        )
+
+    def _first_alike(self, levels: Array, lanes: Array) -> Array:
+        """For each record, the first that has its step and its levels. One contract's are not worth the search."""
+        if not self._pool and self._today.shape[1] == 1:
+            return np.arange(len(self.steps))
+        keys, firsts = np.vstack([self.steps, *levels, *lanes]).T.tolist(), dict[tuple[float, ...], int]()
+        return np.array([firsts.setdefault(tuple(key), record) for record, key in enumerate(keys)], dtype=int)
+
+    def _shifts(self, k: int, sides: Array, layers: Array, steps: Array) -> Array:
+        """A barrier's level moves towards the spot, and a lower one moves back for a dividend."""
+        shifts, stops, axis = np.zeros((len(steps), 1)), self._layout.stops, self._layout.axes[k]
+        for number, watch in enumerate([*self._watches, *self._watches[::-1]]):
+            is_its = layers == 1 + number
+            shifts[is_its] = ((1 - 2 * sides[is_its]) * stops.shifts[number, steps[is_its]])[:, None]
+            if axis.pays.any() and watch.lows[k]:
+                drops = axis.drops_to(np.log(plain(watch.lows[k])) - self._today[k])
+                drops[np.isin(stops.times, list(watch.jumps))] = 0
+                back = np.zeros_like(drops)
+                back[:-1] = watch.back_at_a_drop(drops[:-1], stops.unwatched_for[number, :-1, None])
+                shifts = shifts - back[steps] * (is_its & (sides == 0))[:, None]
+        return shifts
