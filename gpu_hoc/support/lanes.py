@@ -18,13 +18,16 @@ import numpy as np
 from .checks import Array
 
 
+def alike(answers: Array) -> list[Array]:
+    """From a row for each contract: the contracts that give each answer, in order."""
+    rows = np.ascontiguousarray(answers).reshape(len(answers), -1)
+    order = np.lexsort(rows.T)
+    return np.split(order, np.flatnonzero((rows[order[1:]] != rows[order[:-1]]).any(axis=1)) + 1)
+
+
 class DisagreementError(Exception):
     def __init__(self, answers: Array) -> None:
-        """`answers` has a row for each contract."""
-        rows = np.ascontiguousarray(answers).reshape(len(answers), -1)
-        order = np.lexsort(rows.T)
-        changes = np.flatnonzero((rows[order[1:]] != rows[order[:-1]]).any(axis=1))
-        self.parts: list[Array] = np.split(order, changes + 1)  # the contracts that give each answer
+        self.parts = alike(answers)
 
 
 class PartingError(DisagreementError):

@@ -63,7 +63,7 @@ class Bands:
             for weight, level in zip(_numbers(weights), _numbers(levels), strict=True):
                 yield weight, tuple(larger(level, low) if low else level for low in term.lows), term.highs
         else:
-            yield _numbers(certain + weights.sum(axis=1, keepdims=True))[0], term.lows, term.highs
+            yield _numbers(certain + weights.sum(axis=0))[0], term.lows, term.highs
             for weight, level in zip(_numbers(-weights), _numbers(levels), strict=True):
                 yield (
                     weight,
@@ -72,19 +72,22 @@ class Bands:
                 )
 
     def _quadrature(self, term: Term) -> tuple[Array, Array, Array]:
-        """Levels and their weights; and the length of the band's part that the grid always lies above."""
+        """Levels and their weights; and the length of the band's part that the grid always lies above.
+
+        These three have a column for each contract.
+        """
         assert term.band
         band, pick = term.band, np.minimum if term.band.quantity == WORST else np.maximum
         bottom, top = (functools.reduce(pick, (axis.today + axis.y[end] for axis in self._axes)) for end in (0, -1))
         ends = _side_by_side([_column(band.low), _column(band.high)])
         logs = np.minimum(np.maximum(np.log(np.maximum(ends, 1e-300)), bottom), top)
-        edges = np.exp(_in_order(logs, [self._between_panels(logs), *self._other_levels(term)]))
-        halves = (edges[:, 1:] - edges[:, :-1]) / 2
-        is_needed = halves.any(axis=0)
-        starts, halves = edges[:, :-1][:, is_needed, None], halves[:, is_needed, None]
-        levels, weights = starts + halves * (1 + _GAUSS[0]), halves * _GAUSS[1]
+        edges = np.exp(_in_order(logs, [self._between_panels(logs), *self._other_levels(term)]).T, order="C")
+        halves = (edges[1:] - edges[:-1]) / 2
+        is_needed, count = halves.any(axis=1), edges.shape[1]
+        starts, halves = edges[:-1][is_needed, None], halves[is_needed, None]
+        levels, weights = starts + halves * (1 + _GAUSS[0][:, None]), halves * _GAUSS[1][:, None]
         certain = np.maximum(np.minimum(np.exp(bottom), ends[:, 1:]) - ends[:, :1], 0)
-        return levels.reshape(len(edges), -1), weights.reshape(len(edges), -1), certain
+        return levels.reshape(-1, count), weights.reshape(-1, count), certain.T
 
     def _between_panels(self, ends: Array) -> Array:
         """The logs that cut the band into equal numbers of cells, along whichever axis crosses the most."""
@@ -112,9 +115,9 @@ def _column(number: float) -> Array:
     return np.array(plain(number), ndmin=1)[:, None]
 
 
-def _numbers(columns: Array) -> list[Any]:
-    """One for each column."""
-    return list(columns[0].tolist() if len(columns) == 1 else map(Lanes, columns.T.copy()))
+def _numbers(rows: Array) -> list[Any]:
+    """One for each row."""
+    return list(rows[:, 0].tolist() if rows.shape[1] == 1 else map(Lanes, rows))
 
 
 def _side_by_side(parts: list[Array]) -> Array:

@@ -11,7 +11,7 @@ from itertools import combinations, product
 import numpy as np
 
 from ...support.checks import Array
-from ...support.lanes import PartingError, agreed
+from ...support.lanes import agreed, alike
 from ..greeks import upper_entries
 from ..rules.cases import NotOnAGridError
 
@@ -52,19 +52,19 @@ def decomposition(covariances: Array) -> tuple[Array, Array]:
     return _decomposition(covariances[0].tobytes(), covariances.shape[-1])
 
 
-def filter_reaches(variances: Array, steps: int) -> Array:
-    """In cells, with a row for each step. It is 0 for a filter that would do nothing, but each step keeps one.
+def filter_reaches(variances: Array, steps: int) -> list[tuple[Array, Array]]:
+    """From a column for each contract: those that have the same reaches, and the reaches, with a row for each step.
 
-    `variances` has a column for each contract. Raises PartingError if they differ in a reach.
+    They are in cells. That of a filter that would do nothing is 0, but each step keeps one.
     """
-    least, most = variances.min(axis=1), variances.max(axis=1)
-    reaches = _reaches(most)
-    may_differ = (_reaches(least) != reaches) | (least < -_NO_VARIANCE)
-    if variances.shape[1] > 1 and may_differ.any():
-        reaches[may_differ] = agreed(_reaches(variances[may_differ]).T, PartingError)
-    reaches = reaches.reshape(steps, -1)
-    reaches[~reaches.any(axis=1), 0] = _MATCHED_REACH
-    return reaches
+    parts = [np.arange(count := variances.shape[1])]
+    if count > 1:
+        least, most = variances.min(axis=1), variances.max(axis=1)
+        if (may_differ := (_reaches(least) != _reaches(most)) | (least < -_NO_VARIANCE)).any():
+            parts = alike(_reaches(variances[may_differ]).T)
+    reaches = _reaches(variances[:, [rows[0] for rows in parts]].T).reshape(len(parts), steps, -1)
+    reaches[~reaches.any(axis=2), 0] = _MATCHED_REACH
+    return list(zip(parts, reaches, strict=True))
 
 
 def _reaches(variances: Array) -> Array:

@@ -7,8 +7,9 @@ import numpy as np
 from ...markets.model import Model
 from ...support.checks import Array
 from ..variants import Figures, Variant
-from .marches import Marches, Work
+from .marches import Marches
 from .plans import Scenario
+from .programs import Work
 
 
 class ByAdjoint:

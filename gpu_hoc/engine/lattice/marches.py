@@ -1,8 +1,8 @@
 """Some contracts of one family, marched on any of its grids. Results have a row for each, or for each point."""
 
-from collections.abc import Generator, Sequence
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NamedTuple, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from ..rules.contract import Contract
 from ..solve import MEMORY_GATE, Engine
 from .grids import Grids
 from .plans import Scenario
-from .programs import Programs
+from .programs import Programs, Slopes, Work
 
 # No march takes more than this, in bytes and in updates of a node by one pass.
 _MOST_MEMORY = 3.0e9
@@ -30,15 +30,6 @@ _IRREGULAR_BELOW = 0.2
 # most this many numbers in their tables and results.
 _UPDATES_A_TURN = 2e10
 _NUMBERS_A_TURN = 1.2e7
-Outcome = TypeVar("Outcome")
-Work = Generator[list[Program], list[Array], Outcome]
-
-
-class Slopes(NamedTuple):
-    """What the adjoint gives on one grid."""
-
-    values: Array  # that the march reads
-    in_table: Array
 
 
 class Marches:
@@ -57,7 +48,6 @@ class Marches:
         for rows in parts:
             own = self.grids.scenario(base.model, base.correlations[rows], base.contracts[rows])
             found.append(part := Marches(self.grids, self._engine, own))
-            part._programs = {level: each.of_some(own) for level, each in self._programs.items()}
             part._results = {level: each[rows] for level, each in self._results.items()}
             part._slopes = {level: Slopes(*(own[rows] for own in each)) for level, each in self._slopes.items()}
             part._narrowest = None if self._narrowest is None else self._narrowest[rows]
@@ -106,7 +96,11 @@ class Marches:
         if self.grids.is_over:
             return True
         factor = 1 if self._engine.solver == "fused" else _CSR_MEMORY
-        return self._may_plan(level, most_updates) and factor * self._on(level).bytes_needed(adjoint) <= self._memory
+        if not self._may_plan(level, most_updates):
+            return False
+        if level in (self._slopes if adjoint else self._results):
+            return True
+        return self.all(factor * self._on(level).bytes_needed(adjoint) <= self._memory)
 
     def results(self, level: int, scenarios: Sequence[Scenario]) -> Work[list[Array]]:
         """For each: the value, and with derivatives its gradient and upper Hessian in the log spots."""
@@ -115,11 +109,7 @@ class Marches:
         marched = others if is_known else [*others, self.base]
         futures = [np.zeros((1, 1))] * len(marched)
         if marched and not self.grids.is_over:
-            programs = self._on(level)
-            frames = list(map(programs.frame, marched))
-            found = yield programs.in_markets(frames)
-            each = zip(frames, marched, found, strict=True)
-            futures = [programs.plan.read(frame, own.opening, values, derivatives) for frame, own, values in each]
+            futures = yield from self._on(level).futures(marched, derivatives)
         today = [own.opening.with_future(self._padded(future)) for own, future in zip(marched, futures, strict=True)]
         if not is_known:
             self._results[level] = today.pop()
@@ -129,9 +119,8 @@ class Marches:
     def results_with_slopes(self, level: int) -> Work[None]:
         """The adjoint starts with the price's own march. So where both will be needed, this saves one."""
         if self.affords(level, adjoint=True) and (slopes := (yield from self._adjoint(level))):
-            programs, opening = self._on(level), self.base.opening
-            future = programs.plan.read(programs.frame(self.base), opening, slopes.values, self.grids.derivatives)
-            self._results[level] = opening.with_future(self._padded(future))
+            future = self._on(level).future_from(slopes, self.base, self.grids.derivatives)
+            self._results[level] = self.base.opening.with_future(self._padded(future))
 
     def changes(self, level: int, scenarios: Sequence[Scenario]) -> Work[Array]:
         """Of each contract's value, with a column for each market that differs from the base by a tiny move.
@@ -171,19 +160,12 @@ class Marches:
 
     def _adjoint(self, level: int) -> Work[Slopes | None]:
         if not self.grids.is_over and level not in self._slopes:
-            (found,) = yield [adjoint := self._on(level).adjoint()]
-            reads, size = adjoint.shape.reads, self.grids.plan(level).table.size
-            self._slopes[level] = Slopes(found[:, :reads], found[:, reads : reads + size])
+            self._slopes[level] = yield from self._on(level).slopes()
         return self._slopes.get(level)
 
     def _future(self, level: int, slopes: Slopes | None, scenario: Scenario) -> Array:
         """The value of going on, to first order."""
-        if slopes is None:
-            return self._padded(np.zeros((1, 1)))
-        programs = self._on(level)
-        frame = programs.frame(scenario)
-        change = programs.effect(frame, slopes.in_table)[:, None]
-        return self._padded(programs.plan.read(frame, scenario.opening, slopes.values, False) + change)
+        return self._padded(self._on(level).future_from(slopes, scenario) if slopes else np.zeros((1, 1)))
 
     def _padded(self, future: Array) -> Array:
         results = np.zeros_like(self.base.opening.paid)

@@ -27,12 +27,12 @@ def of_some(values: Array, contracts: Array) -> Array:
 class Numbers:
     """What all share is held once."""
 
-    def __init__(self, shared: Array, count: int) -> None:
-        self.shared, self._count, self._parts = shared, count, dict[Hashable, _Part]()
+    def __init__(self, shared: Array) -> None:
+        self.shared, self._parts = shared, dict[Hashable, _Part]()
 
     def copy(self, more: Array | None = None) -> "Numbers":
         """Perhaps with more entries, which all share."""
-        numbers = Numbers(self.shared.copy() if more is None else np.append(self.shared, more), self._count)
+        numbers = Numbers(self.shared.copy() if more is None else np.append(self.shared, more))
         numbers._parts = dict(self._parts)
         return numbers
 
@@ -43,14 +43,21 @@ class Numbers:
         else:
             self._parts[name] = _Part(np.r_[places], np.arange(len(values))[rows], values)
 
-    def program(self, code: Array, slopes: bool = False) -> Program:
-        if self._count == 1:
-            return Program(code, self.shared, slopes)
-        rows, first = np.full(len(self.shared), -1.0), 0
+    def program(self, code: Array, contracts: Array, slopes: bool = False) -> Program:
+        """Of some of them, in order."""
+        size, count = len(self.shared), len(contracts)
+        if count == 1:
+            table = self.shared.copy() if self._parts else self.shared
+            for part in self._parts.values():
+                table[part.places] = part.values[part.rows, contracts[0]]
+            return Program(code, table, slopes)
+        variation = np.empty(size + count * sum(len(part.values) for part in self._parts.values()))
+        rows, own, first = variation[:size], variation[size:].reshape(-1, count), 0
+        rows[:] = -1
         for part in self._parts.values():
-            rows[part.places], first = first + part.rows, first + len(part.values)
-        variation = np.concatenate([rows, *(part.values for part in self._parts.values())], axis=None)
-        return Program(code, self.shared, slopes, self._count, variation)
+            rows[part.places], end = first + part.rows, first + len(part.values)
+            own[first:end], first = of_some(part.values, contracts), end
+        return Program(code, self.shared, slopes, count, variation)
 
     def effect(self, base: "Numbers", slopes: Array) -> Array:
         """Of their changes from the base's, to first order. `slopes` has a row for each contract."""

@@ -1,6 +1,6 @@
 """One grid of a family of contracts: its code and its table, and the reading of what a march gives."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -101,15 +101,15 @@ class Plan:
                 centres[k] = centres_of(self.layout, k, axes[k])
         return Frame(axes, centres, scenario.model.rate, scenario.contracts, scenario.correlations)
 
-    def read(self, frame: Frame, opening: Opening, values: Array, derivatives: bool) -> Array:
+    def read(self, frame: Frame, states: Mapping[str, Array], values: Array, derivatives: bool) -> Array:
         """The value of going on, and with derivatives its gradient and upper Hessian in the log spots.
 
-        There is a row for each contract, as in `values`, or for each point.
+        There is a row for each contract, as in `values` and in the `states` after today; or for each point.
         """
         cells = self._base_cells if frame.axes == self.layout.axes else self._cells(frame.axes, frame.centres)
         values, (corners, places) = values.reshape(-1, len(self._reading.slots), *self._shape), self._corners(cells)
         in_cells = sum(
-            _interpolated(values, slots, corners, places, derivatives) * (opening.states[name][:, None] if name else 1)
+            _interpolated(values, slots, corners, places, derivatives) * (states[name][:, None] if name else 1)
             for name, slots in self._reading.parts
         )
         return self._in_log_spots(np.asarray(in_cells), frame.axes) if derivatives else np.asarray(in_cells)

@@ -24,8 +24,8 @@ from ..solve import Engine
 from ..together import side_by_side, together
 from ..variants import Figures, Found
 from .grids import Grids, shared_by_a_family
-from .marches import Marches, Work, perform
-from .programs import Programs
+from .marches import Marches, perform
+from .programs import Programs, Work
 from .valuation import FIRST_GRIDS, Valuation
 
 # The most families whose marches go together; on a CPU, only once a family has turned out to be several.
@@ -99,7 +99,7 @@ def coarsest_programs(family: Batch, tol: float) -> list[Program]:
     """Of the contracts' prices, and of their adjoints."""
     grids = _for_derivatives(family, tol)
     programs = Programs(grids.plan(0), grids.base)
-    return [*programs.in_markets([programs.frame(grids.base)]), programs.adjoint()]
+    return [*programs.of_prices([programs.numbers]), *programs.of_adjoints()]
 
 
 @functools.lru_cache(256)

@@ -110,7 +110,7 @@ class Table:
 
     def numbers(self, frame: Frame, base: Numbers | None = None) -> Numbers:
         """`base` has those of the same contracts in the layout's own market. Only what differs is worked out."""
-        numbers = base.copy() if base else Numbers(self.common.copy(), len(frame.contracts))
+        numbers = base.copy() if base else Numbers(self.common.copy())
         numbers.put("variances", slice(0, self._first_move), self.variances(frame))
         numbers.shared[self._starts], own_factors = self._records.factors(frame.rate, frame.contracts)
         numbers.put("factors", self._starts[self._records.with_own_factors], own_factors)

@@ -12,7 +12,8 @@ from ..result import CHANCE_TOLERANCE, Columns
 from ..together import side_by_side
 from ..variants import Figures
 from .figures import ByAdjoint, ByMarches
-from .marches import MOST_UPDATES, Marches, Work
+from .marches import MOST_UPDATES, Marches
+from .programs import Work
 from .timeline import LEVELS
 
 # The error follows no one order: levels pass between nodes, and corners and watching converge slowly. So nothing is
