@@ -102,29 +102,33 @@ def cardinal_step(u: Array, slope: bool = False) -> Array:
 
 def march(arrays: Arrays, program: Program, budget: ThreadBudget) -> Array:
     """The program's results, on the host."""
-    results = np.empty((program.marches, program.outputs))
-    for number in range(program.marches):
-        twin = _Twin(arrays, program.take(number, number + 1))
-        for row in program.passes.astype(int).tolist():
-            budget.check()
-            twin.run(Pass(*row))
-        results[number] = twin.out
-    return results
+    each = (_Twin(arrays, program.take(number, number + 1)) for number in range(program.marches))
+    return np.array([twin.march(budget) for twin in each])
 
 
 class _Twin:
     """Grids stay on the device, all in double precision. Weights are made on the host."""
 
     def __init__(self, arrays: Arrays, program: Program) -> None:
-        self._arrays, self._table, shape = arrays, program.table, program.shape
+        self._arrays, self._table, self._passes, shape = arrays, program.table, program.passes, program.shape
         self._assets, self._pitch = shape.assets, shape.pitch
         self._whole = program.code[_HEAD + program.passes.size :].view(np.int32)
         self._strips = self._whole[: (1 + shape.assets) * shape.strips].reshape(-1, shape.strips)
         self._work, self.out = arrays.xp.zeros(2 * shape.grids), np.zeros(program.outputs)
         self._slopes = self.out[shape.reads :]
-        self._nodes, self._matrix = functools.lru_cache(8)(self._nodes_of), functools.lru_cache(32)(self._matrix_of)
 
-    def run(self, step: Pass) -> None:
+    def march(self, budget: ThreadBudget) -> Array:
+        self._nodes, self._matrix = functools.lru_cache(8)(self._nodes_of), functools.lru_cache(32)(self._matrix_of)
+        try:
+            for row in self._passes.astype(int).tolist():
+                budget.check()
+                self._run(Pass(*row))
+        finally:
+            # They refer back to this, and so would keep its grids and matrices until the collector next ran.
+            del self._nodes, self._matrix
+        return self.out
+
+    def _run(self, step: Pass) -> None:
         # The workspace has an entry for each number in single precision.
         self._step, self._scale = step, 1 if step.single else 2
         if step.kind == PassKind.READ:
