@@ -13,7 +13,7 @@ import numpy as np
 from ...products.rules import WORST
 from ...products.terms import Numbers
 from ...support.checks import Array
-from ...support.lanes import Lanes, larger, plain, smaller
+from ...support.lanes import Lanes, isinf, larger, plain, smaller
 from ..rules.barriers import Watch
 from ..rules.events import Term
 from .axes import Axis
@@ -58,18 +58,19 @@ class Bands:
         """
         assert term.band
         levels, weights, certain = self._quadrature(term)
+        each, assets = zip(_numbers(weights), _numbers(levels), strict=True), len(term.lows)
         if term.band.quantity == WORST:
             yield _numbers(certain)[0], term.lows, term.highs
-            for weight, level in zip(_numbers(weights), _numbers(levels), strict=True):
-                yield weight, tuple(larger(level, low) if low else level for low in term.lows), term.highs
+            is_open = not any(term.lows)
+            for weight, level in each:
+                lows = (level,) * assets
+                yield weight, lows if is_open else tuple(map(larger, lows, term.lows)), term.highs
         else:
             yield _numbers(certain + weights.sum(axis=0))[0], term.lows, term.highs
-            for weight, level in zip(_numbers(-weights), _numbers(levels), strict=True):
-                yield (
-                    weight,
-                    term.lows,
-                    tuple(smaller(level, high) if high < math.inf else level for high in term.highs),
-                )
+            is_open = all(map(isinf, term.highs))
+            for weight, level in each:
+                highs = (level,) * assets
+                yield -weight, term.lows, highs if is_open else tuple(map(smaller, highs, term.highs))
 
     def _quadrature(self, term: Term) -> tuple[Array, Array, Array]:
         """Levels and their weights; and the length of the band's part that the grid always lies above.
@@ -133,6 +134,8 @@ def _in_order(ends: Array, others: list[Array]) -> Array:
 def _interpolated(x: Array, known_x: Array, known_y: Array) -> Array:
     """Row by row. The rows are laid end to end for the search alone, as that would cost the result some digits."""
     count, width = known_x.shape
+    if count == 1:
+        return np.interp(x, known_x[0], known_y[0])
     rows = np.arange(count)[:, None]
     gaps = rows * (known_x[:, -1].max() + 1)
     after = (known_x + gaps).ravel().searchsorted(x + gaps)

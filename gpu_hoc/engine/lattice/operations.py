@@ -42,9 +42,9 @@ class Operation(NamedTuple):
     terms: Sequence[tuple[int, int, int]] = ()
 
     @property
-    def inputs(self) -> list[int]:
-        values = [self.source, *(value for _, *both in self.terms for value in both)]
-        return [value for value in values if value != NONE]
+    def inputs(self) -> set[int]:
+        _, ones, others = zip(*self.terms, strict=True) if self.terms else ((), (), ())
+        return {self.source, *ones, *others} - {NONE}
 
 
 class Ending(NamedTuple):

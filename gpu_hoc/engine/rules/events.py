@@ -58,6 +58,10 @@ class Term(NamedTuple):
         parts = self.planes + other.planes, self.barriers + other.barriers, self.band or other.band
         return Term._make((lows, highs, *parts, *self[5:]))
 
+    def paying_as(self, other: "Term") -> "Term":
+        """With the other's source, payment and flag."""
+        return Term._make(self[:6] + other[6:])
+
 
 Sum = dict[Term, float]
 
@@ -125,11 +129,14 @@ class Compiler:
                         (form, self._everywhere._replace(source=Slot(next_states, name)))
                         for name, form in units.items()
                     ]
+                boxes: dict[str, list[tuple[float, Term]]] = {}  # by what is observed
                 for form, term in parts:
-                    for name, factor in form.items():
+                    for name, factor in (each for each in form.items() if each[1]):
                         grid, observed = (CONSTANT, name) if is_observed(name) else (name, CONSTANT)
-                        for share, part in self._in_region(region, observed, term) if factor else ():
-                            own[grid][part] += share * factor
+                        if observed not in boxes:
+                            boxes[observed] = list(self._in_region(region, observed))
+                        for share, box in boxes[observed]:
+                            own[grid][box.paying_as(term)] += share * factor
             sums |= {Slot(states, name): _tidied(terms) for name, terms in own.items()}
         if max(len(sums), len(after)) > self._most_grids:
             raise NotOnAGridError(f"states that take more than {self._most_grids} values together")
@@ -158,8 +165,9 @@ class Compiler:
             raise NotOnAGridError("a state that follows the spots and does not enter linearly")
         return tuple(round(states[name].get(CONSTANT, 0.0), 12) * (name in read_later) + 0.0 for name in self.discrete)
 
-    def _in_region(self, region: Region, observed: str, term: Term) -> Iterator[tuple[float, Term]]:
-        """The term, within the region and times what is observed, as a sum of terms."""
+    def _in_region(self, region: Region, observed: str) -> Iterator[tuple[float, Term]]:
+        """What is observed, or else 1, within the region: as a sum of terms."""
+        term = self._everywhere
         if observed in (WORST, BEST):
             region = {observed: (0.0, math.inf)} | region
         elif observed:
