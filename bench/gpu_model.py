@@ -55,6 +55,7 @@ REGISTERS, MOST_BLOCKS = 65_536, 24  # of one processor
 AN_ARRAY_OPERATION = 10e-6  # in seconds: what we take CuPy to need on the host, to launch one
 SWEEPS = {"Europeans": ("european", 100_000), "Americans": ("american", 10_000)}
 COUNTED = 4  # contracts of a batch
+FILLING = 100  # notes, which should fill half of a card
 
 
 def sweep(count, exercise="european", **settings):
@@ -126,12 +127,21 @@ def on_one_core(call):
         return best_time(lambda: call(backend="numpy", threads=1), repeats=1)[0], kernels
 
 
-def warp_slots(kernels):
-    """The share of the first card's that the lattice's launches take, with each contract's first three grids."""
-    programs, card = [each for *_, (work, _) in kernels if len(work) == 3 for each in work], CARDS[0]
+def launching(kernels):
+    """The seconds that the CuPy back end takes over those calls, with kernels that take no time."""
+    with on_the_standin(CARDS[0].processors) as machine:
+        machine.instead, backend = lambda arrays, numbers: None, CupyBackend(0)
+        return best_time(lambda: [getattr(backend, name)(*given) for _, name, given in kernels], repeats=3)[0]
+
+
+def warp_slots(make):
+    """The share of the first card's that the lattice's launch takes, with the first three grids of a few contracts."""
+    card = CARDS[0]
     limits = launch.Limits(card.processors, card.shared_bytes, 2 << 30)
-    blocks = min(sum(Group(some, limits).blocks) for some in in_groups(programs, limits))
-    return blocks * limits.threads / 32 / (card.processors * card.warps)
+    with mock.patch.object(NumpyBackend, "breadth", CupyBackend.breadth):
+        rounds = on_one_core(make(FILLING))[1]
+    (programs,) = in_groups(rounds[0][2][0], limits)
+    return Group(programs, limits).blocks.sum() * limits.threads / 32 / (card.processors * card.warps)
 
 
 @functools.cache
@@ -194,8 +204,8 @@ def modelled():
         if name == SIMULATED:
             yield name, whole / count, simulation_on_a_card(make(count)) / count, [], few, None
             continue
-        host = whole - sum(seconds for seconds, *_ in kernels)
-        slots = warp_slots(kernels) if kernels[0][1] == "lattice" and name != RISK else None
+        host = whole - sum(seconds for seconds, *_ in kernels) + launching(kernels)
+        slots = warp_slots(make) if kernels[0][1] == "lattice" and name != RISK else None
         yield f"{name}, {count:,}".removesuffix(", 1"), whole / count, host / count, launches_of(make(few)), few, slots
 
 

@@ -48,7 +48,7 @@ BATCHES = {
     "Two-asset barriers": (partial(barriers, 2), 10_000),
     "Two-asset notes": (partial(notes, 2, (0, 0.6), "maturity"), 10_000),
     "The same, watched daily": (partial(notes, 2, (0, 0.6), "daily"), 10_000),
-    "Three-asset notes, closely correlated": (partial(notes, 3, (0.75, 0.9), "maturity"), 100),
+    "Three-asset notes, closely correlated": (partial(notes, 3, (0.75, 0.9), "maturity"), 10_000),
 }
 SIMULATED, RISK = "The same by simulation", "The risk of examples/desk"
 BATCHES |= {SIMULATED: (simulated, 10), RISK: (risk, 1)}

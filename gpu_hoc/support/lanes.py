@@ -152,7 +152,8 @@ def apart(rows: Sequence[tuple[Any, ...]]) -> tuple[Array, list[tuple[int, int, 
         return np.array(rows, dtype=float), []
     each = ((row, column, number) for row, own in enumerate(rows) for column, number in enumerate(own))
     lanes = [(row, column, number.values) for row, column, number in each if type(number) is Lanes]
-    return np.array(list(map(of_the_first, rows)), dtype=float), lanes
+    firsts = [[number.values[0] if type(number) is Lanes else number for number in own] for own in rows]
+    return np.array(firsts, dtype=float), lanes
 
 
 def have_lanes(numbers: tuple[Any, ...]) -> bool:

@@ -150,9 +150,9 @@ class Operations:
                 found.append((UNIT, source, NONE))
                 continue
             mask, self.has_bands = self._mask(term.planes), self.has_bands or bool(term.band)
+            paid = sign * factor * (term.flag is None)
             for weight, lows, highs in self._bands().boxes(term) if term.band else [(1, term.lows, term.highs)]:
-                own = sign * factor * weight * (term.flag is None)
-                record = self._record(own, term.payment, term.performance, (lows, highs), term.barriers)
+                record = self._record(paid * weight, term.payment, term.performance, (lows, highs), term.barriers)
                 found.append((record, source, mask))
             if term.flag is not None:
                 self.endings.append(Ending(found[-1][0], sign * factor, self._first_act + term.payment, term.flag))

@@ -1,6 +1,7 @@
 """The factors and the bounds of a march's terms, for any of its contracts in any near market."""
 
 from collections.abc import Sequence
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -18,18 +19,21 @@ _FIRST_LEVEL = 3  # among the columns of Operations.records
 
 
 class Bounds(NamedTuple):
-    """Those on one axis. Records that have the same ones on a side share a row; the lower sides come first."""
+    """Those on one axis. Records that have the same ones on a side share a row.
+
+    The levels start with one for each row. Where a row has more, it takes the tightest.
+    """
 
     sides: Array  # of each record that has any
     records: Array
     rows: Array
-    lower_rows: int  # how many
-    among: Array  # a column for each row: the levels of which it takes the tightest
-    pairs: Array  # the lower and the upper row of records that have both
+    height: int  # how many rows there are
+    # In turn: some rows, the place of another level for each, and which of two is taken.
+    further: Sequence[tuple[Array, Array, np.ufunc]]
     steps: Array  # of each level
-    logs: Array  # the first contract's
-    lanes: Array  # where each is in the pool, if contracts differ in it
     shifts: Array  # in deviations of a year
+    distinct: Array  # the number of each among the logs
+    logs: Array  # with a column for each contract, or one for all
 
 
 class Records:
@@ -50,7 +54,6 @@ class Records:
         self._factors[self.with_own_factors] = 0
         self._pool: dict[int, tuple[int, Array]] = {}  # the levels in which contracts differ, each with its number
         levels, numbers = self._levels(records, lanes)
-        self._pooled_logs = np.log([values for _, values in self._pool.values()])
         self.bounds = [self._bounds_on(k, levels[k], numbers[k]) for k in range(layout.assets)]
 
     def factors(self, rate: Accrual, contracts: Array) -> tuple[Array, Array]:
@@ -60,22 +63,21 @@ class Records:
             return self._factors * discounts, np.empty((0, 1))
         return self._factors * discounts, of_some(self._own_factors, contracts) * discounts[self.with_own_factors, None]
 
-    def cells(self, k: int, axis: Axis, centres: Array, contracts: Array) -> Array:
-        """Each row of an axis's bounds, from the middle cell."""
-        bounds = self.bounds[k]
-        steps, logs, is_own = bounds.steps, bounds.logs[:, None], bounds.lanes != NONE
-        if self._pool and is_own.any():
-            logs = of_some(self._pooled_logs, contracts)[bounds.lanes]
-            logs[~is_own] = bounds.logs[~is_own, None]
-        cells = axis.z_of(steps, logs - of_some(self._today[k], contracts))
-        cells += of_some(bounds.shifts, contracts) * axis.speeds[steps, None] - centres[steps, None]
-        cells /= self._layout.spacings[steps, None]
-        if len(bounds.among) > 1:
-            lower, upper = np.split(cells[bounds.among], [bounds.lower_rows], axis=1)
-            cells = np.concatenate([lower.max(axis=0), upper.min(axis=0)])
-        if bounds.pairs.size:
-            cells[bounds.pairs[1]] = cells[bounds.pairs].max(axis=0)
-        return cells
+    def cells(self, k: int, axis: Axis, centres: Array, middle: int, contracts: Array) -> Array:
+        """Each row of an axis's bounds. `centres` are the z of each step's `middle` cell."""
+        bounds, steps = self.bounds[k], self.bounds[k].steps
+        y = (of_some(bounds.logs, contracts) - of_some(self._today[k], contracts))[bounds.distinct]
+        spacings, shifts = self._layout.spacings[steps, None], of_some(bounds.shifts, contracts)
+        offsets = (shifts * axis.speeds[steps, None] - centres[steps, None]) / spacings + middle
+        if axis.is_linear and not axis.pays.any():
+            # For a large family this is most of the work, so it is done in place.
+            cells = np.multiply(y, 1 / (axis.scales[steps, None] * spacings), out=y)
+            cells += axis.z_of(steps, np.zeros((len(steps), 1))) / spacings + offsets
+        else:
+            cells = axis.z_of(steps, y) / spacings + offsets
+        for rows, others, pick in bounds.further:
+            cells[rows] = pick(cells[rows], cells[others])
+        return np.asarray(cells[: bounds.height])
 
     def _times_of_payment(self, acts: Array) -> Array:
         dates = self._layout.stops.dates
@@ -116,21 +118,29 @@ class Records:
         row_of[row_sides, row_records] = np.arange(len(row_records))
 
         rows, layers = is_bound[row_sides, :, row_records].nonzero()
-        edges = rows.searchsorted(np.arange(len(row_records) + 1))
-        among = np.minimum(edges[:-1] + np.arange((edges[1:] - edges[:-1]).max(initial=1))[:, None], edges[1:] - 1)
+        ranks = np.arange(len(rows)) - rows.searchsorted(rows)  # among their row's
+        order = ranks.argsort(kind="stable")
+        rows, layers, ranks = rows[order], layers[order], ranks[order]
         chosen, steps = (row_sides[rows], layers, row_records[rows]), self.steps[row_records[rows]]
-        return Bounds(
-            sides,
-            records,
-            row_of[sides, first_alike[records]],
-            int(row_sides.searchsorted(1)),
-            among,
-            row_of[:, (row_of != NONE).all(axis=0)],
-            steps,
-            np.log(levels[chosen]),
-            lanes[chosen],
-            self._shifts(k, chosen[0], layers, steps),
-        )
+        further = []
+        for rank, side in product(range(1, ranks.max(initial=0) + 1), (0, 1)):
+            (others,) = ((ranks == rank) & (chosen[0] == side)).nonzero()
+            further.append((rows[others], others, (np.maximum, np.minimum)[side]))
+        # A box whose bounds have crossed is empty.
+        lower, upper = row_of[:, (row_of != NONE).all(axis=0)]
+        further = [each for each in (*further, (upper, lower, np.maximum)) if len(each[0])]
+        shifts, logs = self._shifts(k, chosen[0], layers, steps), self._logs(levels[chosen], lanes[chosen])
+        own_rows = row_of[sides, first_alike[records]]
+        return Bounds(sides, records, own_rows, len(row_records), further, steps, shifts, *logs)
+
+    def _logs(self, levels: Array, lanes: Array) -> tuple[Array, Array]:
+        """The number of each level among the distinct ones, and the logs of those."""
+        if not self._pool and self._today.shape[1] == 1:
+            return np.arange(len(levels)), np.log(levels)[:, None]
+        keys, distinct = np.unique(np.where(lanes == NONE, -levels, lanes), return_inverse=True)
+        pool = [values for _, values in self._pool.values()]
+        each = np.broadcast_arrays(np.ones(1), *(-key if key < 0 else pool[int(key)] for key in keys.tolist()))
+        return distinct, np.log(each)[1:]
 
     def _first_alike(self, levels: Array, lanes: Array) -> Array:
         """For each record, the first that has its step and its levels. One contract's are not worth the search."""

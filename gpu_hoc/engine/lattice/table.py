@@ -178,8 +178,7 @@ class Table:
 
     def _put_bounds(self, numbers: Numbers, frame: Frame, k: int) -> None:
         if len(self._bounds[k]):
-            cells = self._records.cells(k, frame.axes[k], frame.centres[k], frame.contracts)
-            cells += self._strips.half
+            cells = self._records.cells(k, frame.axes[k], frame.centres[k], self._strips.half, frame.contracts)
             numbers.put(("bounds", k), self._bounds[k], cells, self._records.bounds[k].rows)
 
     def _put_planes(self, numbers: Numbers, growths: list[Array], today: Array, contracts: Array) -> None:
