@@ -141,7 +141,7 @@ def warp_slots(make):
     with mock.patch.object(NumpyBackend, "breadth", CupyBackend.breadth):
         rounds = on_one_core(make(FILLING))[1]
     (programs,) = in_groups(rounds[0][2][0], limits)
-    return Group(programs, limits).blocks.sum() * limits.threads / 32 / (card.processors * card.warps)
+    return Group(programs, limits).resident * limits.threads / 32 / (card.processors * card.warps)
 
 
 @functools.cache

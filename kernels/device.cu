@@ -21,22 +21,44 @@ HOC void price_europeans(Team& team, const double* inputs, double* outputs, unsi
   }
 }
 
-// `shares` starts with the march of each block, and then has a LatticeShare for each march.
-HOC void march_lattices(const double* shares, const double* inputs, double* work, unsigned* signals, double* out) {
-  const int number = (int)shares[blockIdx.x];
-  const LatticeShare& own = ((const LatticeShare*)(shares + gridDim.x))[number];
-  const int rank = (blockIdx.x - (int)own.first_block) * blockDim.x + threadIdx.x, blocks = (int)own.blocks;
-  Team team{rank, blocks * (int)blockDim.x, STRIP, blocks, signals + 2 * number, 0, 0};
-  const double* table = inputs + (long long)own.table;
-  if (own.marches > 1) {
-    double* const own_table = work + (long long)own.own_table;
-    if (own.first_pass == 0)
-      write_own_table(team, own_table, table, inputs + (long long)own.variation, (int)own.table_size, (int)own.march,
-                      (int)own.marches);
-    table = own_table;
+// A block's lattice marches. If those of a launch are more than its blocks, each block takes several in turn. All this
+// is kept in memory, which leaves the registers to the passes.
+struct Shares {
+  const LatticeShare* shares;
+  const double* inputs;
+  double *work, *out;
+  unsigned* signals;
+  int count, number;  // of the next
+  Team team;
+  Lattice march;
+  int first_pass, end_pass;
+
+  // False if none is left. One of a family's marches first writes its own table.
+  HOC_LEAN bool begin_the_next() {
+    if (number >= count) return false;
+    const LatticeShare& own = shares[number];
+    const int rank = (blockIdx.x - (int)own.first_block) * blockDim.x + threadIdx.x, blocks = (int)own.blocks;
+    const double* table = inputs + (long long)own.table;
+    team = {rank, blocks * (int)blockDim.x, STRIP, blocks, signals + 2 * number, 0, 0};
+    if (own.marches > 1) {
+      double* const own_table = work + (long long)own.own_table;
+      if (own.first_pass == 0)
+        write_own_table(team, own_table, table, inputs + (long long)own.variation, (int)own.table_size,
+                        (int)own.march, (int)own.marches);
+      table = own_table;
+    }
+    march = {inputs + (long long)own.code, table, work + (long long)own.work, out + (long long)own.out};
+    first_pass = (int)own.first_pass, end_pass = (int)own.end_pass, number += gridDim.x;
+    return true;
   }
-  const Lattice march{inputs + (long long)own.code, table, work + (long long)own.work, out + (long long)own.out};
-  march_lattice(team, march, (int)own.first_pass, (int)own.end_pass);
+};
+
+// `shares` starts with the first march of each block, and then has a LatticeShare for each of `count` marches.
+HOC void march_lattices(const double* shares, int count, const double* inputs, double* work, unsigned* signals,
+                        double* out) {
+  Shares own{(const LatticeShare*)(shares + gridDim.x), inputs, work, out, signals, count, (int)shares[blockIdx.x]};
+  HOC_ROLLED
+  while (own.begin_the_next()) march_lattice(own.team, own.march, own.first_pass, own.end_pass);
 }
 
 // The usual American march leaves room for two blocks on a processor, which holds it to 128 registers.
@@ -52,7 +74,7 @@ __global__ void __launch_bounds__(256, RESIDENT_BLOCKS<D, Which>)
     run(const double* contracts, const double* stages, double* work, unsigned* signals, double* out, int count,
         int stage_count, int keep, int blocks, long long work_size) {
   if constexpr (Which == Task::LATTICE) {
-    march_lattices(contracts, stages, work, signals, out);
+    march_lattices(contracts, count, stages, work, signals, out);
   } else {
     extern __shared__ double shared[];
     const int index = blockIdx.x / blocks, size = blocks * blockDim.x;

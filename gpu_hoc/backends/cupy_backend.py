@@ -204,12 +204,12 @@ class CupyBackend:
             group = lattice_launch.Group(some, self.limits)
             inputs, kernel = self.to_device(np.concatenate(group.inputs)), self._kernel(2, Task.LATTICE, True)
             work, out = (self.xp.zeros(size, dtype=np.float64) for size in (group.work_size, group.out_size))
-            count, blocks = len(group.blocks), int(group.blocks.sum())
+            count = len(group.blocks)
             numbers = *map(np.int32, (count, 0, 0, group.blocks.max())), np.int64(0)
             for shares in group.launches():
                 budget.check()
                 arrays = self.to_device(shares), inputs, work, self.xp.zeros(2 * count, dtype=np.uint32), out
-                kernel((blocks,), (self.limits.threads,), (*arrays, *numbers), shared_mem=0)
+                kernel((group.resident,), (self.limits.threads,), (*arrays, *numbers), shared_mem=0)
                 self.xp.cuda.Device(self._device).synchronize()
             pieces += group.results(self.to_host(out))
         return list(lattice_launch.joined(programs, iter(pieces)))

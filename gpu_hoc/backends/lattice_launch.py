@@ -1,5 +1,6 @@
 """How lattice marches share a GPU: many in a launch, each with blocks in proportion to its work. Needs no CuPy."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -18,17 +19,18 @@ _BARRIERS = 8
 
 
 def in_groups(programs: Sequence[Program], limits: Limits) -> Iterator[list[Program]]:
-    """Whose workspaces fit together, and whose blocks can all be resident. Programs may be cut in pieces."""
-    group, room, slots = list[Program](), limits.work_bytes, LATTICE_BLOCKS * limits.processors
+    """Whose memory fits together. Programs may be cut in pieces."""
+    group, room = list[Program](), limits.work_bytes
     for program in programs:
-        first, size = 0, 8 * lattice_workspace(program, scratch=True) + program.code.nbytes // program.marches
+        of_all = (program.code.nbytes + program.variation.nbytes) // program.marches
+        first, size = 0, 8 * (lattice_workspace(program, scratch=True) + program.outputs) + of_all
         while first < program.marches:
-            if group and (size > room or not slots):
+            if group and size > room:
                 yield group
-                group, room, slots = [], limits.work_bytes, LATTICE_BLOCKS * limits.processors
-            count = max(min(program.marches - first, slots, room // size), 1)
+                group, room = [], limits.work_bytes
+            count = max(min(program.marches - first, room // size), 1)
             group.append(program.take(first, first + count))
-            first, room, slots = first + count, room - count * size, slots - count
+            first, room = first + count, room - count * size
     if group:
         yield group
 
@@ -45,7 +47,8 @@ def joined(programs: Sequence[Program], pieces: Iterator[Array]) -> Iterator[Arr
 class Group:
     """Marches that run side by side. Their workspace lasts from launch to launch, so each goes on where it stopped.
 
-    `blocks` has the number of each march's.
+    `blocks` has the number of each march's, and `resident` that of a launch. With more marches than those, each block
+    takes several in turn.
     """
 
     def __init__(self, programs: Sequence[Program], limits: Limits) -> None:
@@ -53,6 +56,7 @@ class Group:
         counts = [program.marches for program in programs]
         self._of_march = np.arange(len(programs)).repeat(counts)
         self.blocks = _blocks(programs, self._of_march, limits)
+        self.resident = min(int(self.blocks.sum()), LATTICE_BLOCKS * limits.processors)
         # Bumped markets share their code.
         inputs = [(each.code, each.table, each.variation) for each in programs]
         self.inputs = list({id(part): part for parts in inputs for part in parts}.values())
@@ -67,7 +71,7 @@ class Group:
         code, table, variation = of_each([[starts[id(part)] for part in parts] for parts in inputs])
         table_size = of_each([len(each.table) for each in programs])
         self._fields = {
-            "first_block": _starts(self.blocks)[:-1],
+            "first_block": _starts(self.blocks)[:-1] % self.resident,
             "blocks": self.blocks,
             "march": np.arange(len(self.blocks)) - of_each(_starts(counts).tolist()),
             "marches": of_each(counts),
@@ -81,20 +85,21 @@ class Group:
         }
 
     def launches(self) -> Iterator[Array]:
-        """For each: the march of every block, and then a LatticeShare for every march. A pass is never cut."""
+        """For each: the first march of every block, and then a LatticeShare for every march. A pass is never cut."""
         limits, span = self._limits, self.blocks.max() + 1
+        most = limits.updates / LATTICE_BLOCKS / math.ceil(len(self.blocks) / self.resident)  # by a block, in one march
+        firsts = np.arange(len(self.blocks)).repeat(self.blocks)[: self.resident]
         # Marches of one program that have as many blocks keep in step.
         kinds, kind_of = np.unique(self._of_march * span + self.blocks, return_inverse=True)
         turns = [
-            np.cumsum(self._programs[number].nodes / blocks + _BARRIERS * limits.threads)
-            // (limits.updates / LATTICE_BLOCKS)
+            np.cumsum(self._programs[number].nodes / blocks + _BARRIERS * limits.threads) // most
             for number, blocks in zip(*np.divmod(kinds, span), strict=True)
         ]
         for turn in np.unique(np.concatenate(turns)):
             first, end = np.array([own.searchsorted([turn, turn + 1]) for own in turns])[kind_of].T
             fields = self._fields | {"first_pass": first, "end_pass": end}
             shares = np.column_stack([fields[name] for name in LatticeShare._fields])
-            yield np.concatenate([np.arange(len(shares)).repeat(self.blocks), shares], axis=None, dtype=np.float64)
+            yield np.concatenate([firsts, shares], axis=None, dtype=np.float64)
 
     def results(self, out: Array) -> list[Array]:
         """Of each program."""

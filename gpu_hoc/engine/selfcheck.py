@@ -16,7 +16,7 @@ from ..markets.dividends import Dividends
 from ..products.autocallable import Autocallable
 from ..products.contracts import American, Basket, Bermudan, Digital, KnockOut, Market, Max, Min, Option
 from ..scheme.arrays import ThreadBudget
-from ..scheme.declarations import Task
+from ..scheme.declarations import LATTICE_BLOCKS, Task
 from ..scheme.lattice import march
 from ..support.checks import Array
 from .adi.rows import price_rows
@@ -150,7 +150,10 @@ def _by_adi(backend: Backend, kernel: Kernel) -> Iterator[tuple[Array, Array]]:
 
 
 def _on_the_lattice(backend: Backend, kernel: Kernel) -> Iterator[tuple[Array, Array]]:
-    """Between them these marches have every pass, both precisions, and one block and several. All share a launch."""
+    """The first marches share a launch, and have every pass of an adjoint, both precisions, and one block and several.
+
+    Then come a family's prices, which are more than there are blocks.
+    """
     market = Market(spot=1, vol=[0.25, 0.35], rate=0.05, correlation=0.3, discrete_dividends=Dividends([0.6], 0.02))
     note = Autocallable([0.5, 1], initial=1, knock_in=0.7, knock_in_times="maturity", coupon=0.04, issuer_call=True)
     cases: list[tuple[Contract, Market]] = [
@@ -161,13 +164,19 @@ def _on_the_lattice(backend: Backend, kernel: Kernel) -> Iterator[tuple[Array, A
             Market(spot=1, vol=[0.2] * 3, correlation=0.1),
         ),
     ]
-    programs = [program for case in cases for program in lattice.coarsest_programs(flatten(*case)[0], 1e-4)]
-    assert programs[-1].has_singles
-    with backend.activate():
-        results = backend.lattice(programs, ThreadBudget())
-    for program, found in zip(programs, results, strict=True):
-        share = AGREEMENT / _SINGLE_AGREEMENT if program.slopes or program.has_singles else 1
-        yield share * found, share * march(NumpyBackend(), program, ThreadBudget())
+    adjoints = [each for case in cases for each in lattice.coarsest_programs(flatten(*case)[0], 1e-4, slopes=True)]
+    assert adjoints[-1].has_singles
+    spots = np.linspace([0.95, 1.1], [1.05, 1], LATTICE_BLOCKS + 1)
+    family = lattice.coarsest_programs(flatten(note, Market(spot=spots, vol=0.25, correlation=0.3))[0], 1e-4, False)
+    small = copy(backend)
+    if isinstance(small, CupyBackend):
+        small.limits = small.limits._replace(processors=1)
+    for own, programs in ((backend, adjoints), (small, family)):
+        with backend.activate():
+            results = own.lattice(programs, ThreadBudget())
+        for program, found in zip(programs, results, strict=True):
+            share = AGREEMENT / _SINGLE_AGREEMENT if program.slopes or program.has_singles else 1
+            yield share * found, share * march(NumpyBackend(), program, ThreadBudget())
 
 
 _CHECKS = {

@@ -396,15 +396,16 @@ class PassKind(IntEnum):
     PLANE = 3
     RAMP = 4
     READ = 5
-    SAVE = 6
-    LOAD = 7
+    READ_A_POINT = 6
+    SAVE = 7
+    LOAD = 8
     # The adjoint's.
-    STEP = 8
-    TRANSPOSED_MOVE = 9
-    FILTER_SLOPE = 10
-    MOVE_SLOPES = 11
-    SUM_SLOPES = 12
-    PLANE_SLOPES = 13
+    STEP = 9
+    TRANSPOSED_MOVE = 10
+    FILTER_SLOPE = 11
+    MOVE_SLOPES = 12
+    SUM_SLOPES = 13
+    PLANE_SLOPES = 14
 
 
 class Pass(NamedTuple):
@@ -420,7 +421,7 @@ class Pass(NamedTuple):
     reach: int  # how far from a node it reads, in memory
     scratch: int  # in doubles
     size: int  # a filter's reach in cells, a move's diagonals, a sum's terms, or the nodes that are read
-    stride: int  # between the nodes that a filter or a move takes
+    stride: int  # between the nodes that a filter or a move takes; or the place of a point's weights in the table
     axis: int
     nearest: int  # a move's first diagonal
 

@@ -131,8 +131,11 @@ class _Twin:
     def _run(self, step: Pass) -> None:
         # The workspace has an entry for each number in single precision.
         self._step, self._scale = step, 1 if step.single else 2
-        if step.kind == PassKind.READ:
-            self.out[step.to : step.to + step.size] = self._on_host(step.source, self._whole[step.data :][: step.size])
+        if step.kind in (PassKind.READ, PassKind.READ_A_POINT):
+            values = self._on_host(step.source, self._whole[step.data :][: step.size])
+            if step.kind == PassKind.READ_A_POINT:
+                values = self._table[None, step.stride :][:, : step.size] @ values
+            self.out[step.to : step.to + len(values)] = values
             return
         self._addresses, self._places = self._nodes(step.first_strip, step.strips)
         if step.kind == PassKind.SAVE:

@@ -44,6 +44,20 @@ HOC_LEAN void run_pass(Team& team, const PassNodes<Real>& nodes, int first, int 
   }
 }
 
+// The value at one point, from the nodes about it. The table has a weight for each.
+template <class Real>
+HOC_APART void read_a_point(Team& team, const PassNodes<Real>& nodes) {
+  team.each(1, [&](int) {
+    const Real* grid = nodes.grid(nodes.pass.source);
+    const int* addresses = nodes.march.whole_numbers(nodes.pass.data);
+    const double* weights = nodes.numbers(nodes.pass.stride);
+    double value = 0;
+    HOC_ROLLED
+    for (int i = 0; i < (int)nodes.pass.size; ++i) value += weights[i] * grid[addresses[i]];
+    nodes.march.out[(int)nodes.pass.to] = value;
+  });
+}
+
 // Returns whether the pass has such a part.
 template <class Real>
 HOC_LEAN bool finish_pass(Team& team, const PassNodes<Real>& nodes) {
@@ -54,6 +68,8 @@ HOC_LEAN bool finish_pass(Team& team, const PassNodes<Real>& nodes) {
         nodes.march.out[(int)pass.to + i] = nodes.grid(pass.source)[nodes.march.whole_numbers(pass.data)[i]];
       });
       return true;
+    case PassKind::READ_A_POINT:
+      return read_a_point(team, nodes), true;
     case PassKind::FILTER_SLOPE:
     case PassKind::PLANE_SLOPES:
       team.each((int)pass.scratch, [&](int i) { nodes.slopes(pass.data)[i] += nodes.scratch[i]; });

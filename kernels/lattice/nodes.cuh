@@ -50,8 +50,8 @@ struct Lattice {
 
 // The table of one of `count` marches that share their code, from the table that they share. `variation` has for each
 // entry the row of its values, or -1 if it is shared; and then those rows.
-HOC_LEAN void write_own_table(Team& team, double* own, const double* table, const double* variation, int size,
-                              int march, int count) {
+HOC void write_own_table(Team& team, double* own, const double* table, const double* variation, int size, int march,
+                         int count) {
   team.each(size, [&](int i) {
     const long long row = (long long)variation[i];
     own[i] = row < 0 ? table[i] : variation[size + row * count + march];

@@ -95,9 +95,10 @@ def test_the_twins_agree(backend, solver):
 def test_the_kernel_is_clean_and_right_in_the_emulator(standin, sanitizer):
     standin.sanitizer, device = sanitizer, CupyBackend(0)
     # So little work in a launch that each march must be resumed.
-    device.limits = device.limits._replace(threads=32, updates=100_000)
+    device.limits = device.limits._replace(threads=32, updates=70_000)
     assert disagreement(device, [Kernel(2, Task.LATTICE)]) <= AGREEMENT
-    assert len(standin.launches) > 1 and all(each.team > 1 and each.count == 6 for each in standin.launches)
+    shapes = [(each.count, each.team > 1, each.count > each.blocks) for each in standin.launches]
+    assert set(shapes) == {(6, True, False), (5, False, True)} and all(shapes.count(each) > 1 for each in shapes)
 
 
 def programs_of(contract, market, tol=1e-4):

@@ -136,7 +136,7 @@ class Grids:
         names = [CONSTANT, *(name for name in self.contract.compiler.linear if name in read)]
         slots = [Slot(states, name) for states in sorted(set(self._states)) for name in names]
         parts = [(name, np.array([slots.index(Slot(states, name)) for states in self._states])) for name in names]
-        return Reading(self.points, slots, parts)
+        return Reading(self.points, self.derivatives, slots, parts)
 
     @cached_property
     def _track(self) -> Track:

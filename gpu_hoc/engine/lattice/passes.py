@@ -49,8 +49,8 @@ class Assembler:
         motions = {kind: Motion(kind[0], tuple(k for k in axes if kind[1] >> k & 1)) for kind in set(kinds)}
         self._motions = [motions[kind] for kind in kinds]
 
-    def code(self, moves: Moves, adjoint: bool = False) -> Array:
-        """Of a Program."""
+    def code(self, moves: Moves, adjoint: bool = False, a_point: bool = False) -> Array:
+        """Of a Program. With `a_point`, it gives each value at the table's point, and not in the whole window."""
         first_single, taped = self._layout.first_single, np.zeros(len(self._dated) + 1, dtype=int)
         if adjoint:
             taped[:-1] = [each.arrivals for each in self._dated]
@@ -58,7 +58,7 @@ class Assembler:
         forward = self._forward(int(taped[first_single])) if adjoint else []
         if first_single < len(self._dated):
             taped[first_single] += len(self._dated[first_single].results)
-        return self._linked(back, forward, self._works(moves, adjoint), taped[:-1])
+        return self._linked(back, forward, self._works(moves, adjoint), taped[:-1], a_point)
 
     def _back(self, taped: bool, spare_on_tape: int) -> Placed:
         placed, held = Placed(), tuple[int, ...]()
@@ -108,7 +108,7 @@ class Assembler:
             }
         return works
 
-    def _linked(self, back: Placed, forward: Placed, works: Works, taped: Array) -> Array:
+    def _linked(self, back: Placed, forward: Placed, works: Works, taped: Array, a_point: bool) -> Array:
         """`taped` has the number of grids that each step keeps on the tape."""
         strips, layout = self._strips, self._layout
         steps, blocks = zip(*back, *forward, strict=True)
@@ -141,13 +141,15 @@ class Assembler:
         column["size"] += terms
         column["scratch"] += terms * (1 + (kind == PassKind.SUM_SLOPES)) * (layout.assets * strips.pitch)
 
-        read = {"to": to[is_read] * len(self._window), "data": strips.table.size + operands.size}
-        for name, value in (read | {"size": len(self._window), "strips": 0}).items():
+        each = 1 if a_point else len(self._window)
+        read = {"to": to[is_read] * each, "data": strips.table.size + operands.size, "size": len(self._window)}
+        read |= {"kind": PassKind.READ_A_POINT, "stride": self._table.point} if a_point else {}
+        for name, value in (read | {"strips": 0}).items():
             column[name][is_read] = value
         if forward:
             passes = _with_clearing(passes, first_forward)
         sizes = strips.pitch, len(passes), strips.table.shape[1], on_tape[-1] // 2, column["scratch"].max()
-        shape = LatticeShape(layout.assets, *sizes, reads=len(self._values) * len(self._window))
+        shape = LatticeShape(layout.assets, *sizes, reads=len(self._values) * each)
         return _packed(shape, passes, [strips.table, operands, self._window])
 
     def _grids(self, reaches: Array, box_of: Array, count: int) -> tuple[Array, Array, int]:

@@ -1,5 +1,6 @@
 """One grid of a family of contracts: its code and its table, and the reading of what a march gives."""
 
+import functools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
@@ -43,6 +44,7 @@ class Reading(NamedTuple):
     """What is read today."""
 
     points: Array  # the logs of the spots, over the market's
+    derivatives: bool
     slots: list[Slot]
     # For the constant and each linear state: its name, and the slot that each point reads.
     parts: list[tuple[str, Array]]
@@ -57,25 +59,29 @@ class Plan:
         self.layout, self._atlases, self._reading, self._strips = layout, atlases, reading, Strips(layout)
         self._centres = [centres_of(layout, k, axis) for k, axis in enumerate(layout.axes)]
         self._dated = self._operations(contract, today)
-        self.table = Table(self._strips, self._centres, today, contract.watches, self._dated)
         self._base_cells = cells = self._cells(layout.axes, self._centres)
         self._corner, last = (np.floor(each + 1e-3).astype(int) + _FIRST_TAP for each in (cells.min(0), cells.max(0)))
         self._shape = last - self._corner + LATTICE_TAPS
         self._window, held = np.indices(self._shape).reshape(layout.assets, -1).T, dict(self._dated[0].earlier)
         self._values = tuple(held.get(slot, NONE) for slot in reading.slots)
+        # A price alone is read by the kernel, which spares a large family the passing of its windows.
+        self._is_a_point, point = len(cells) == 1 and not reading.derivatives, np.empty(0)
+        if self._is_a_point:
+            point = functools.reduce(np.multiply.outer, tap_weights(self._corners(cells)[1][0]))
+        self.table = Table(self._strips, self._centres, today, contract.watches, self._dated, point)
         self.numbers = self.table.size + len(self._values) * len(self._window)  # that a march takes and gives
         self._codes: dict[tuple[bytes, bool], Array] = {}
 
     def code(self, reaches: Array, adjoint: bool = False) -> Array:
         """Of a march in the layout's own market, whose filters have those reaches."""
         if (key := (reaches.tobytes(), adjoint)) not in self._codes:
-            self._codes[key] = self.code_for(reaches, [self.table.common], adjoint)
+            moves = self.table.moves([self.table.common])
+            self._codes[key] = self._assembler(reaches).code(moves, adjoint, self._is_a_point and not adjoint)
         return self._codes[key]
 
-    def code_for(self, reaches: Array, tables: Sequence[Array], adjoint: bool = False) -> Array:
+    def code_for(self, reaches: Array, tables: Sequence[Array]) -> Array:
         """That serves each of those markets' shared numbers."""
-        assembler = Assembler(self._strips, self.table, self._dated, self._values, self._window + self._corner, reaches)
-        return assembler.code(self.table.moves(tables), adjoint)
+        return self._assembler(reaches).code(self.table.moves(tables))
 
     def seeds(self, base: Scenario) -> tuple[Array, Array]:
         """How the first point's price is read: each contract's factor on each slot, and weights along each axis."""
@@ -106,13 +112,18 @@ class Plan:
 
         There is a row for each contract, as in `values` and in the `states` after today; or for each point.
         """
-        cells = self._base_cells if frame.axes == self.layout.axes else self._cells(frame.axes, frame.centres)
-        values, (corners, places) = values.reshape(-1, len(self._reading.slots), *self._shape), self._corners(cells)
-        in_cells = sum(
-            _interpolated(values, slots, corners, places, derivatives) * (states[name][:, None] if name else 1)
-            for name, slots in self._reading.parts
-        )
-        return self._in_log_spots(np.asarray(in_cells), frame.axes) if derivatives else np.asarray(in_cells)
+        if values.shape[1] == len(self._values):  # the kernel has read the point
+            each = [values[:, slots] for _, slots in self._reading.parts]
+        else:
+            cells = self._base_cells if frame.axes == self.layout.axes else self._cells(frame.axes, frame.centres)
+            values, (corners, places) = values.reshape(-1, len(self._values), *self._shape), self._corners(cells)
+            each = [_interpolated(values, slots, corners, places, derivatives) for _, slots in self._reading.parts]
+        units = (states[name][:, None] if name else 1 for name, _ in self._reading.parts)
+        in_cells = np.asarray(sum(map(np.multiply, each, units)))
+        return self._in_log_spots(in_cells, frame.axes) if derivatives else in_cells
+
+    def _assembler(self, reaches: Array) -> Assembler:
+        return Assembler(self._strips, self.table, self._dated, self._values, self._window + self._corner, reaches)
 
     def _operations(self, contract: Contract, today: Array) -> list[Operations]:
         """Of each stop."""

@@ -83,7 +83,7 @@ def march_figures(one: Batch, figures: Figures, tol: float, engine: Engine, leew
     unit = 1.0 if one.face is None else abs(one.face.item())
 
     def work() -> Work[Found | None]:
-        marches = Marches(_for_derivatives(one, tol), engine)
+        marches = Marches(_at_its_spots(one, tol, derivatives=True), engine)
         valuation = Valuation(marches, one.market(0), one.allowed(tol) / unit, one.scale / unit, leeway)
         found = yield from valuation.columns(None, slopes_follow=True, for_figures=True)
         if not found["error"] * unit <= one.allowed(tol):
@@ -95,11 +95,11 @@ def march_figures(one: Batch, figures: Figures, tol: float, engine: Engine, leew
     return None
 
 
-def coarsest_programs(family: Batch, tol: float) -> list[Program]:
-    """Of the contracts' prices, and of their adjoints."""
-    grids = _for_derivatives(family, tol)
+def coarsest_programs(family: Batch, tol: float, slopes: bool = True) -> list[Program]:
+    """Of the contracts' prices; and with `slopes`, of their adjoints."""
+    grids = _at_its_spots(family, tol, derivatives=slopes)
     programs = Programs(grids.plan(0), grids.base)
-    return [*programs.of_prices([programs.numbers]), *programs.of_adjoints()]
+    return programs.of_prices([programs.numbers]) + (programs.of_adjoints() if slopes else [])
 
 
 @functools.lru_cache(256)
@@ -116,9 +116,9 @@ def _compiled(family: Batch, flag: str = "") -> Contract:
     return _contract(family.script(0), flag) if len(family) == 1 else Contract(family.script_in_lanes(), flag)
 
 
-def _for_derivatives(family: Batch, tol: float) -> Grids:
+def _at_its_spots(family: Batch, tol: float, derivatives: bool) -> Grids:
     today = np.zeros((1, family.assets))
-    return Grids(_compiled(family), family.market(0).model(), family.spot, family.correlation, today, tol, True)
+    return Grids(_compiled(family), family.market(0).model(), family.spot, family.correlation, today, tol, derivatives)
 
 
 class _Family:

@@ -56,14 +56,21 @@ def centres_of(layout: Layout, k: int, axis: Axis) -> Array:
 
 
 class Table:
-    """It has the filters' variances, the moves, the performances, the planes, the ramps, and then the terms' records.
+    """It has the filters' variances, the moves, the performances, the planes, any point's weights, the ramps, and
+    then the terms' records.
 
     `planes` has the place of each step's, and `ramps` that of each Smoothing in each box. `centres` are those of the
     layout's own axes, and `today` is as for Records.
     """
 
     def __init__(
-        self, strips: Strips, centres: list[Array], today: Array, watches: list[Watch], dated: Sequence[Operations]
+        self,
+        strips: Strips,
+        centres: list[Array],
+        today: Array,
+        watches: list[Watch],
+        dated: Sequence[Operations],
+        point: Array,
     ) -> None:
         self._strips, self._layout, self._today = strips, strips.layout, today
         layout, n, pitch = self._layout, strips.layout.assets, strips.pitch
@@ -83,6 +90,7 @@ class Table:
         self.planes = np.zeros((len(dated), max(len(each.planes) for each in dated)), dtype=int)
         for step, j, *_ in self._planes:
             self.planes[step, j] = self._room(2 * n * pitch)
+        self.point = self._room(point.size)
         ramps = np.array([[(width**2, *box.strides.tolist()) for width in _WIDTHS.values()] for box in strips.boxes])
         self.ramps = self._room(ramps.size) + np.arange(0, ramps.size, 1 + n).reshape(ramps.shape[:2])
         self.record_size = 1 + 3 * n
@@ -94,7 +102,7 @@ class Table:
 
         # What no contract changes, in the layout's own market.
         self.common = np.zeros(self.size)
-        self.common[self.ramps[0, 0] : first_record] = ramps.ravel()
+        self.common[self.point : first_record] = np.append(point, ramps)
         self.common[first_record:].reshape(-1, self.record_size)[:] = 1, *(-_FAR, _FAR, NONE) * n
         self.common[self._starts[multiplied] + 3 + 3 * strips.ranks[assets]] = self._performances[assets, steps]
         for k, axis in enumerate(layout.axes):

@@ -1,5 +1,6 @@
 """A strict imitation of the parts of CuPy 14.2 that gpu-hoc may use. Anything else is an AttributeError."""
 
+import functools
 import re
 import sys
 import threading
@@ -189,9 +190,9 @@ class _Kernel:
         record("cupy.RawKernel.__call__", (self, grid, block, arguments), ["shared_mem"])
         assert machine.current.device == 0, "this thread has not selected the device"
         assert len(grid) == len(block) == 1 and all(type(n) is int for n in (*grid, *block, shared_mem))
-        assert block[0] <= int(re.search(r"__launch_bounds__\((\d+)", self.code)[1])
+        most_threads, declared = _signature(self.code)
+        assert block[0] <= most_threads
         assert shared_mem <= self.max_dynamic_shared_size_bytes <= max(card["sharedMemPerBlockOptin"], 48 << 10)
-        declared = re.search(r"\brun\((const double\*.*?)\)", self.code, re.DOTALL)[1].split(",")
         for argument, declaration in zip(arguments, declared, strict=True):
             wanted = _C_TYPES[" ".join(declaration.split()[:-1])]
             if "*" in declaration:
@@ -226,6 +227,13 @@ class _Kernel:
             source, self.name, machine.sanitizer, grid[0], block[0], shared_mem, arrays, numbers
         )
         arrays[-1][...] = np.where(np.abs(out) > 1e-300, out * machine.output_factor, out)
+
+
+@functools.cache
+def _signature(code):
+    """The most threads that the kernel takes, and its parameters."""
+    parameters = re.search(r"\brun\((const double\*.*?)\)", code, re.DOTALL)[1].split(",")
+    return int(re.search(r"__launch_bounds__\((\d+)", code)[1]), parameters
 
 
 class _Matrix:
