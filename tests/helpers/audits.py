@@ -106,6 +106,7 @@ NOTES = (
     ),
     Family("Notes without a choice, two assets; beside simulation", 120, partial(issued.beside_simulation, 2)),
     Family("Notes without a choice, three assets; beside simulation", 30, partial(issued.beside_simulation, 3)),
+    Family("A level on the worst of three, at any correlations; beside quadrature", 100, issued.level_on_the_worst),
     Family("Random rules, flat or under smiles; beside simulation", 300, random_rules.beside_simulation),
 )
 

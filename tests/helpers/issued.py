@@ -5,6 +5,7 @@ from dataclasses import replace
 from unittest import mock
 
 import numpy as np
+from scipy.stats import norm
 
 import gpu_hoc as hoc
 from gpu_hoc.engine.lattice import valuation
@@ -24,6 +25,40 @@ def correlation(rng, assets):
     else:
         loadings = rng.uniform(0.3, 0.9, assets) * rng.choice([1, 1, 1, 1, -0.6], assets)
     return np.where(np.eye(assets), 1, np.outer(loadings, loadings))
+
+
+def any_correlation(rng, reach=2.5):
+    """Of three assets, with no common factor. Many keep near a plane, at any slant."""
+    one, other, partial = np.tanh(rng.uniform(-reach, reach, 3))
+    last = one * other + partial * np.sqrt((1 - one**2) * (1 - other**2))
+    return np.array([[1, one, other], [one, 1, last], [other, last, 1]])
+
+
+def level_on_the_worst(rng, count):
+    """A payment if all three assets end above a level, beside the normal distribution."""
+    rows = []
+    for _ in range(count):
+        matrix, vols, initial = any_correlation(rng), rng.uniform(0.15, 0.35, 3), rng.uniform(90, 110, 3)
+        rules = [hoc.Rule("pay", on=1, when="worst >= 0.8", amount=0.1)]
+        market = hoc.Market(spot=100, vol=vols, correlation_matrix=matrix)
+        found = priced(hoc.Product(rules, initial=initial), market, method="grid")
+        room = np.log(100 / (0.8 * initial)) / vols - vols / 2
+        rows.append((abs(found.price - 0.1 * _all_below(room, matrix)) / ALLOWED, found.error / ALLOWED))
+    return np.array(rows).reshape(-1, 2)
+
+
+def _all_below(levels, matrix):
+    """The chance for three normals: the last in closed form, and the first two by Gauss's rule."""
+    root, (x, weights) = np.linalg.cholesky(matrix), np.polynomial.legendre.leggauss(300)
+
+    def up_to(top):
+        half = (np.clip(top, -7, 7) + 7)[..., None] / 2
+        return (z := half * (x + 1) - 7), half * weights * norm.pdf(z)
+
+    first, of_first = up_to(levels[0])
+    second, of_second = up_to((levels[1] - root[1, 0] * first) / root[1, 1])
+    last = norm.cdf((levels[2] - root[2, 0] * first[:, None] - root[2, 1] * second) / root[2, 2])
+    return of_first @ (of_second * last).sum(axis=1)
 
 
 def draw(rng, assets, choices=True):
