@@ -127,6 +127,12 @@ def on_one_core(call):
         return best_time(lambda: call(backend="numpy", threads=1), repeats=1)[0], kernels
 
 
+def _besides(timed):
+    """The seconds of a call on one core, less its kernels'."""
+    whole, kernels = timed
+    return whole - sum(seconds for seconds, *_ in kernels)
+
+
 def launching(kernels):
     """The seconds that the CuPy back end takes over those calls, with kernels that take no time."""
     with on_the_standin(CARDS[0].processors) as machine:
@@ -193,32 +199,34 @@ def simulation_on_a_card(call):
 
 
 def modelled():
-    """Each batch's name, seconds a contract on one core and on the host, counted launches, and warp slots."""
+    """Each batch's name, seconds a contract on one core, on the host and in launching; its launches; and warp slots."""
     for name, (exercise, count) in SWEEPS.items():
         core = best_time(sweep(count // 10, exercise, backend="numpy", threads=1), repeats=3)[0] / (count // 10)
         launches = launches_of(lambda exercise=exercise, **how: sweep(COUNTED, exercise, **how)())
-        yield f"{count:,} {name}", core, host_time_of_a_sweep(exercise, count), launches, COUNTED, None
+        yield f"{count:,} {name}", core, host_time_of_a_sweep(exercise, count), 0, launches, COUNTED, None
     for name, (make, count) in BATCHES.items():
         on_one_core(make(1))
-        (whole, kernels), few = on_one_core(make(count)), min(count, COUNTED)
+        (whole, kernels), few = min((on_one_core(make(count)) for _ in range(2)), key=_besides), min(count, COUNTED)
         if name == SIMULATED:
-            yield name, whole / count, simulation_on_a_card(make(count)) / count, [], few, None
+            yield name, whole / count, simulation_on_a_card(make(count)) / count, 0, [], few, None
             continue
-        host = whole - sum(seconds for seconds, *_ in kernels) + launching(kernels)
+        planning, in_launches = _besides((whole, kernels)), launching(kernels)
+        times = np.array([whole, planning + in_launches, in_launches]) / count
         slots = warp_slots(make) if kernels[0][1] == "lattice" and name != RISK else None
-        yield f"{name}, {count:,}".removesuffix(", 1"), whole / count, host / count, launches_of(make(few)), few, slots
+        yield f"{name}, {count:,}".removesuffix(", 1"), *times, launches_of(make(few)), few, slots
 
 
 def run():
     warnings.simplefilter("ignore")
     speeds, kernels = [], []
-    for name, core, host, launches, count, slots in modelled():
+    for name, core, host, in_launches, launches, count, slots in modelled():
         on_cards = [seconds_on(card, launches, is_full=name != RISK) / count for card in CARDS]
         gains = (
             f"{core / (host + own):.2g}" if core < 10 * (host + own) else f"{core / (host + own):.0f}"
             for own in on_cards
         )
-        speeds.append((name, duration(core), duration(host), duration(on_cards[0]) if launches else "", *gains))
+        times = (duration(each) if each else "" for each in (core, host, in_launches, on_cards[0]))
+        speeds.append((name, *times, *gains))
         if launches and name != RISK:
             busiest, card = max(launches, key=lambda each: each.instructions.sum()), CARDS[0]
             totals = sum(each.instructions.sum(axis=(0, 1)) for each in launches) / count
@@ -233,6 +241,7 @@ def run():
         "Batch",
         "One core, a contract",
         "The host's own time",
+        "Of which launching",
         "Kernels on an A100",
         *(f"Gain, {c.name}" for c in CARDS),
     )

@@ -9,6 +9,7 @@ import gpu_hoc as hoc
 
 DESK = Path(__file__).parents[1] / "examples/desk"
 QUARTERS = np.arange(1, 9) / 4
+MONTHS = np.arange(1, 37) / 12
 
 
 def _draws(count, assets, correlations):
@@ -25,9 +26,9 @@ def barriers(assets, count):
     return partial(hoc.price, hoc.Option(hoc.Min(), "call", strike=100, maturity=1, barrier=barrier), market)
 
 
-def notes(assets, correlations, watching, count):
+def notes(assets, correlations, watching, count, times=QUARTERS):
     market, levels = _draws(count, assets, correlations)
-    note = hoc.Autocallable(QUARTERS, initial=100, coupon=0.02, call_level=1, knock_in=levels, knock_in_times=watching)
+    note = hoc.Autocallable(times, initial=100, coupon=0.02, call_level=1, knock_in=levels, knock_in_times=watching)
     return partial(hoc.price, note, market)
 
 
@@ -48,6 +49,7 @@ BATCHES = {
     "Two-asset barriers": (partial(barriers, 2), 10_000),
     "Two-asset notes": (partial(notes, 2, (0, 0.6), "maturity"), 10_000),
     "The same, watched daily": (partial(notes, 2, (0, 0.6), "daily"), 10_000),
+    "Two-asset monthly notes, closely correlated": (partial(notes, 2, (0.75, 0.9), "maturity", times=MONTHS), 10_000),
     "Three-asset notes, closely correlated": (partial(notes, 3, (0.75, 0.9), "maturity"), 10_000),
 }
 SIMULATED, RISK = "The same by simulation", "The risk of examples/desk"

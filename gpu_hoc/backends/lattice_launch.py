@@ -111,10 +111,11 @@ def _blocks(programs: Sequence[Program], of_march: Array, limits: Limits) -> Arr
     """Each further block goes to the march whose blocks have the most work."""
     work, widest = np.array([(program.nodes.sum(), program.nodes.max()) for program in programs])[of_march].T
     most, blocks = widest // (_NODES_PER_THREAD * limits.threads), np.ones(len(of_march), dtype=int)
-    for _ in range(LATTICE_BLOCKS * limits.processors - len(blocks)):
-        if not (wanted := work / blocks * (blocks < most)).any():
-            break
-        blocks[wanted.argmax()] += 1
+    if (spare := LATTICE_BLOCKS * limits.processors - len(blocks)) > 0:
+        further = np.clip(most - 1, 0, spare).astype(int)
+        march = np.arange(len(blocks)).repeat(further)
+        so_far = 1 + np.arange(len(march)) - _starts(further)[march]
+        blocks += np.bincount(march[np.argsort(-work[march] / so_far, kind="stable")[:spare]], minlength=len(blocks))
     return blocks
 
 

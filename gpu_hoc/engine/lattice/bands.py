@@ -1,6 +1,6 @@
 """An amount that is linear in the worst or the best, as an integral over levels of boxes.
 
-Arrays have a row for each contract, or one for all. A contract that needs fewer panels than another gets empty ones.
+Arrays have a column for each contract, or one for all. A contract that needs fewer panels than another gets empty ones.
 """
 
 import functools
@@ -28,8 +28,8 @@ _ACROSS = np.linspace(0, 1, 65)
 class Along(NamedTuple):
     """One asset's part of a grid at one stop."""
 
-    today: Array  # the log of its performance, as a column
-    y: Array  # the log of its spot over today's, at cells between which that is nearly straight
+    today: Array  # the log of its performance
+    y: Array  # the log of its spot over today's, as a column: at cells between which that is nearly straight
     cells: Array
     speed: float  # in cells, for one deviation of a year
 
@@ -38,11 +38,11 @@ class Along(NamedTuple):
         shares = _ACROSS[[0, -1]] if axis.is_linear and not axis.pays[step] else _ACROSS
         cells = ends[0] - _BEYOND + (ends[1] - ends[0] + 2 * _BEYOND) * shares
         y = axis.y_of(np.array([step]), centre + spacing * cells[None], 1e-3)[0]
-        return cls(today[:, None], y, cells, axis.speeds[step] / spacing)
+        return cls(today, y[:, None], cells, axis.speeds[step] / spacing)
 
     def cells_at(self, logs: Array) -> Array:
         """Of performances."""
-        return np.interp(logs - self.today, self.y, self.cells)
+        return np.interp(logs - self.today, self.y[:, 0], self.cells)
 
 
 class Bands:
@@ -73,47 +73,45 @@ class Bands:
                 yield -weight, term.lows, highs if is_open else tuple(map(smaller, highs, term.highs))
 
     def _quadrature(self, term: Term) -> tuple[Array, Array, Array]:
-        """Levels and their weights; and the length of the band's part that the grid always lies above.
-
-        These three have a column for each contract.
-        """
+        """Levels and their weights; and the length of the band's part that the grid always lies above."""
         assert term.band
         band, pick = term.band, np.minimum if term.band.quantity == WORST else np.maximum
         bottom, top = (functools.reduce(pick, (axis.today + axis.y[end] for axis in self._axes)) for end in (0, -1))
-        ends = _side_by_side([_column(band.low), _column(band.high)])
+        ends = _stacked([_row(band.low), _row(band.high)])
         logs = np.minimum(np.maximum(np.log(np.maximum(ends, 1e-300)), bottom), top)
-        edges = np.exp(_in_order(logs, [self._between_panels(logs), *self._other_levels(term)]).T, order="C")
+        edges = np.exp(_in_order(logs, [self._between_panels(logs), *self._other_levels(term)]))
         halves = (edges[1:] - edges[:-1]) / 2
         is_needed, count = halves.any(axis=1), edges.shape[1]
         starts, halves = edges[:-1][is_needed, None], halves[is_needed, None]
         levels, weights = starts + halves * (1 + _GAUSS[0][:, None]), halves * _GAUSS[1][:, None]
-        certain = np.maximum(np.minimum(np.exp(bottom), ends[:, 1:]) - ends[:, :1], 0)
-        return levels.reshape(-1, count), weights.reshape(-1, count), certain.T
+        certain = np.maximum(np.minimum(np.exp(bottom), ends[1:]) - ends[:1], 0)
+        return levels.reshape(-1, count), weights.reshape(-1, count), certain
 
     def _between_panels(self, ends: Array) -> Array:
         """The logs that cut the band into equal numbers of cells, along whichever axis crosses the most."""
         corners = _in_order(ends, [axis.today + axis.y for axis in self._axes])
-        cells, crossed = np.array([axis.cells_at(corners) for axis in self._axes]), np.zeros_like(corners)
-        (cells[:, :, 1:] - cells[:, :, :-1]).max(axis=0).cumsum(axis=1, out=crossed[:, 1:])
-        panels = np.ceil(crossed[:, -1:] / _CELLS_A_PANEL - 1e-9)
-        cuts = np.arange(1, panels.max())
-        inner = _interpolated(cuts * crossed[:, -1:] / np.maximum(panels, 1), crossed, corners)
-        return np.where(cuts < panels, inner, ends[:, 1:])
+        cells, crossed = [axis.cells_at(corners) for axis in self._axes], np.zeros_like(corners)
+        functools.reduce(np.maximum, (own[1:] - own[:-1] for own in cells)).cumsum(axis=0, out=crossed[1:])
+        panels = np.ceil(crossed[-1] / _CELLS_A_PANEL - 1e-9)
+        cuts = np.arange(1, panels.max())[:, None]
+        return np.where(
+            cuts < panels, _interpolated(cuts * crossed[-1] / np.maximum(panels, 1), crossed, corners), ends[1]
+        )
 
     def _other_levels(self, term: Term) -> Iterator[Array]:
         """The logs of those of the term's own box, on which panels must end."""
-        yield from (np.log(_column(level)) for level in {*term.lows, *term.highs} if 0 < level < math.inf)
+        yield from (np.log(_row(level)) for level in {*term.lows, *term.highs} if 0 < level < math.inf)
         for number in term.barriers:
             watch, shift = self._watches[max(number, -1 - number)], self._shifts[number]
             for axis, *levels in zip(self._axes, watch.lows, watch.highs, strict=True):
                 for level, side in zip(levels, (1, -1), strict=True):
                     if 0 < level < math.inf:
-                        place = axis.cells_at(np.log(_column(level))) + side * shift * axis.speed
-                        yield axis.today + np.interp(place, axis.cells, axis.y)
+                        place = axis.cells_at(np.log(_row(level))) + side * shift * axis.speed
+                        yield axis.today + np.interp(place, axis.cells, axis.y[:, 0])
 
 
-def _column(number: float) -> Array:
-    return np.array(plain(number), ndmin=1)[:, None]
+def _row(number: float) -> Array:
+    return np.array(plain(number), ndmin=2)
 
 
 def _numbers(rows: Array) -> list[Any]:
@@ -121,24 +119,23 @@ def _numbers(rows: Array) -> list[Any]:
     return list(rows[:, 0].tolist() if rows.shape[1] == 1 else map(Lanes, rows))
 
 
-def _side_by_side(parts: list[Array]) -> Array:
-    count = max(map(len, parts))
-    return np.concatenate([part if len(part) == count else part.repeat(count, axis=0) for part in parts], axis=1)
+def _stacked(parts: list[Array]) -> Array:
+    count = max(part.shape[1] for part in parts)
+    return np.concatenate([part if part.shape[1] == count else part.repeat(count, axis=1) for part in parts])
 
 
 def _in_order(ends: Array, others: list[Array]) -> Array:
     """The two ends, and the others brought within them."""
-    return np.sort(np.minimum(np.maximum(_side_by_side([ends, *others]), ends[:, :1]), ends[:, 1:]), axis=1)
+    return np.sort(np.minimum(np.maximum(_stacked([ends, *others]), ends[0]), ends[1]), axis=0)
 
 
 def _interpolated(x: Array, known_x: Array, known_y: Array) -> Array:
-    """Row by row. The rows are laid end to end for the search alone, as that would cost the result some digits."""
-    count, width = known_x.shape
-    if count == 1:
-        return np.interp(x, known_x[0], known_y[0])
-    rows = np.arange(count)[:, None]
-    gaps = rows * (known_x[:, -1].max() + 1)
-    after = (known_x + gaps).ravel().searchsorted(x + gaps)
-    after = np.minimum(np.maximum(after, rows * width + 1), rows * width + width - 1)
-    x0, x1, y0, y1 = (known.take(places) for known in (known_x, known_y) for places in (after - 1, after))
+    """Column by column."""
+    if (count := x.shape[1]) == 1:
+        return np.interp(x, known_x[:, 0], known_y[:, 0])
+    before = np.zeros(x.shape, dtype=np.int16)
+    for inner in known_x[1:-1]:
+        before += inner < x
+    places = before.astype(int) * count + np.arange(count)
+    x0, x1, y0, y1 = (known.take(own) for known in (known_x, known_y) for own in (places, places + count))
     return np.asarray(y0 + (y1 - y0) * (x - x0) / np.maximum(x1 - x0, 1e-300))

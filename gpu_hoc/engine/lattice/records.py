@@ -53,6 +53,7 @@ class Records:
         self._own_factors = np.array([values for _, column, values in lanes if column == 0])
         self._factors[self.with_own_factors] = 0
         self._pool: dict[int, tuple[int, Array]] = {}  # the levels in which contracts differ, each with its number
+        self._logs_of: dict[bytes, Array] = {}
         levels, numbers = self._levels(records, lanes)
         self.bounds = [self._bounds_on(k, levels[k], numbers[k]) for k in range(layout.assets)]
 
@@ -138,9 +139,13 @@ class Records:
         if not self._pool and self._today.shape[1] == 1:
             return np.arange(len(levels)), np.log(levels)[:, None]
         keys, distinct = np.unique(np.where(lanes == NONE, -levels, lanes), return_inverse=True)
-        pool = [values for _, values in self._pool.values()]
-        each = np.broadcast_arrays(np.ones(1), *(-key if key < 0 else pool[int(key)] for key in keys.tolist()))
-        return distinct, np.log(each)[1:]
+        # The axes mostly have the same levels.
+        if (name := keys.tobytes()) not in self._logs_of:
+            pool = [values for _, values in self._pool.values()]
+            self._logs_of[name] = logs = np.empty((len(keys), len(pool[0]) if (lanes != NONE).any() else 1))
+            for row, key in zip(logs, keys.tolist(), strict=True):
+                np.log(-key if key < 0 else pool[int(key)], out=row)
+        return distinct, self._logs_of[name]
 
     def _first_alike(self, levels: Array, lanes: Array) -> Array:
         """For each record, the first that has its step and its levels. One contract's are not worth the search."""

@@ -31,7 +31,7 @@ from .valuation import FIRST_GRIDS, Valuation
 # The most families whose marches go together; on a CPU, only once a family has turned out to be several.
 _FAMILIES_ON_A_GPU = 128
 _FAMILIES_ON_A_CPU = 8
-_ROWS_OF_A_FAMILY = 5000  # which bounds the memory of a plan
+_ROWS_OF_A_FAMILY = 10_000  # which bounds the memory of a plan
 _contract = functools.lru_cache(64)(Contract)
 
 
