@@ -136,6 +136,7 @@ AXIS_TABLES = 40
 LATTICE_TAPS = 8
 LATTICE_ASSETS = 5  # at most
 STRIP = 16  # its nodes come in strips of this many, which fill the widest vector
+LATTICE_MULTIPLES = 2  # of a contract's own values, that an entry of a family's table may have
 LATTICE_BLOCKS = 4  # of its kernel that a GPU's processor holds at once
 # The weights, at one to four cells, of the first and the second derivative to order eight.
 FIRST_DIFFERENCE = (4 / 5, -1 / 5, 4 / 105, -1 / 280)

@@ -13,6 +13,7 @@ from .declarations import (
     CARDINAL_STEP,
     FIRST_DIFFERENCE,
     LAGRANGE,
+    LATTICE_MULTIPLES,
     LATTICE_TAPS,
     LEAST_STRETCH,
     SECOND_DIFFERENCE,
@@ -37,7 +38,8 @@ class Program(NamedTuple):
     table: Array
     slopes: bool  # whether its results go on, after the values that it reads, with the slopes in the table's entries
     marches: int = 1
-    # With several: for each entry of the table the row of its values, or -1 if all share it; and then those rows.
+    # With several: for each entry of the table the row, or -1, and the scale of each multiple that a march adds to it;
+    # and then those rows of values, with a column for each march.
     variation: Array = np.empty(0)
 
     @property
@@ -70,12 +72,23 @@ class Program(NamedTuple):
         """Those of its marches."""
         if end - first == self.marches:
             return self
-        rows, own = self.variation[: len(self.table)], self.variation[len(self.table) :].reshape(-1, self.marches)
-        if end - first > 1:
-            return self._replace(marches=end - first, variation=np.concatenate([rows, own[:, first:end]], axis=None))
-        table = self.table.copy()
-        table[rows >= 0] = own[rows[rows >= 0].astype(int), first]
+        if end - first == 1:
+            return self.of_one(first)
+        multiples, values = self._varied()
+        return self._replace(
+            marches=end - first, variation=np.concatenate([multiples, values[:, first:end]], axis=None)
+        )
+
+    def of_one(self, march: int) -> "Program":
+        """With that march's own table."""
+        (multiples, values), table = self._varied(), self.table.copy()
+        for rows, scales in multiples.transpose(1, 2, 0):
+            table[rows >= 0] += scales[rows >= 0] * values[rows[rows >= 0].astype(int), march]
         return Program(self.code, table, self.slopes)
+
+    def _varied(self) -> tuple[Array, Array]:
+        multiples, values = np.split(self.variation, [2 * LATTICE_MULTIPLES * len(self.table)])
+        return multiples.reshape(-1, LATTICE_MULTIPLES, 2), values.reshape(-1, self.marches)
 
 
 def tap_weights(places: Array, degree: int = 0) -> Array:

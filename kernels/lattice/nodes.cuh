@@ -48,13 +48,19 @@ struct Lattice {
   HOC const int* whole_numbers(double place) const { return (const int*)&pass((int)shape().passes) + (int)place; }
 };
 
-// The table of one of `count` marches that share their code, from the table that they share. `variation` has for each
-// entry the row of its values, or -1 if it is shared; and then those rows.
+// The table of one of `count` marches that share their code. Each entry is the shared one, plus multiples of the
+// march's own values. `variation` has each multiple's row, or -1, and its scale; and then the rows of values.
 HOC void write_own_table(Team& team, double* own, const double* table, const double* variation, int size, int march,
                          int count) {
+  const double* values = variation + 2ll * LATTICE_MULTIPLES * size + march;
   team.each(size, [&](int i) {
-    const long long row = (long long)variation[i];
-    own[i] = row < 0 ? table[i] : variation[size + row * count + march];
+    double entry = table[i];
+    HOC_UNROLL
+    for (int n = 0; n < LATTICE_MULTIPLES; ++n) {
+      const double* multiple = variation + 2 * ((long long)LATTICE_MULTIPLES * i + n);
+      if (multiple[0] >= 0) entry += multiple[1] * values[(long long)multiple[0] * count];
+    }
+    own[i] = entry;
   });
   team.sync();
 }

@@ -14,6 +14,7 @@ from ...support.checks import Array
 from ...support.lanes import agreed, alike
 from ..greeks import upper_entries
 from ..rules.cases import NotOnAGridError
+from .numbers import Multiple
 
 # No direction has a larger entry than this. A matrix that would need one keeps a slightly negative λ instead.
 _LONGEST = 5
@@ -52,17 +53,21 @@ def decomposition(covariances: Array) -> tuple[Array, Array]:
     return _decomposition(covariances[0].tobytes(), covariances.shape[-1])
 
 
-def filter_reaches(variances: Array, steps: int) -> list[tuple[Array, Array]]:
-    """From a column for each contract: those that have the same reaches, and the reaches, with a row for each step.
+def filter_reaches(variances: Multiple, steps: int) -> list[tuple[Array, Array]]:
+    """The contracts that have the same reaches; and those reaches, with a row for each step.
 
     They are in cells. That of a filter that would do nothing is 0, but each step keeps one.
     """
-    parts = [np.arange(count := variances.shape[1])]
-    if count > 1:
-        least, most = variances.min(axis=1), variances.max(axis=1)
-        if (may_differ := (_reaches(least) != _reaches(most)) | (least < -_NO_VARIANCE)).any():
-            parts = alike(_reaches(variances[may_differ]).T)
-    reaches = _reaches(variances[:, [rows[0] for rows in parts]].T).reshape(len(parts), steps, -1)
+    values, rows, scales = variances.values, np.asarray(variances.rows), np.asarray(variances.scales)
+    parts = [np.arange(values.shape[1])]
+    if values.shape[1] > 1:
+        least, most = scales * values.min(axis=1)[rows], scales * values.max(axis=1)[rows]
+        (may_differ,) = ((_reaches(least) != _reaches(most)) | (least < -_NO_VARIANCE)).nonzero()
+        if len(may_differ):
+            filters = np.column_stack([rows, scales])[may_differ]
+            chosen = may_differ[np.unique(filters, axis=0, return_index=True)[1]]
+            parts = alike(_reaches(scales[chosen, None] * values[rows[chosen]]).T)
+    reaches = _reaches(scales * values[:, [own[0] for own in parts]][rows].T).reshape(len(parts), steps, -1)
     reaches[~reaches.any(axis=2), 0] = _MATCHED_REACH
     return list(zip(parts, reaches, strict=True))
 

@@ -119,9 +119,9 @@ class Layout:
         changes = np.ones(len(speeds), dtype=bool)
         changes[1:] = (speeds[1:] != speeds[:-1]).any(axis=1)
         each = zip(*(decomposed(tuple(own)) for own in speeds[changes].tolist()), strict=True)
-        self.directions, matrices = (np.array(own)[changes.cumsum() - 1] for own in each)
-        # From the upper entries of a year's covariance to the variance, in cells, of each of the step's filters.
-        self.to_variances = matrices * (self.axes[0].lengths / self.spacings**2)[:, None, None]
+        # The matrices take the upper entries of a year's covariance to that year's variance in each direction.
+        self.directions, self.to_variances = (np.array(own)[changes.cumsum() - 1] for own in each)
+        self.changes_its_speeds = changes
 
     def _enclose(self, spread: Spread, radii: Array, margins: Array) -> None:
         """Each step's ellipsoid is a matrix S, in cells, within which x S⁻¹ x < 1. Each side is then stretched."""

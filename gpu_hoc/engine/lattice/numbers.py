@@ -1,22 +1,32 @@
-"""The tables of some contracts that share a plan. Arrays have the contracts on their last axis, or one for all."""
+"""The tables of some contracts that share a plan. Arrays have the contracts on their last axis, or one for all.
+
+Most entries are linear in a few of a contract's numbers, such as the logs of its levels. Only those numbers are held
+for each contract, and the kernel works out its table.
+"""
 
 from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
 
+from ...scheme.declarations import LATTICE_MULTIPLES
 from ...scheme.lattice import Program
 from ...support.checks import Array
 
-_EVERY_ROW = slice(None)
+
+class Multiple(NamedTuple):
+    """For each of some entries: a scale, times one row of values."""
+
+    values: Array  # with a column for each of the family's contracts, or for each of those at hand, or one for all
+    rows: Array | slice | int = slice(None)
+    scales: Array | float = 1.0
 
 
 class _Part(NamedTuple):
     """Entries that differ among the contracts."""
 
     places: Array
-    rows: Array  # of each one's values
-    values: Array
+    multiples: list[Multiple]
 
 
 def of_some(values: Array, contracts: Array) -> Array:
@@ -25,46 +35,57 @@ def of_some(values: Array, contracts: Array) -> Array:
 
 
 class Numbers:
-    """What all share is held once."""
+    """Of those `contracts` of a family. Each one's table is `shared`, plus multiples of its own values."""
 
-    def __init__(self, shared: Array) -> None:
-        self.shared, self._parts = shared, dict[Hashable, _Part]()
+    def __init__(self, shared: Array, contracts: Array) -> None:
+        self.shared, self._contracts, self._parts = shared, contracts, dict[Hashable, _Part]()
 
     def copy(self, more: Array | None = None) -> "Numbers":
-        """Perhaps with more entries, which all share."""
-        numbers = Numbers(self.shared.copy() if more is None else np.append(self.shared, more))
+        """Perhaps with more entries."""
+        numbers = Numbers(self.shared.copy() if more is None else np.append(self.shared, more), self._contracts)
         numbers._parts = dict(self._parts)
         return numbers
 
-    def put(self, name: Hashable, places: Array | slice, values: Array, rows: Array | slice = _EVERY_ROW) -> None:
-        """Each place takes one of the rows. They replace any that were put under that name."""
-        if values.shape[1] == 1:
-            self.shared[places] = values[rows, 0]
-        else:
-            self._parts[name] = _Part(np.r_[places], np.arange(len(values))[rows], values)
+    def put(self, name: Hashable, places: Array | slice, *multiples: Multiple, offsets: Array | float = 0.0) -> None:
+        """Their sum, in the place of any that was put under that name."""
+        own = [each for each in multiples if each.values.shape[1] > 1]
+        for each in multiples:
+            if each.values.shape[1] == 1:
+                offsets = offsets + each.scales * each.values[each.rows, 0]
+        self.shared[places] = offsets
+        self._parts.pop(name, None)
+        if own:
+            self._parts[name] = _Part(np.r_[places], own)
 
-    def program(self, code: Array, contracts: Array, slopes: bool = False) -> Program:
-        """Of some of them, in order."""
-        size, count = len(self.shared), len(contracts)
-        if count == 1:
-            table = self.shared.copy() if self._parts else self.shared
-            for part in self._parts.values():
-                table[part.places] = part.values[part.rows, contracts[0]]
-            return Program(code, table, slopes)
-        variation = np.empty(size + count * sum(len(part.values) for part in self._parts.values()))
-        rows, own, first = variation[:size], variation[size:].reshape(-1, count), 0
-        rows[:] = -1
-        for part in self._parts.values():
-            rows[part.places], end = first + part.rows, first + len(part.values)
-            own[first:end], first = of_some(part.values, contracts), end
-        return Program(code, self.shared, slopes, count, variation)
+    def program(self, code: Array, some: Array, slopes: bool = False) -> Program:
+        """Of some of the contracts at hand, in order."""
+        if not self._parts and len(some) == 1:
+            return Program(code, self.shared, slopes)
+        every = {id(each.values): each.values for part in self._parts.values() for each in part.multiples}
+        *starts, height = np.cumsum([0, *map(len, every.values())]).tolist()
+        firsts, head = dict(zip(every, starts, strict=True)), 2 * LATTICE_MULTIPLES * len(self.shared)
+        variation = np.empty(head + height * len(some))
+        entries, own = variation[:head].reshape(-1, LATTICE_MULTIPLES, 2), variation[head:].reshape(-1, len(some))
+        entries[:] = -1, 0
+        for places, multiples in self._parts.values():
+            for number, (values, rows, scales) in enumerate(multiples):
+                entries[places, number, 0] = firsts[id(values)] + np.arange(len(values))[rows]
+                entries[places, number, 1] = scales
+        for key, values in every.items():
+            own[firsts[key] :][: len(values)] = self._of_some(values, some)
+        program = Program(code, self.shared, slopes, len(some), variation)
+        return program.of_one(0) if len(some) == 1 else program
 
     def effect(self, base: "Numbers", slopes: Array) -> Array:
         """Of their changes from the base's, to first order. `slopes` has a row for each contract."""
         # Not by BLAS, whose threads take longer to wake than this takes.
         effect = np.einsum("ci,i->c", slopes, self.shared - base.shared)
-        for name, part in self._parts.items():
-            if part is not base._parts[name]:
-                changes = (part.values - base._parts[name].values)[part.rows]
-                effect += np.einsum("ci,ic->c", slopes[:, part.places], changes)
+        for one, other, sign in ((self, base, 1), (base, self, -1)):
+            for name, part in one._parts.items():
+                for values, rows, scales in part.multiples if part is not other._parts.get(name) else ():
+                    own = np.atleast_2d(of_some(values, self._contracts)[rows])
+                    effect += sign * np.einsum("ci,ic->c", slopes[:, part.places] * scales, own)
         return np.asarray(effect)
+
+    def _of_some(self, values: Array, some: Array) -> Array:
+        return of_some(values, some if values.shape[1] == len(self._contracts) else self._contracts[some])

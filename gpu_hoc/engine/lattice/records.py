@@ -12,7 +12,7 @@ from ...support.lanes import apart, plain
 from ..rules.barriers import Watch
 from .axes import Axis
 from .layout import Layout
-from .numbers import of_some
+from .numbers import Multiple, of_some
 from .operations import NONE, Operations
 
 _FIRST_LEVEL = 3  # among the columns of Operations.records
@@ -57,28 +57,36 @@ class Records:
         levels, numbers = self._levels(records, lanes)
         self.bounds = [self._bounds_on(k, levels[k], numbers[k]) for k in range(layout.assets)]
 
-    def factors(self, rate: Accrual, contracts: Array) -> tuple[Array, Array]:
-        """In today's money: those that all share, and a row for each of the others."""
+    def factors(self, rate: Accrual) -> tuple[Array, Multiple]:
+        """In today's money: those that all share, and the others."""
         discounts = np.exp(-rate.totals_at(self._paid))
-        if not len(self.with_own_factors):
-            return self._factors * discounts, np.empty((0, 1))
-        return self._factors * discounts, of_some(self._own_factors, contracts) * discounts[self.with_own_factors, None]
+        return self._factors * discounts, Multiple(self._own_factors, scales=discounts[self.with_own_factors])
 
-    def cells(self, k: int, axis: Axis, centres: Array, middle: int, contracts: Array) -> Array:
-        """Each row of an axis's bounds. `centres` are the z of each step's `middle` cell."""
-        bounds, steps = self.bounds[k], self.bounds[k].steps
-        y = (of_some(bounds.logs, contracts) - of_some(self._today[k], contracts))[bounds.distinct]
-        spacings, shifts = self._layout.spacings[steps, None], of_some(bounds.shifts, contracts)
-        offsets = (shifts * axis.speeds[steps, None] - centres[steps, None]) / spacings + middle
+    def cells(self, k: int, axis: Axis, centres: Array, contracts: Array) -> tuple[Array | float, list[Multiple]]:
+        """Each record's bounds on an axis, from the middle cell: offsets, and the multiples that add to them."""
+        bounds, steps, rows = self.bounds[k], self.bounds[k].steps, self.bounds[k].rows
+        spacings = self._layout.spacings[steps, None]
+        offsets = (of_some(bounds.shifts, contracts) * axis.speeds[steps, None] - centres[steps, None]) / spacings
         if axis.is_linear and not axis.pays.any():
+            offsets = offsets + axis.z_of(steps, np.zeros((len(steps), 1))) / spacings
+            scales = 1 / (axis.scales[steps, None] * spacings)
+            if not bounds.further:
+                levels = Multiple(bounds.logs, bounds.distinct[rows], scales[rows, 0])
+                return offsets[rows, 0], [levels, Multiple(self._today, k, -levels.scales)]
             # For a large family this is most of the work, so it is done in place.
-            cells = np.multiply(y, 1 / (axis.scales[steps, None] * spacings), out=y)
-            cells += axis.z_of(steps, np.zeros((len(steps), 1))) / spacings + offsets
+            cells = self._over_today(k, contracts)
+            cells *= scales
+            cells += offsets
         else:
-            cells = axis.z_of(steps, y) / spacings + offsets
-        for rows, others, pick in bounds.further:
-            cells[rows] = pick(cells[rows], cells[others])
-        return np.asarray(cells[: bounds.height])
+            cells = axis.z_of(steps, self._over_today(k, contracts)) / spacings + offsets
+        for own, others, pick in bounds.further:
+            cells[own] = pick(cells[own], cells[others])
+        return 0.0, [Multiple(cells[: bounds.height], rows)]
+
+    def _over_today(self, k: int, contracts: Array) -> Array:
+        """The log of each of an axis's levels."""
+        bounds = self.bounds[k]
+        return np.asarray((of_some(bounds.logs, contracts) - of_some(self._today[k], contracts))[bounds.distinct])
 
     def _times_of_payment(self, acts: Array) -> Array:
         dates = self._layout.stops.dates

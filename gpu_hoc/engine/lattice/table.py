@@ -15,7 +15,7 @@ from ..greeks import upper_entries
 from ..rules.barriers import Watch
 from .axes import Axis
 from .layout import Layout
-from .numbers import Numbers, of_some
+from .numbers import Multiple, Numbers
 from .operations import NONE, UNIT, Operations, Smoothing
 from .records import Records
 from .strips import Strips
@@ -72,7 +72,8 @@ class Table:
         dated: Sequence[Operations],
         point: Array,
     ) -> None:
-        self._strips, self._layout, self._today = strips, strips.layout, today
+        self._strips, self._layout = strips, strips.layout
+        self._spots, self._squares = np.exp(today), np.exp(2 * today)  # of today's performances
         layout, n, pitch = self._layout, strips.layout.assets, strips.pitch
         self._records = records = Records(layout, today, watches, dated)
         self._planes = [(step, j, *own) for step, each in enumerate(dated) for j, own in enumerate(each.planes)]
@@ -109,32 +110,37 @@ class Table:
             self._fill_moves(self.common, k, axis, centres[k])
         self._growths = [self._growth(k, axis, centres[k]) for k, axis in enumerate(layout.axes)]
 
-    def variances(self, frame: Frame) -> Array:
-        """Of each step's filters in turn, with a column for each contract."""
-        first, second = upper_entries(self._layout.assets)
-        speeds = np.array([axis.speeds for axis in frame.axes]).T
-        weights = self._layout.to_variances * (speeds[:, first] * speeds[:, second])[:, None]
-        return np.asarray(weights.reshape(-1, len(first)) @ frame.correlations[:, first, second].T)
+    def variances(self, frame: Frame) -> Multiple:
+        """Of each step's filters in turn, in cells."""
+        layout, (first, second) = self._layout, upper_entries(self._layout.assets)
+        speeds, is_new = np.array([axis.speeds for axis in frame.axes]).T, layout.changes_its_speeds.copy()
+        is_new[1:] |= (speeds[1:] != speeds[:-1]).any(axis=1)
+        weights = layout.to_variances[is_new] * (speeds[is_new][:, first] * speeds[is_new][:, second])[:, None]
+        of_a_year = weights.reshape(-1, len(first)) @ frame.correlations[:, first, second].T
+        rows = (is_new.cumsum() - 1)[:, None] * len(first) + np.arange(len(first))
+        return Multiple(of_a_year, rows.ravel(), (layout.axes[0].lengths / layout.spacings**2).repeat(len(first)))
 
     def numbers(self, frame: Frame, base: Numbers | None = None) -> Numbers:
         """`base` has those of the same contracts in the layout's own market. Only what differs is worked out."""
-        numbers = base.copy() if base else Numbers(self.common.copy())
+        numbers, records = base.copy() if base else Numbers(self.common.copy(), frame.contracts), self._records
         numbers.put("variances", slice(0, self._first_move), self.variances(frame))
-        numbers.shared[self._starts], own_factors = self._records.factors(frame.rate, frame.contracts)
-        numbers.put("factors", self._starts[self._records.with_own_factors], own_factors)
+        numbers.shared[self._starts], own_factors = records.factors(frame.rate)
+        if len(records.with_own_factors):
+            numbers.put("factors", self._starts[records.with_own_factors], own_factors)
         growths = list(self._growths)
         changed = [k for k, axis in enumerate(frame.axes) if axis is not self._layout.axes[k]]
         for k in changed:
             self._fill_moves(numbers.shared, k, frame.axes[k], frame.centres[k])
             growths[k] = self._growth(k, frame.axes[k], frame.centres[k])
-        today = np.exp(of_some(self._today, frame.contracts))
         for k in changed if base else range(len(growths)):
-            self._put_bounds(numbers, frame, k)
+            if len(self._bounds[k]):
+                offsets, cells = records.cells(k, frame.axes[k], frame.centres[k], frame.contracts)
+                numbers.put(("bounds", k), self._bounds[k], *cells, offsets=offsets + self._strips.half)
             if size := growths[k].size:
-                first = self._performances[k, 0]
-                numbers.put(("performances", k), slice(first, first + size), growths[k].reshape(-1, 1) * today[k])
+                places = slice(self._performances[k, 0], self._performances[k, 0] + size)
+                numbers.put(("performances", k), places, Multiple(self._spots, k, growths[k].ravel()))
         if changed or not base:
-            self._put_planes(numbers, growths, today, frame.contracts)
+            self._put_planes(numbers, growths)
         return numbers
 
     def with_seeds(self, numbers: Numbers, factors: Array, weights: Array) -> Numbers:
@@ -142,7 +148,7 @@ class Table:
         first = self.size + len(factors) * self.record_size
         axes = [number for own in range(first, first + weights.size, weights.shape[1]) for number in (-_FAR, _FAR, own)]
         seeded = numbers.copy(np.concatenate([[[0, *axes]] * len(factors), weights], axis=None))
-        seeded.put("seeds", slice(self.size, first, self.record_size), factors)
+        seeded.put("seeds", slice(self.size, first, self.record_size), Multiple(factors))
         return seeded
 
     def places_of(self, records: Array, steps: Array) -> Array:
@@ -184,18 +190,15 @@ class Table:
             return np.empty((0, self._strips.pitch))
         return np.exp(axis.y_of(steps, self._z(centres, steps, self._strips.cells(steps, k))))
 
-    def _put_bounds(self, numbers: Numbers, frame: Frame, k: int) -> None:
-        if len(self._bounds[k]):
-            cells = self._records.cells(k, frame.axes[k], frame.centres[k], self._strips.half, frame.contracts)
-            numbers.put(("bounds", k), self._bounds[k], cells, self._records.bounds[k].rows)
-
-    def _put_planes(self, numbers: Numbers, growths: list[Array], today: Array, contracts: Array) -> None:
+    def _put_planes(self, numbers: Numbers, growths: list[Array]) -> None:
         """The function along the first axis takes in the level."""
-        order, pitch = self._strips.ranks.argsort().tolist(), self._strips.pitch
+        order, pitch = self._strips.ranks.argsort(), self._strips.pitch
         for step, j, plane, level in self._planes:
             along = np.array([growths[k][self._performed[k].searchsorted(step)] for k in order])
-            values = along[:, :, None] * (np.array(plane.weights)[:, None] * today)[order, None]
-            others = np.concatenate([values[1:], np.gradient(values, axis=1) ** 2]).reshape(-1, today.shape[1])
-            first, levels = self.planes[step, j], of_some(np.atleast_1d(plain(level)), contracts)
-            numbers.put(("plane", step, j), slice(first, first + pitch), values[0] - levels)
-            numbers.put(("across", step, j), slice(first + pitch, first + pitch + len(others)), others)
+            along *= np.array(plane.weights)[order, None]
+            rows, first = order.repeat(pitch), self.planes[step, j]
+            values = Multiple(self._spots, rows, along.ravel())
+            less = Multiple(np.array(plain(level), ndmin=2), 0, -1.0 * (rows == order[0]))
+            squares = Multiple(self._squares, rows, np.gradient(along, axis=1).ravel() ** 2)
+            numbers.put(("plane", step, j), slice(first, first + len(rows)), values, less)
+            numbers.put(("squares", step, j), slice(first + len(rows), first + 2 * len(rows)), squares)
