@@ -50,6 +50,7 @@ _EUROPEAN_SECONDS = (2e-6, 1e-5, 2e-4)
 _EARLY_SECONDS = (3e-4, 7e-4, 1e-2)
 _ADI_SECONDS = (1e-3, 2e-3, 0.3)
 _ADI_ROWS_FOR_A_GPU = 32
+_LATTICE_SECONDS = (1e-4, 5e-4, 5e-3, 0.1, 1.0)
 _UPDATES_A_SECOND = 1e9
 _CSR_COST = 30
 
@@ -204,12 +205,8 @@ def engine_for(settings: Settings, assets: int, tasks: Collection[Task] = (), se
 
 
 def engine_for_route(batch: Batch, route: Route, settings: Settings, copies: int = 1) -> Engine:
-    """For `copies` of the batch. Simulation and the lattice do much on the CPU, so "auto" keeps them there."""
-    if (
-        settings.backend == "numpy"
-        or route in (*SIMULATIONS, SETTLED)
-        or (route is LATTICE and settings.backend == "auto")
-    ):
+    """For `copies` of the batch. Simulation does much on the CPU, so "auto" keeps it there."""
+    if settings.backend == "numpy" or route in (*SIMULATIONS, SETTLED):
         engine = engine_for(settings, batch.assets)
     else:
         engine = engine_for(
@@ -232,14 +229,17 @@ def _tasks(batch: Batch, route: Route, settings: Settings) -> list[Task]:
 
 
 def _seconds(batch: Batch, route: Route, settings: Settings) -> float:
-    if route is LATTICE:
-        return math.inf
+    # A GPU would mostly wait for the plans of small families.
+    if route is LATTICE and not lattice.has_large_families(batch):
+        return 0.0
     # A few of the ADI march's contracts leave a GPU mostly idle, and on one asset it is modelled as a few cores.
     if route is ADI and (batch.assets == 1 or len(batch) < _ADI_ROWS_FOR_A_GPU):
         return 0.0
     if settings.fixed:
         points = settings.points or 6 * math.isqrt(settings.steps or 1)
         each = points**batch.assets * (settings.steps or points**2 / 40) / _UPDATES_A_SECOND
+    elif route is LATTICE:
+        each = _LATTICE_SECONDS[batch.assets - 1]
     elif route in (ADI, VARIANCE_CLOCK):
         each = _ADI_SECONDS[batch.assets - 1]
     else:

@@ -10,6 +10,10 @@ import pytest
 import gpu_hoc as hoc
 from gpu_hoc.backends import cupy_backend
 from gpu_hoc.engine import choose_backend as choose
+from gpu_hoc.engine.batch import flatten
+from gpu_hoc.engine.routes import LATTICE
+from gpu_hoc.engine.runner import engine_for_route
+from gpu_hoc.engine.settings import Settings
 from grids import TWO
 
 pytestmark = pytest.mark.kernels
@@ -225,6 +229,16 @@ def test_auto_keeps_one_note_on_the_cpu(standin, monkeypatch):
         hoc.price(note, hoc.Market(spot=[100] * 2, vol=0.2, correlation=0.3)).backend == "numpy"
         and not standin.launches
     )
+
+
+def test_auto_gives_a_card_the_lattices_large_families_alone(standin, monkeypatch):
+    monkeypatch.setattr(choose, "LEAST_FOR_A_GPU", 1e-9)
+    monkeypatch.setattr(choose, "disagreement", lambda *arguments: 0)
+    note = hoc.Autocallable([0.5, 1], initial=100, knock_in=0.7, knock_in_times="maturity")
+    spots = np.linspace(90, 110, 200)[:, None]
+    markets = (hoc.Market(spot=spots * [1, 1], vol=vol, correlation=0.9) for vol in (spots / 400, 0.25))
+    engines = [engine_for_route(flatten(note, market)[0], LATTICE, Settings()) for market in markets]
+    assert [engine.backend.name for engine in engines] == ["numpy", "cupy"]
 
 
 def test_the_budget_is_of_free_memory_and_launches_must_be_cooperative(standin):

@@ -32,6 +32,7 @@ from .valuation import FIRST_GRIDS, Valuation
 _FAMILIES_ON_A_GPU = 128
 _FAMILIES_ON_A_CPU = 8
 _ROWS_OF_A_FAMILY = 10_000  # which bounds the memory of a plan
+_LARGE_FAMILY = 64  # whose marches on a CPU take longer than their plan
 _contract = functools.lru_cache(64)(Contract)
 
 
@@ -46,6 +47,11 @@ def chunks(batch: Batch, engine: Engine) -> list[list[Array]]:
     """Each has some families. The kernel shares a large one's marches among the threads that have no chunk."""
     usual = min(engine.backend.breadth, _FAMILIES_ON_A_GPU)
     return list(in_chunks(families(batch, shared_by_a_family), usual, _ROWS_OF_A_FAMILY))
+
+
+def has_large_families(batch: Batch) -> bool:
+    """On average."""
+    return len(batch) >= _LARGE_FAMILY and len(batch) >= _LARGE_FAMILY * len(families(batch, shared_by_a_family))
 
 
 def march_rows(
