@@ -14,10 +14,10 @@ from ..markets.smile import Smile
 from ..products import terms
 from ..products.autocallable import Autocallable
 from ..products.contracts import American, Basket, Bermudan, Digital, KnockIn, Market, Max, Min, Option
-from ..products.own_rules import barrier_values, digital_product, note_script, option_product
+from ..products.own_rules import digital_product, note_script, option_product
 from ..products.product import Product
 from ..products.rules import BASKET, BEST, WORST
-from ..products.script import ProductTerms, Script, script_of
+from ..products.script import ProductTerms, Script
 from ..products.terms import Barrier, OptionTerms
 from ..scheme.declarations import STRIKE_SHARE
 from ..scheme.events import Event, ExerciseDate
@@ -25,7 +25,6 @@ from ..scheme.payoff import MAX, MIN, SUM, Payoff
 from ..support import checks
 from ..support.checks import Array
 from ..support.errors import InputError
-from ..support.lanes import agreed, lanes_in, lanes_of
 
 Contract = Option | Digital | Autocallable | Product
 OPTION, DIGITAL, NOTE, PRODUCT = "options", "digitals", "notes", "products as rules"
@@ -123,20 +122,9 @@ class Batch:
             return own.script
         if self.product == NOTE:
             return _note_script(own)
-        return self._as_rules(row).script
+        return self.as_rules(row).script
 
-    def script_in_lanes(self) -> Script:
-        """The rules of all rows, which are of one family. Raises DisagreementError."""
-        own: Any = OptionTerms() if self.terms is None else lanes_in(self.terms.tolist())
-        if self.product == NOTE:
-            return note_script(own)
-        if self.product == PRODUCT:
-            return own.remainder or script_of(own._replace(weights=tuple(map(float, own.weights))))
-        agreed(self.weight)
-        values = {"strike": lanes_of(self.strike)} | (barrier_values(own.barrier) if own.barrier else {})
-        return script_of(self._as_rules(0).with_values(values))
-
-    def _as_rules(self, row: int) -> ProductTerms:
+    def as_rules(self, row: int) -> ProductTerms:
         """An option or a digital."""
         own: Any = OptionTerms() if self.terms is None else self.terms[row]
         life, underlying = self.maturity[row].item(), _IN_RULES[self.payoff.underlying.name]

@@ -9,9 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ..products.script import ProductTerms
+from ..products.own_rules import barrier_values, note_script
+from ..products.script import ProductTerms, Script, script_of
 from ..products.terms import OptionTerms
 from ..support.checks import Array
+from ..support.lanes import agreed, lanes_in, lanes_of
 from .batch import NOTE, PRODUCT, Batch, split_by
 
 _OF_A_NOTE = attrgetter(
@@ -44,6 +46,18 @@ def in_chunks(some: Iterable[Array], usual: int, most: int) -> Iterator[list[Arr
             gathered, rows = [], 0
     if gathered:
         yield gathered
+
+
+def script_in_lanes(family: Batch) -> Script:
+    """The rules of all of its rows. Raises DisagreementError."""
+    own: Any = OptionTerms() if family.terms is None else lanes_in(family.terms.tolist())
+    if family.product == NOTE:
+        return note_script(own)
+    if family.product == PRODUCT:
+        return own.remainder or script_of(own._replace(weights=tuple(map(float, own.weights))))
+    agreed(family.weight)
+    values = {"strike": lanes_of(family.strike)} | (barrier_values(own.barrier) if own.barrier else {})
+    return script_of(family.as_rules(0).with_values(values))
 
 
 def _kinds_of_terms(batch: Batch) -> Array:

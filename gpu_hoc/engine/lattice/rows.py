@@ -14,7 +14,7 @@ from ...scheme.lattice import Program
 from ...support.checks import Array
 from ...support.lanes import DisagreementError, PartingError
 from ..batch import NOTE, Batch
-from ..families import families, in_chunks
+from ..families import families, in_chunks, script_in_lanes
 from ..greeks import InSpots
 from ..result import Columns, in_money, put_rows
 from ..rules.cases import NotOnAGridError
@@ -119,7 +119,7 @@ def obstacle(script: Script) -> str:
 
 
 def _compiled(family: Batch, flag: str = "") -> Contract:
-    return _contract(family.script(0), flag) if len(family) == 1 else Contract(family.script_in_lanes(), flag)
+    return _contract(family.script(0), flag) if len(family) == 1 else Contract(script_in_lanes(family), flag)
 
 
 def _at_its_spots(family: Batch, tol: float, derivatives: bool) -> Grids:
